@@ -5,7 +5,7 @@ import pandas as pd
 import refit_examples
 
 from bayes_ij.report.canvas import new_figure
-from bayes_ij.studies.study import Report
+from bayes_ij.studies.harness.study import Report
 
 
 def run(study):

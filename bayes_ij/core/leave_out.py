@@ -12,7 +12,7 @@ import numpy as np
 from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.core.extrapolation import Surrogate, make_surrogate, whitened
 from bayes_ij.core.psis import pareto_k_threshold, smoothed_weights
-from bayes_ij.core.units import Source, Tile, map_units
+from bayes_ij.core.units import Tile, Tiled, map_units
 
 _VALUES_PER_STEP = 2**17
 # From this Pareto k on, a surrogate that fits the posterior well is more accurate than the weights.
@@ -75,7 +75,7 @@ def _stratum_sums(rows: Ints, weights: Floats, tile: Tile) -> Floats:
 class Jackknife:
     """Makes the `LeaveOut` of each tile. Strata or a surrogate take one pass, for the totals."""
 
-    def __init__(self, source: Source, design: Design, parameters: Floats) -> None:
+    def __init__(self, source: Tiled, design: Design, parameters: Floats) -> None:
         """`parameters` is (draw, parameter), with no columns for a model too large to fit."""
         self._design = design
         self._totals = np.zeros((len(design.stratum_sizes), len(parameters)))

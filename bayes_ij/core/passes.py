@@ -10,7 +10,7 @@ from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.core.kernel import Accumulator, Partial, Projection, Reduction
 from bayes_ij.core.leave_out import Jackknife, LeaveOut
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.units import Source, Task, Tile, map_units
+from bayes_ij.core.units import Task, Tile, Tiled, map_units
 from bayes_ij.errors import InputError
 
 # A second pass keeps what it read if that fits in this size, so that there is no third.
@@ -50,7 +50,7 @@ def _work(
 
 
 def run_pass(
-    source: Source,
+    source: Tiled,
     design: Design,
     projection: Projection,
     seed: int,
@@ -94,7 +94,7 @@ def _reweighting(jackknife: Jackknife, units: Ints) -> Task[Tile]:
 
 
 def _finished(
-    done: Accumulator, source: Source, prepare: Callable[[Ints], Task[Tile]], seed: int
+    done: Accumulator, source: Tiled, prepare: Callable[[Ints], Task[Tile]], seed: int
 ) -> Sensitivity:
     # A small result lets go of the log-likelihood; a large one reads it again if it must.
     slabs = _Slabs(done, None if done.contributions is not None else (source, prepare))
@@ -107,7 +107,7 @@ class _Slabs:
     """The centred block contributions, from memory or from the log-likelihood."""
 
     done: Accumulator
-    origin: tuple[Source, Callable[[Ints], Task[Tile]]] | None
+    origin: tuple[Tiled, Callable[[Ints], Task[Tile]]] | None
     kept: list[Floats] | None = None
 
     def __call__(self) -> Iterator[Floats]:

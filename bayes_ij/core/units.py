@@ -19,7 +19,7 @@ OPEN_CLUSTER_BYTES = 128 * 2**20
 _UNITS_PER_TASK = 1024
 
 
-class Source(Protocol):
+class Tiled(Protocol):
     """A (draw, observation) array that is visited in tiles."""
 
     def tiles(self) -> Sequence[slice]: ...
@@ -58,7 +58,7 @@ def _visit(whole: _Sum | None, task: Any, partly: _Sum | None, tile: Tile) -> tu
 
 
 def map_units(
-    source: Source, design: Design, n_draws: int, make_task: Callable[[Ints], Task[T]]
+    source: Tiled, design: Design, n_draws: int, make_task: Callable[[Ints], Task[T]]
 ) -> Iterator[tuple[Ints, T]]:
     """Yield (units, result) until every unit has been seen once, in a reproducible order.
 
@@ -83,7 +83,7 @@ def map_units(
 
 
 def _cluster_pass(
-    source: Source,
+    source: Tiled,
     design: Design,
     n_draws: int,
     make_task: Callable[[Ints], Task[T]],
@@ -116,7 +116,7 @@ def _finite_columns(tile: Tile) -> NDArray[np.bool_]:
     return np.asarray(np.isfinite(tile).all(axis=0))
 
 
-def non_finite_observations(source: Source) -> Ints:
+def non_finite_observations(source: Tiled) -> Ints:
     """A separate scan, made only once a product has shown that something is not finite."""
     finite = list(source.map([(tile, _finite_columns) for tile in source.tiles()]))
     return np.flatnonzero(~np.concatenate(finite))

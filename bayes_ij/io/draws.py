@@ -12,8 +12,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.boxes import Box
-from bayes_ij.io.lazy import lazy_variable
+from bayes_ij.io.storage.boxes import Box
+from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.support import limits
 
 Rows = NDArray[np.intp]

@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.errors import MAX_LISTED, InputError, counted
-from bayes_ij.io import choosing
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.formats import read_source
 from bayes_ij.io.labels import observation_values
+from bayes_ij.io.log_lik import variable_search
 from bayes_ij.io.opening import make_fit
-from bayes_ij.io.source import Source
+from bayes_ij.io.readers.formats import read_source
+from bayes_ij.io.stored_fit import StoredFit
 from bayes_ij.support import limits
 from bayes_ij.support.text import printable
 
@@ -27,7 +27,7 @@ _CANDIDATES_READ = 50
 Suggestion = tuple[str, list[tuple[str, str]]]
 
 
-def inspect_fit(paths: Sequence[str]) -> tuple[str, Source]:
+def inspect_fit(paths: Sequence[str]) -> tuple[str, StoredFit]:
     source = read_source(list(paths))
     draws = find_draws(source.groups["posterior"], "The posterior")
     chains = f" in {counted(len(draws.grid), 'chain')}"
@@ -56,12 +56,12 @@ def _variable_lines(group: xr.Dataset) -> Iterator[str]:
         yield f"  and {counted(hidden, 'more variable')}"
 
 
-def _advice(source: Source, paths: Sequence[str]) -> list[str]:
+def _advice(source: StoredFit, paths: Sequence[str]) -> list[str]:
     groups = source.groups
-    usual = choosing.usual_locations(groups)
-    guessed = [] if usual else choosing.likely_names(groups)[:MAX_LISTED]
+    usual = variable_search.usual_locations(groups)
+    guessed = [] if usual else variable_search.likely_names(groups)[:MAX_LISTED]
     if not usual and not guessed:
-        raise choosing.no_log_lik([])
+        raise variable_search.no_log_lik([])
     arrays = [groups[group][name] for group, name in usual] or [groups["posterior"][guessed[0]]]
     suggestions = (
         [(f"If {name} is the pointwise log-likelihood", [("--log-lik", name)]) for name in guessed]
@@ -91,14 +91,14 @@ def _arguments(suggestion: Suggestion) -> dict[str, Any]:
     return {flag[2:].replace("-", "_"): value for flag, value in suggestion[1] if flag in reading}
 
 
-def _try(source: Source, suggestion: Suggestion) -> Fit | None:
+def _try(source: StoredFit, suggestion: Suggestion) -> Fit | None:
     try:
         return make_fit(source, **_arguments(suggestion))
     except InputError:
         return None
 
 
-def _weighted(source: Source) -> list[Suggestion]:
+def _weighted(source: StoredFit) -> list[Suggestion]:
     """A template that was fitted with weights has its log-likelihood with and without them."""
     if "weighted" not in source.groups or "weights" not in source.groups.get("constant_data", ()):
         return []

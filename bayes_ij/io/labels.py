@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.observations import index_of, is_positions
+from bayes_ij.io.log_lik.observations import index_of, is_positions
 
 _DATA_GROUPS = ("constant_data", "observed_data")
 _DRAW_DIMS = {"chain", "draw", "sample"}
@@ -93,7 +93,7 @@ def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> 
 
 
 def _from_table(fit: Fit, path: Path, column: str, what: str) -> pd.Series:
-    from bayes_ij.io.table import read_column
+    from bayes_ij.io.tables.reader import read_column
 
     values = read_column(path, column, numeric=what == "freq_weights")
     if len(values) != len(fit.log_lik.labels):

@@ -11,17 +11,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io import choosing
-from bayes_ij.io.arrays import named_array
 from bayes_ij.io.draws import Draws, find_draws, on_grid, padding
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.formats import has_draw_dims, is_given_as_values, log_lik_names, read_source
-from bayes_ij.io.functions import named_function
-from bayes_ij.io.observations import Named, combined, make_terms, notes_on_cells, paired
-from bayes_ij.io.on_dask import DaskLogLik
-from bayes_ij.io.source import LazyGroups, Source
-from bayes_ij.io.terms import Term
-from bayes_ij.io.tiling import TermsLogLik
+from bayes_ij.io.log_lik import variable_search
+from bayes_ij.io.log_lik.functions import named_function
+from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells, paired
+from bayes_ij.io.log_lik.on_dask import DaskLogLik
+from bayes_ij.io.log_lik.terms import Term
+from bayes_ij.io.log_lik.tiling import TermsLogLik
+from bayes_ij.io.readers.arrays import named_array
+from bayes_ij.io.readers.formats import (
+    has_draw_dims,
+    is_given_as_values,
+    log_lik_names,
+    read_source,
+)
+from bayes_ij.io.stored_fit import LazyGroups, StoredFit
 
 
 @contextmanager
@@ -39,7 +44,7 @@ def open_fit(
 
 
 def make_fit(
-    source: Source,
+    source: StoredFit,
     log_lik: Any = None,
     combine: str | None = None,
     unit_dim: str | Sequence[str] | None = None,
@@ -89,7 +94,7 @@ def make_fit(
 
 
 def _find_log_lik(
-    source: Source, draws: Draws, log_lik: Any, model: Any
+    source: StoredFit, draws: Draws, log_lik: Any, model: Any
 ) -> tuple[list[Named], list[str]]:
     """The log-likelihood's variables, and notes on how they were chosen."""
     groups, names = source.groups, log_lik_names(log_lik)
@@ -97,17 +102,17 @@ def _find_log_lik(
         if model is not None:
             raise InputError("Both log_lik and model would give the log-likelihood. Leave one out.")
         return _given(log_lik, draws), []
-    usual = choosing.usual_locations(groups)
-    if model is not None and not usual and not choosing.holds_all(groups, names):
-        from bayes_ij.io.pymc_model import model_log_lik
+    usual = variable_search.usual_locations(groups)
+    if model is not None and not usual and not variable_search.holds_all(groups, names):
+        from bayes_ij.io.log_lik.pymc_model import model_log_lik
 
         variables = model_log_lik(model, groups, draws, names)
         potentials = [potential.name for potential in model.potentials]
         note = f"Potentials count as prior, not as observations: {listing(potentials)}."
         return variables, [note] if potentials else []
-    places = choosing.locate(groups, names) if names else usual
+    places = variable_search.locate(groups, names) if names else usual
     if not places:
-        raise choosing.no_log_lik(choosing.likely_names(groups))
+        raise variable_search.no_log_lik(variable_search.likely_names(groups))
     notes = [] if model is None else ["The fit has its own log-likelihood, so model is not used."]
     return [paired(f"{group}/{name}", groups[group][name], draws) for group, name in places], notes
 
@@ -120,7 +125,7 @@ def _given(log_lik: Any, draws: Draws) -> list[Named]:
     if isinstance(log_lik, xr.DataArray) and has_draw_dims(log_lik):
         return [paired("log_lik", log_lik, draws)]
     if isinstance(log_lik, pd.DataFrame):
-        from bayes_ij.io.draws_table import labelled_matrix, labels_draws
+        from bayes_ij.io.readers.draws_table import labelled_matrix, labels_draws
 
         if labels_draws(log_lik):
             return [paired("log_lik", labelled_matrix(log_lik), draws)]

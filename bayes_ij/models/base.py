@@ -19,7 +19,7 @@ from bayes_ij.models.backends import choose_backend, compiled
 from bayes_ij.models.backends.pymc import WEIGHTS, NutpieSampler, import_pymc
 from bayes_ij.models.backends.stan import Program, stan_directory, without_generated_quantities
 from bayes_ij.models.columns import Columns, check_order, checked_weights, read_data
-from bayes_ij.models.records import Draws, Prepared, Sampler, Settings, Source, sampler_seed
+from bayes_ij.models.records import Compilable, Draws, Prepared, Sampler, Settings, sampler_seed
 from bayes_ij.models.refits import Refit, Selection
 from bayes_ij.models.tree import build_tree, check_storable, dataset
 from bayes_ij.posterior.quantities import Quantities
@@ -50,7 +50,7 @@ class Template(ABC):
     def pymc_model(self, data: Any, *, weights: ArrayLike | str | None = None) -> Any:
         """The PyMC model, with the data variable `weights` and the deterministic `log_lik`."""
         prepared, unit_weights = self._inputs(data, weights)
-        return _PymcSource(self, prepared, with_log_lik=True).model(unit_weights)
+        return _PymcProgram(self, prepared, with_log_lik=True).model(unit_weights)
 
     def fit(
         self,
@@ -152,9 +152,9 @@ class Template(ABC):
         self._check_weighted(prepared, checked)
         return replace(prepared, data={**prepared.data, **self._priors(prepared, checked)}), checked
 
-    def _source(self, prepared: Prepared, backend: str, with_log_lik: bool) -> Source:
+    def _source(self, prepared: Prepared, backend: str, with_log_lik: bool) -> Compilable:
         if backend == "pymc":
-            return _PymcSource(self, prepared, with_log_lik)
+            return _PymcProgram(self, prepared, with_log_lik)
         code = self.stan_file.read_text("utf-8")
         return Program(
             code if with_log_lik else without_generated_quantities(code), prepared.data, backend
@@ -210,7 +210,7 @@ def _settings(
 
 
 @dataclass(frozen=True)
-class _PymcSource:
+class _PymcProgram:
     template: Template
     prepared: Prepared
     with_log_lik: bool

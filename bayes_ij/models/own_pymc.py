@@ -22,7 +22,7 @@ _WEIGHTS = "bayes_ij_weights"
 
 
 @dataclass(frozen=True)
-class _PickledSource:
+class _PickledModel:
     """A model travels as bytes, which plain pickle can carry and only its compiler unpacks."""
 
     pickled: bytes
@@ -71,7 +71,7 @@ def refit_pymc(
     weights = _add_weights(pm, copy, _terms(pm, copy, log_lik), combine)
     coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
     return Refit(
-        _PickledSource(cloudpickle.dumps((copy, weights.name))),
+        _PickledModel(cloudpickle.dumps((copy, weights.name))),
         partial(_posterior, dict(model.named_vars_to_dims), coords),
         Selection(var_names, quantities),
         settings,

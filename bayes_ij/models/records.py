@@ -81,7 +81,7 @@ class Sampler(Protocol):
     ) -> Run: ...
 
 
-class Source(Protocol):
+class Compilable(Protocol):
     """A model that can be pickled, and compiled wherever it arrives."""
 
     def compile(self) -> Sampler: ...

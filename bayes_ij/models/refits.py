@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.models.backends import compiled
 from bayes_ij.models.columns import checked_weights
-from bayes_ij.models.records import Draws, Settings, Source, sampler_seed
+from bayes_ij.models.records import Compilable, Draws, Settings, sampler_seed
 from bayes_ij.posterior.diagnostics import ess_and_r_hat
 from bayes_ij.posterior.quantities import Quantities, quantity_draws
 from bayes_ij.refit.codec import digest
@@ -50,7 +50,7 @@ class Refit:
 
     def __init__(
         self,
-        source: Source,
+        source: Compilable,
         posterior: Callable[[Draws, int], xr.Dataset],
         selection: Selection,
         settings: Settings,

@@ -19,7 +19,7 @@ from bayes_ij.io.fit import Fit, LogLik, Tile
 from bayes_ij.io.labels import label_file, observation_values
 from bayes_ij.posterior import structure
 from bayes_ij.posterior.diagnostics import ess_and_r_hat
-from bayes_ij.posterior.flags import Evidence, raise_flags
+from bayes_ij.posterior.flags.checks import Evidence, raise_flags
 from bayes_ij.posterior.log_prior import cluster_log_prior
 from bayes_ij.posterior.quantities import Quantities, QuantityDraws, is_real, quantity_draws
 from bayes_ij.posterior.statistics import statistics

@@ -11,10 +11,10 @@ import xarray as xr
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError, counted, listing, unknown_name
-from bayes_ij.io.arrays import as_numbers, named_array
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.observations import Named, is_positions, paired
+from bayes_ij.io.log_lik.observations import Named, is_positions, paired
+from bayes_ij.io.readers.arrays import as_numbers, named_array
 from bayes_ij.posterior.selection import DRAW_DIMS, is_unnamed, label_texts, own_dims
 from bayes_ij.support import limits
 

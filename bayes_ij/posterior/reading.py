@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import listing
-from bayes_ij.posterior.flags import beyond_error
+from bayes_ij.posterior.flags.checks import beyond_error
 
 _WELL_BELOW_ONE = 0.75
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 from bayes_ij.core.design import Design, Floats
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.observations import is_positions
+from bayes_ij.io.log_lik.observations import is_positions
 from bayes_ij.posterior.quantities import flat_draws, is_real
 from bayes_ij.posterior.selection import is_unnamed, label_texts, own_dims
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_ij import __version__
 from bayes_ij.errors import counted, listing
-from bayes_ij.posterior.flags import MEANINGS
+from bayes_ij.posterior.flags.checks import MEANINGS
 from bayes_ij.posterior.reading import has_flag
 from bayes_ij.posterior.result import IJResult
 from bayes_ij.report import methods, pictures

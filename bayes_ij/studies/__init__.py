@@ -1,6 +1,7 @@
 """Private. The experiments behind `bayes-ij reproduce`.
 
-The study `a-b` is the module `a_b`, which has `run(study: Study) -> Report`.
+The study `a-b` is the module `a_b`, or `a_b.experiment` if it takes several files. It has
+`run(study: Study) -> Report`.
 """
 
 STUDIES = {

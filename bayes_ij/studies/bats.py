@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.models import template
-from bayes_ij.studies.fits import panels_figure
-from bayes_ij.studies.side_by_side import ESTIMATORS, SideBySide
-from bayes_ij.studies.study import Report, Study
+from bayes_ij.studies.harness.fits import panels_figure
+from bayes_ij.studies.harness.side_by_side import ESTIMATORS, SideBySide
+from bayes_ij.studies.harness.study import Report, Study
 
 _FILE = "bats/leisleri.txt"
 _PAPER_MEANS = {"p_mean": 0.747, "phi_mean": 0.741, "log_sigma": -0.495}

@@ -4,9 +4,9 @@ import pandas as pd
 
 from bayes_ij.models import template
 from bayes_ij.models.columns import read_stan_json
-from bayes_ij.studies.fits import panels_figure
-from bayes_ij.studies.side_by_side import ESTIMATORS, SideBySide
-from bayes_ij.studies.study import Report, Study
+from bayes_ij.studies.harness.fits import panels_figure
+from bayes_ij.studies.harness.side_by_side import ESTIMATORS, SideBySide
+from bayes_ij.studies.harness.study import Report, Study
 
 _FILE = "arm/Ch.13/pilots.data.json"
 

@@ -17,8 +17,8 @@ from bayes_ij.refit.resampling import resample_weights
 from bayes_ij.refit.statistics import acceleration, bca_interval
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
-from bayes_ij.studies.averages import means_with_errors
-from bayes_ij.studies.study import Report, Study
+from bayes_ij.studies.harness.averages import means_with_errors
+from bayes_ij.studies.harness.study import Report, Study
 
 EFFECT = 0.5
 CLUSTER_SIZE = 20

@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from bayes_ij import IJWarning
-from bayes_ij.io import tiling
+from bayes_ij.io.log_lik import tiling
 
 
 @pytest.fixture(autouse=True)

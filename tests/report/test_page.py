@@ -15,7 +15,7 @@ import pytest
 from report_fits import AWKWARD, normal_means, quietly, result_for, svg_texts
 
 import bayes_ij as bij
-from bayes_ij.posterior.flags import MEANINGS
+from bayes_ij.posterior.flags.checks import MEANINGS
 from bayes_ij.report import page as page_module
 from bayes_ij.report.methods import methods_paragraph, references
 from bayes_ij.report.page import render_page

@@ -7,9 +7,9 @@ import statsmodels.formula.api as smf
 from quick_study import run_quick
 
 from bayes_ij import InputError
-from bayes_ij.studies import arm_differences, arm_published
-from bayes_ij.studies.arm_models import published_name, textbook_models
-from bayes_ij.studies.datasets import registry
+from bayes_ij.studies.arm import differences, published
+from bayes_ij.studies.arm.models import published_name, textbook_models
+from bayes_ij.studies.harness.datasets import registry
 
 KEY = ["model", "row", "column"]
 
@@ -95,21 +95,21 @@ def entries(ij, mcse):
 
 def test_a_miss_is_a_variance_over_three_combined_errors_away(tmp_path):
     entries([10.0, 0.0, 10.0], 0.4).to_csv(tmp_path / "arm_published.csv", index=False)
-    matched = arm_published.beside(entries([11.4, 5.0, 11.6], 0.3), arm_published.find(tmp_path))
+    matched = published.beside(entries([11.4, 5.0, 11.6], 0.3), published.find(tmp_path))
     assert matched["z_ij"].tolist() == pytest.approx([2.8, 10, 3.2])
     again = pd.concat([entries([0, 0, value], 1) for value in (9.0, 11.0, 13.0)])
-    missed = arm_published.section(matched, again)[-1]
+    missed = published.section(matched, again)[-1]
     assert missed.index.tolist() == [("m", "b")]
     assert missed["z_ij"].item() == pytest.approx(1 / (2 * np.sqrt(4 / 3)))
 
 
 def test_delta_and_z_against_a_bootstrap():
     table = entries([12.0, 10.5, 8.0], 0.0).assign(bootstrap=9.0, bootstrap_mcse=1.0)
-    by_kind = arm_differences.section({"our": table}, {})[2].iloc[0]
+    by_kind = differences.section({"our": table}, {})[2].iloc[0]
     assert (by_kind["delta_ij"], by_kind["rejected_ij"]) == ("0.15", "33%")
 
 
 def test_a_damaged_file_of_published_results_is_refused(tmp_path):
     (tmp_path / "arm_published.csv").write_text("model,row\nm,a\n")
     with pytest.raises(InputError, match="needs the columns"):
-        arm_published.find(tmp_path)
+        published.find(tmp_path)

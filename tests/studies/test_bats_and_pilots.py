@@ -5,9 +5,9 @@ import pandas as pd
 from quick_study import run_quick
 
 from bayes_ij.models import template
-from bayes_ij.studies.fits import panels_figure
-from bayes_ij.studies.side_by_side import ESTIMATORS, SideBySide
-from bayes_ij.studies.study import Study
+from bayes_ij.studies.harness.fits import panels_figure
+from bayes_ij.studies.harness.side_by_side import ESTIMATORS, SideBySide
+from bayes_ij.studies.harness.study import Study
 
 
 def test_bats_have_the_papers_means(cli, tmp_path, shared):

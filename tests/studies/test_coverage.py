@@ -6,7 +6,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import het_breuschpagan
 
 import bayes_ij as bij
-from bayes_ij.studies import coverage_model as model
+from bayes_ij.studies.coverage import model
 
 
 def example(cell):

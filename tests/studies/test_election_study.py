@@ -6,8 +6,8 @@ from quick_study import run_quick
 
 from bayes_ij.core.design import make_design
 from bayes_ij.models import template
-from bayes_ij.studies.election_gaussian import GaussianElection
-from bayes_ij.studies.election_tasks import Sampling, conditional_shares, variances
+from bayes_ij.studies.election.gaussian import GaussianElection
+from bayes_ij.studies.election.tasks import Sampling, conditional_shares, variances
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 

@@ -3,9 +3,9 @@ import pytest
 from quick_study import run_quick
 from scipy import integrate, special, stats
 
-from bayes_ij.studies import new_groups
-from bayes_ij.studies import new_groups_model as model
-from bayes_ij.studies.new_groups_sampler import Chains
+from bayes_ij.studies.new_groups import experiment as new_groups
+from bayes_ij.studies.new_groups import model
+from bayes_ij.studies.new_groups.sampler import Chains
 
 FAMILIES = ["Gaussian", "Bernoulli", "Poisson"]
 SIZES = np.arange(24) % 6 + 2

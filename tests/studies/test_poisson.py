@@ -3,7 +3,7 @@ import pytest
 from quick_study import run_quick
 from scipy.special import digamma
 
-from bayes_ij.studies.poisson_model import Counts
+from bayes_ij.studies.poisson.model import Counts
 
 
 def test_quick(cli, tmp_path):

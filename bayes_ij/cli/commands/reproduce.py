@@ -45,7 +45,7 @@ def command(
     if ids == []:
         raise InputError("--models names no model. Give ids separated by commas, or leave it out.")
 
-    from bayes_ij.studies.runner import reproduce
+    from bayes_ij.studies.harness.runner import reproduce
 
     written = reproduce(
         study,

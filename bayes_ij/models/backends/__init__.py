@@ -5,7 +5,7 @@ from threading import Lock
 
 from bayes_ij.errors import unknown_name
 from bayes_ij.models.backends.stan import cmdstan_is_installed
-from bayes_ij.models.records import Sampler, Source
+from bayes_ij.models.records import Compilable, Sampler
 
 STAN_BACKENDS = ("stanli", "cmdstanpy")
 BACKENDS = (*STAN_BACKENDS, "pymc")
@@ -23,7 +23,7 @@ def choose_backend(name: str | None, choices: tuple[str, ...] = BACKENDS) -> str
     return name
 
 
-def compiled(source: Source, key: str) -> Sampler:
+def compiled(source: Compilable, key: str) -> Sampler:
     """The sampler for `key`, compiled once in each process, whatever the number of threads."""
     with _compiling:
         if key not in _kept:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import IJWarning, InputError, listing
-from bayes_ij.io.table import read_table
+from bayes_ij.io.tables.reader import read_table
 from bayes_ij.models.columns import Columns, as_floats, refuse_rows
 
 POLLS = "all_polls.csv"

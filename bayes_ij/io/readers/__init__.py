@@ -1,0 +1,1 @@
+"""Private. One reader for each format of fit, and telling the formats apart."""

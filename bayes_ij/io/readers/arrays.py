@@ -1,0 +1,131 @@
+"""Draws and log-likelihoods given as plain arrays, which only their positions can pair."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayes_ij.errors import InputError, listing
+from bayes_ij.io.draws import GRID, Draws, Rows
+from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.io.stored_fit import StoredFit
+
+
+def as_numbers(values: Any, name: str) -> NDArray[Any]:
+    """An array of real numbers, not copied if it is one already. Masked values become NaN."""
+    try:
+        if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+            return np.ma.filled(values.astype(np.float64), np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and array.ndim:
+            array = np.where(pd.isna(array), np.nan, array).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} is not a rectangular array of numbers ({error}). Pad shorter chains with NaN."
+        ) from error
+    if array.dtype.kind not in "biuf" or not array.ndim:
+        found = f"{array.dtype} values" if array.ndim else f"a {type(values).__name__}"
+        raise InputError(f"{name} must be an array of real numbers, but it holds {found}.")
+    return array
+
+
+def shape_of_array(values: Any, name: str) -> tuple[int, ...]:
+    return tuple(values.shape if hasattr(values, "shape") else as_numbers(values, name).shape)
+
+
+def read_arrays(data: Any, log_lik_shape: tuple[int, ...]) -> StoredFit:
+    """Variables that share the leading axes of a (draw, n) or (chain, draw, n) log-likelihood."""
+    if len(log_lik_shape) < 2:
+        raise InputError(
+            f"log_lik has the shape {log_lik_shape}. Give a value for each draw and observation, "
+            "as (draw, observation) or (chain, draw, observation), not their sum."
+        )
+    leading = log_lik_shape[: 1 if len(log_lik_shape) == 2 else 2]
+    variables = {}
+    for name, given in variables_of(data).items():
+        values = given if isinstance(given, xr.Variable) else as_numbers(given, name)
+        if values.shape[: len(leading)] != leading:
+            raise InputError(
+                f"The draws of {name} have the shape {values.shape} and log_lik has the shape "
+                f"{log_lik_shape}, so draws cannot be paired with their log-likelihood. Give "
+                "log_lik as (draw, observation) or (chain, draw, observation), and the draws with "
+                "the same leading axes."
+            )
+        if len(leading) == 1 and not isinstance(values, xr.Variable):
+            values = values[None]
+        draw_dims = GRID[-len(leading) :] if isinstance(values, xr.Variable) else GRID
+        dims = (*draw_dims, *numbered_dims(name, values.ndim - len(draw_dims)))
+        variables[name] = with_dims(values, dims)
+    return StoredFit({"posterior": xr.Dataset(variables)}, "arrays")
+
+
+def check_row_order(data: Any, log_lik: Any) -> None:
+    """Refuse pandas objects whose indexes show that one of them was sorted or shuffled."""
+    given = [*data.values(), log_lik] if isinstance(data, Mapping) else [data, log_lik]
+    indexes = [each.index for each in given if isinstance(each, pd.Series | pd.DataFrame)]
+    for first, other in pairwise(indexes):
+        if not first.equals(other) and set(first) == set(other):
+            raise InputError(
+                "The draws and log_lik have the same row labels in different orders, so it is "
+                "unclear how to pair them. Put them in one order, as sort_index() does, or pass "
+                "to_numpy() if their rows already correspond."
+            )
+
+
+def with_dims(values: Any, dims: Sequence[str]) -> xr.Variable:
+    """An array, or a variable that stays unread, under these dimension names."""
+    if not isinstance(values, xr.Variable):
+        return xr.Variable(tuple(dims), values)
+    renamed = values.copy(deep=False)
+    renamed.dims = tuple(dims)
+    return renamed
+
+
+def variables_of(data: Any) -> dict[str, Any]:
+    if isinstance(data, pd.Series):
+        return {"x" if data.name is None else str(data.name): data}
+    if not isinstance(data, Mapping | pd.DataFrame):
+        return {"x": data}
+    names = pd.Index([str(name) for name in data])
+    if not names.is_unique:
+        raise InputError(
+            f"These names occur more than once: {listing(names[names.duplicated()].unique())}. "
+            "Give each variable its own."
+        )
+    if reserved := [name for name in names if name in GRID]:
+        raise InputError(f"A variable cannot be named {listing(reserved)}. Rename it.")
+    return {str(name): values for name, values in data.items()}
+
+
+def numbered_dims(name: str, count: int) -> list[str]:
+    return [f"{name}_dim_{axis}" for axis in range(count)]
+
+
+def leading_axes(shape: tuple[int, ...], posterior: Draws, name: str) -> tuple[Draws, Rows]:
+    """The axes of an unlabelled array that index draws, and its row for each of the posterior's.
+
+    One axis follows the posterior's own rows. Two are the chains and their draws, in order.
+    """
+    if len(shape) == 2 and shape[0] == posterior.size:
+        return Draws(("draw",), shape[:1]), np.arange(posterior.size)
+    grid = posterior.grid
+    if len(shape) > 2 and shape[:2] == grid.shape:
+        return Draws(GRID, shape[:2]), posterior.places
+    raise InputError(
+        f"{name} has the shape {shape}, but the posterior has {posterior.describe()}. Each draw "
+        f"needs its own log-likelihood: give it the shape ({posterior.size}, observation) or "
+        f"({grid.shape[0]}, {grid.shape[1]}, observation)."
+    )
+
+
+def named_array(name: str, given: Any, posterior: Draws) -> Named:
+    """An array without labels, which only the order of its rows pairs with the draws."""
+    values = given if hasattr(given, "dask") else as_numbers(given, name)
+    draws, rows = leading_axes(values.shape, posterior, name)
+    dims = numbered_dims(name, values.ndim - len(draws.dims))
+    coords = {dims[0]: given.columns.to_flat_index()} if isinstance(given, pd.DataFrame) else None
+    return Named(name, xr.DataArray(xr.Variable((*draws.dims, *dims), values), coords), draws, rows)

@@ -1,0 +1,188 @@
+"""Tables with one row for each draw, as R's posterior package and cmdstanpy write them."""
+
+import csv
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayes_ij.errors import InputError, listing
+from bayes_ij.io.readers.arrays import as_numbers
+from bayes_ij.io.readers.indexed_columns import Columns, as_posterior, column_variable, gather
+from bayes_ij.io.readers.wide_text import lines_of, parse_lines
+from bayes_ij.io.storage.lazy import check_in_memory
+from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, first_bytes, reading
+from bayes_ij.io.tables.reader import check_numbers, open_parquet, read_table
+from bayes_ij.io.tables.text_rows import open_bytes
+
+_CHAIN = (".chain", "chain", "chain__")
+_DRAW = (".iteration", "iter__", ".draw", "draw", "draw__", "iteration")
+_KIND = "a table of draws"
+# Larger text files are streamed, which needs them to be plain comma-separated numbers.
+STREAMED_BYTES = 256 << 10
+
+Variables = list[tuple[Columns, xr.Variable]]
+
+
+def labels_draws(frame: pd.DataFrame) -> bool:
+    """Whether a DataFrame says which chain and draw each row is."""
+    return any(map(_is_label, [*frame.columns, *frame.index.names]))
+
+
+def _is_label(name: object) -> bool:
+    return str(name).lower() in _CHAIN + _DRAW
+
+
+def _variables(names: Sequence[str], where: object) -> list[Columns]:
+    if ".log_weight" in names:
+        raise InputError(
+            f"{where} holds weighted draws (.log_weight), which are not draws from the posterior. "
+            "Resample them first, as posterior::resample_draws does."
+        )
+    return gather(["" if _is_label(n) or n.startswith("__index_") else n for n in names], where)
+
+
+def _source(
+    variables: Variables,
+    labels: dict[str, NDArray[Any]],
+    n_rows: int,
+    path: Path | None,
+    text: Sequence[str] = (),
+) -> StoredFit:
+    chain, draw = _chain_and_draw(labels, n_rows)
+    keys = pd.MultiIndex.from_arrays([chain, draw])
+    if not keys.is_unique and not pd.isna(chain).any():
+        repeated = [f"({c}, {d})" for c, d in keys[keys.duplicated()].unique()]
+        raise InputError(
+            f"These (chain, draw) labels are on several rows of {path or 'the table'}: "
+            f"{listing(repeated)}. Give one row for each draw, with a column for each variable."
+        )
+    notes = [f"These columns hold text and are left out: {listing(text)}."] if text else []
+    if not any(name.lower() in _CHAIN for name in labels):
+        notes.append("The table has no .chain column, so its rows are read as one chain.")
+    if renumbered := [columns.name for columns, _ in variables if columns.renumbered]:
+        notes.append(f"Elements of {listing(renumbered)} are numbered from 0, as in ArviZ.")
+    posterior = as_posterior(variables, chain, draw)
+    return StoredFit(
+        {"posterior": posterior}, "table of draws", (path,) if path else (), tuple(notes)
+    )
+
+
+def read_frame(frame: pd.DataFrame, path: Path | None = None) -> StoredFit:
+    frame = _with_label_columns(frame)
+    names, text = [str(name) for name in frame.columns], []
+    for position, dtype in enumerate(frame.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype) and not _is_label(names[position]):
+            column = frame.iloc[:, position].infer_objects()
+            if column.astype(str).str.fullmatch(r"[-+\u2212]?[0-9][0-9., ]*").any():
+                check_numbers(path or "the table", column)
+            elif not pd.api.types.is_numeric_dtype(column):
+                text.append(names[position])
+                names[position] = ""
+
+    def read(rows: slice, positions: NDArray[np.intp]) -> NDArray[Any]:
+        return frame.iloc[rows, positions].to_numpy(np.float64, na_value=np.nan)
+
+    labels = {n: frame.iloc[:, i].to_numpy() for i, n in enumerate(names) if _is_label(n)}
+    variables = _lazily(names, len(frame), read, path or "The table")
+    return _source(variables, labels, len(frame), path, text)
+
+
+def labelled_matrix(frame: pd.DataFrame) -> xr.DataArray:
+    """A (draw, observation) table whose rows keep their chain and draw labels."""
+    frame = _with_label_columns(frame)
+    labels = {name: frame[name].to_numpy() for name in frame.columns if _is_label(name)}
+    chain, draw = _chain_and_draw(labels, len(frame))
+    values = frame.drop(columns=list(labels))
+    coords = {"chain": ("sample", chain), "draw": ("sample", draw)}
+    matrix = xr.DataArray(as_numbers(values, "log_lik"), coords, ("sample", "observation"))
+    return matrix.assign_coords(observation=values.columns.to_flat_index())
+
+
+def _with_label_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    levels = [name for name in frame.index.names if _is_label(name) and name not in frame]
+    return frame.reset_index(levels) if levels else frame
+
+
+def _chain_and_draw(labels: dict[str, NDArray[Any]], n_rows: int) -> tuple[NDArray[Any], ...]:
+    for name, values in labels.items():
+        if values.dtype.kind == "f" and (np.nan_to_num(values) % 1).any():
+            raise InputError(
+                f"A column named {name} numbers the chains or draws, but this one holds fractions. "
+                "If it is a variable, rename it."
+            )
+    labels = {name.lower(): values for name, values in labels.items()}
+    chain = next((labels[name] for name in _CHAIN if name in labels), np.zeros(n_rows, int))
+    return chain, next((labels[name] for name in _DRAW if name in labels), np.arange(n_rows))
+
+
+def _lazily(names: list[str], n_rows: int, read: Callable[..., Any], where: object) -> Variables:
+    return [
+        (columns, column_variable(columns, n_rows, read)) for columns in _variables(names, where)
+    ]
+
+
+def read_draws_table(path: Path) -> StoredFit:
+    start = first_bytes(path)
+    if start.startswith(b"PAR1"):
+        return _read_parquet(path)
+    if path.stat().st_size > STREAMED_BYTES and (source := _read_plain_csv(path)):
+        return source
+    return read_frame(read_table(path), path)
+
+
+def _read_plain_csv(path: Path) -> StoredFit | None:
+    """None if the file needs the forgiving reader, which is slower and holds all of it."""
+    with reading(path, _KIND), open_bytes(path) as file:
+        lines = (line for line in lines_of(path, file) if not line.text.isspace())
+        header = next(lines)
+        try:
+            names = [n.strip() for n in next(csv.reader([header.text.decode("utf-8-sig")]))]
+        except (UnicodeDecodeError, csv.Error):
+            return None
+        labels = [Columns(n, np.array(i)) for i, n in enumerate(names) if _is_label(n)]
+        if not labels and not any(name.endswith("]") for name in names):
+            return None
+        # Numbers take about twice the bytes of their names.
+        expected = path.stat().st_size // (2 * len(header.text))
+        try:
+            parsed = parse_lines(lines, names, labels + _variables(names, path), expected).variables
+        except InputError:
+            return None
+    values = {columns.name: variable.values for columns, variable in parsed[: len(labels)]}
+    return _source(parsed[len(labels) :], values, parsed[0][1].shape[0], path)
+
+
+def _read_parquet(path: Path) -> StoredFit:
+    import pyarrow.types as types
+
+    stamp = Stamp.of(path)
+    with reading(path, _KIND), open_parquet(path) as file:
+        metadata, schema = file.metadata, file.schema_arrow
+        check_dimension(path, "draw", metadata.num_rows)
+        label_names = [name for name in schema.names if _is_label(name)]
+        labels = {name: file.read([name]).column(0).to_numpy() for name in label_names}
+    is_number = (types.is_floating, types.is_integer, types.is_boolean)
+    numeric = [any(test(field.type) for test in is_number) for field in schema]
+    names = [name if keep else "" for name, keep in zip(schema.names, numeric, strict=True)]
+    text = [n for n, kept in zip(schema.names, names, strict=True) if not kept and not _is_label(n)]
+
+    def read(rows: slice, positions: NDArray[np.intp]) -> NDArray[Any]:
+        check_in_memory(path, (metadata.num_rows, len(positions)))
+        values = np.empty((len(positions), rows.stop - rows.start))
+        with reading(path, _KIND), open_parquet(stamp.path, metadata) as file:
+            stamp.check()
+            # A few columns at a time, so that Arrow's copy of them stays small.
+            for start in range(0, len(positions), 256):
+                wanted = [names[position] for position in positions[start : start + 256]]
+                table = file.read(wanted)
+                for row, name in enumerate(wanted, start):
+                    values[row] = table.column(name).to_numpy()[rows]
+        return values.T
+
+    variables = _lazily(names, metadata.num_rows, read, path)
+    return _source(variables, labels, metadata.num_rows, path, text)

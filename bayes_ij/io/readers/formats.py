@@ -1,0 +1,132 @@
+"""Recognising what a fit was given as, and handing it to the reader of that format."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayes_ij.errors import InputError, listing
+from bayes_ij.io.draws import find_draws
+from bayes_ij.io.log_lik import variable_search
+from bayes_ij.io.log_lik.functions import first_shape
+from bayes_ij.io.readers.arrays import check_row_order, read_arrays, shape_of_array, variables_of
+from bayes_ij.io.stored_fit import LazyGroups, StoredFit
+
+_ACCEPTED = (
+    "Give a DataTree, an InferenceData, a CmdStanMCMC, a path, or plain arrays with log_lik=. "
+    "ArviZ converts most other fits, as with az.from_numpyro."
+)
+
+
+def read_source(data: Any, log_lik: Any = None) -> StoredFit:
+    """The fit's groups. `log_lik` shows which axes of plain arrays index draws."""
+    source = _read(data, log_lik)
+    if "posterior" not in source.groups:
+        found = f"only {listing(source.groups)}" if source.groups else "no groups"
+        raise InputError(
+            f"{source.paths[0] if source.paths else 'The fit'} has no posterior group ({found}). "
+            "Give a fit as ArviZ saves it after sampling."
+        )
+    return source
+
+
+def log_lik_names(log_lik: Any) -> list[str]:
+    """The names in `log_lik`; none if it is an array, a function or None."""
+    if isinstance(log_lik, str):
+        return [log_lik]
+    is_list = isinstance(log_lik, list | tuple) and all(isinstance(n, str) for n in log_lik)
+    return list(log_lik) if is_list else []
+
+
+def is_given_as_values(log_lik: Any) -> bool:
+    is_empty_list = isinstance(log_lik, list | tuple) and not log_lik
+    return log_lik is not None and not is_empty_list and not log_lik_names(log_lik)
+
+
+def _read(data: Any, log_lik: Any) -> StoredFit:
+    items = data if isinstance(data, list | tuple) else [data]
+    if items and all(isinstance(item, str | os.PathLike) for item in items):
+        from bayes_ij.io.readers.paths import read_paths
+
+        is_npz = len(items) == 1 and os.fspath(items[0]).lower().endswith(".npz")
+        return read_paths(items, _shape(log_lik) if is_npz else None, log_lik_names(log_lik))
+    if labelled := _read_labelled(data):
+        return labelled
+    if any(kind.__module__.startswith("cmdstanpy") for kind in type(data).__mro__):
+        from bayes_ij.io.readers.stan_csv import read_cmdstanpy
+
+        return read_cmdstanpy(data)
+    if isinstance(data, pd.DataFrame):
+        from bayes_ij.io.readers.draws_table import labels_draws, read_frame
+
+        if labels_draws(data) or not is_given_as_values(log_lik):
+            return read_frame(data)
+    if not isinstance(data, Mapping | list | tuple) and not hasattr(data, "__array__"):
+        raise InputError(f"A {type(data).__name__} cannot be read as a fit. {_ACCEPTED}")
+    shape = _shape(log_lik) or variable_search.shape_among(
+        variables_of(data), log_lik_names(log_lik)
+    )
+    check_row_order(data, log_lik)
+    return read_arrays(data, shape)
+
+
+def _read_labelled(data: Any) -> StoredFit | None:
+    if isinstance(data, xr.DataTree) and data.children:
+        return StoredFit(
+            LazyGroups(list(data.children), lambda n: data[n].to_dataset()), "DataTree"
+        )
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="x" if data.name is None else data.name)
+    if isinstance(data, xr.DataTree | xr.Dataset):
+        return StoredFit({"posterior": _as_dataset(data)}, "Dataset")
+    if not isinstance(data, Mapping) or not data:
+        return None
+    # An InferenceData is a mapping of Datasets, whose groups may load only when they are used.
+    first = data[next(iter(data))]
+    if isinstance(first, xr.DataArray) and all(isinstance(v, xr.DataArray) for v in data.values()):
+        return StoredFit({"posterior": _merged(data)}, "Dataset")
+    if isinstance(first, Mapping):
+        return StoredFit(
+            LazyGroups(list(data), lambda name: _as_dataset(data[name])), "InferenceData"
+        )
+    return None
+
+
+def _merged(arrays: Mapping[Any, xr.DataArray]) -> xr.Dataset:
+    try:
+        return xr.Dataset(dict(zip(arrays, xr.align(*arrays.values(), join="exact"), strict=True)))
+    except ValueError as error:
+        raise InputError(
+            f"The variables {listing(arrays)} differ in their labels, so their draws cannot be "
+            "paired. Select the same chains and draws in all of them."
+        ) from error
+
+
+def _as_dataset(group: Any) -> xr.Dataset:
+    if isinstance(group, xr.DataTree):
+        return group.to_dataset()
+    if not isinstance(group, xr.Dataset):
+        raise InputError(f"A group of the fit is a {type(group).__name__}. Use az.from_dict.")
+    return group
+
+
+def _shape(log_lik: Any) -> tuple[int, ...] | None:
+    """The shape of a log-likelihood that is given apart from the fit, with its draws first."""
+    if not is_given_as_values(log_lik):
+        return None
+    if callable(log_lik):
+        return first_shape(log_lik)
+    if isinstance(log_lik, xr.DataArray | xr.Dataset | xr.DataTree) and has_draw_dims(log_lik):
+        return (
+            *find_draws(
+                _as_dataset(log_lik) if isinstance(log_lik, xr.DataTree) else log_lik, "log_lik"
+            ).shape,
+            1,
+        )
+    return shape_of_array(log_lik, "log_lik") or (0,)
+
+
+def has_draw_dims(data: Any) -> bool:
+    return bool({"draw", "sample", "__sample__"} & {*data.dims, *data.coords})

@@ -1,0 +1,120 @@
+"""Gathering flat columns such as theta.2.1 or theta[2,1] into variables with dimensions."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayes_ij.errors import InputError, listing
+from bayes_ij.io.readers.arrays import numbered_dims
+from bayes_ij.io.storage.boxes import Box, shape_of
+from bayes_ij.io.storage.lazy import lazy_variable
+
+_BRACKETS = re.compile(r"([^\[]+)\[(.+)\]")
+# Stan writes array indexes after dots, tuple slots after colons, and .real and .imag last.
+_DOT_INDEX = re.compile(r"\.([0-9]{1,9})(?=[.:]|$)")
+_NUMBER = re.compile(r"[0-9]{1,9}")
+_Member = tuple[int, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A variable: the position of the column of each of its elements."""
+
+    name: str
+    positions: NDArray[np.intp]
+    # The labels of each dimension; none where they count from zero.
+    labels: list[Sequence[Any]] = field(default_factory=list)
+    # Whether the file counts from one.
+    renumbered: bool = False
+
+    @property
+    def dims(self) -> list[str]:
+        return numbered_dims(self.name, self.positions.ndim)
+
+
+def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Columns]:
+    """Variables in the order of their first column. Empty names and those in __ are left out."""
+    members: dict[str, list[_Member]] = {}
+    for position, name in enumerate(names):
+        if name and not name.endswith("__"):
+            base, index = _split(name)
+            members.setdefault(base, []).append((position, index))
+    index = pd.Index([name for name in names if name], dtype=object)
+    if not index.is_unique:
+        raise InputError(
+            f"{where} has several columns named {listing(index[index.duplicated()].unique())}. "
+            "Give each its own name."
+        )
+    variables = []
+    for base, group in members.items():
+        variable = _as_array(base, group, stan or names[group[0][0]].endswith("]"), stan)
+        variables += [variable] if variable else [Columns(names[p], np.array(p)) for p, _ in group]
+    return variables
+
+
+def _split(name: str) -> tuple[str, tuple[str, ...]]:
+    if name.endswith("]") and (match := _BRACKETS.fullmatch(name)):
+        return match[1], tuple(part.strip() for part in match[2].split(","))
+    # R's data.frame() turns x[1] into "x.1.".
+    parts = _DOT_INDEX.split(name.removesuffix("."))
+    return ("".join(parts[::2]), tuple(parts[1::2])) if len(parts) > 1 else (name, ())
+
+
+def _as_array(name: str, group: list[_Member], certain: bool, stan: bool) -> Columns | None:
+    """None if the columns are scalars. Unless `certain`, a name such as b_x0.5 may be one."""
+    positions = np.array([position for position, _ in group])
+    ndims = {len(index) for _, index in group}
+    if 0 in ndims or not name:
+        return None
+    if len(ndims) == 1:
+        axes = [_axis([index[axis] for _, index in group]) for axis in range(ndims.pop())]
+        codes, labels = zip(*axes, strict=True)
+        shape = tuple(map(len, labels))
+        if prod(shape) == len(group) == len({index for _, index in group}):
+            grid = np.empty(shape, np.intp)
+            grid[codes] = positions
+            if all(axis == list(range(1, len(axis) + 1)) for axis in labels):
+                return Columns(name, grid, renumbered=True)
+            if stan and all(isinstance(axis[0], int) for axis in labels):
+                return Columns(name, grid, [np.array(axis) - 1 for axis in labels], True)
+            return Columns(name, grid, list(labels)) if certain else None
+    return Columns(name, positions, [[", ".join(index) for _, index in group]]) if certain else None
+
+
+def _axis(indexes: list[str]) -> tuple[NDArray[np.intp], list[Any]]:
+    numbered = all(_NUMBER.fullmatch(i) and (i[0] != "0" or i == "0") for i in indexes)
+    values = np.array(list(map(int, indexes))) if numbered else np.array(indexes, dtype=object)
+    codes, labels = pd.factorize(values, sort=numbered)
+    return codes, labels.tolist()
+
+
+def column_variable(
+    columns: Columns, n_rows: int, read: Callable[[slice, NDArray[np.intp]], NDArray[Any]]
+) -> xr.Variable:
+    """A lazy variable, given a function from rows and column positions to a (row, column) array."""
+
+    def read_box(box: Box) -> NDArray[Any]:
+        return read(box[0], np.ravel(columns.positions[box[1:]])).reshape(shape_of(box))
+
+    shape = (n_rows, *columns.positions.shape)
+    return lazy_variable(columns.name, ["sample", *columns.dims], shape, np.float64, read_box)
+
+
+def as_posterior(
+    variables: Sequence[tuple[Columns, xr.Variable]], chain: NDArray[Any], draw: NDArray[Any]
+) -> xr.Dataset:
+    """Variables along a `sample` dimension, with each row's chain and draw."""
+    if reserved := [c.name for c, _ in variables if c.name in ("chain", "draw", "sample")]:
+        raise InputError(f"A variable cannot be named {listing(reserved)}. Rename that column.")
+    coords: dict[str, Any] = {"chain": ("sample", chain), "draw": ("sample", draw)}
+    for columns, _ in variables:
+        labels = columns.labels or [pd.RangeIndex(size) for size in columns.positions.shape]
+        coords.update(zip(columns.dims, labels, strict=True))
+    return xr.Dataset({columns.name: variable for columns, variable in variables}, coords)

@@ -1,0 +1,180 @@
+"""Comma-separated numbers in very many columns, parsed on all cores and in bounded memory."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow
+import pyarrow.csv
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayes_ij.errors import InputError
+from bayes_ij.io.readers.indexed_columns import Columns
+from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
+from bayes_ij.io.storage.uncompressed import Scratch, c_strides
+from bayes_ij.support import limits
+from bayes_ij.support.progress import progress
+from bayes_ij.support.threads import thread_count, threaded_map
+
+BLOCK_BYTES = 2 << 20
+# Variables with this many columns go to a temporary file once they fill this much memory.
+WIDE = 256
+HELD_BYTES = 32 << 20
+_MAX_LINE_BYTES = 1 << 30
+_OTHER_SPELLINGS = [
+    (re.compile(rb"1\.#INF0*"), b"inf"),
+    (re.compile(rb"1\.#(IND|[QS]NAN)0*|\bNA\b"), b"nan"),
+]
+
+
+@dataclass(frozen=True)
+class Line:
+    path: Path
+    number: int
+    text: bytes
+
+
+def lines_of(path: Path, file: Any) -> Iterator[Line]:
+    for number, text in enumerate(iter(partial(file.readline, _MAX_LINE_BYTES + 1), b""), start=1):
+        if len(text) > _MAX_LINE_BYTES:
+            limits.check_limit(
+                f"Line {number} of {path}", len(text), _MAX_LINE_BYTES, "Use NetCDF."
+            )
+        yield Line(path, number, text)
+
+
+def _numbers(text: bytes) -> NDArray[np.float64]:
+    # One long column parses several times faster than many short ones.
+    table = pyarrow.csv.read_csv(
+        pyarrow.py_buffer(text.replace(b",", b"\n")),
+        pyarrow.csv.ReadOptions(column_names=["value"], use_threads=False),
+        pyarrow.csv.ParseOptions(ignore_empty_lines=False),
+        pyarrow.csv.ConvertOptions(column_types={"value": pyarrow.float64()}, null_values=[]),
+        memory_pool=pyarrow.system_memory_pool(),
+    )
+    chunks = table.column(0).chunks
+    return np.concatenate([np.frombuffer(c.buffers()[1], np.float64, len(c)) for c in chunks])
+
+
+def _parse_line(line: Line, names: Sequence[str]) -> NDArray[np.float64]:
+    """The slow way, which knows rare spellings and can say what is wrong."""
+    text = line.text.strip()
+    for spelling, plain in _OTHER_SPELLINGS:
+        text = spelling.sub(plain, text)
+    cells = text.split(b",")
+    if len(cells) != len(names):
+        raise InputError(
+            f"Line {line.number} of {line.path} has {len(cells):,} values for {len(names):,} "
+            "columns. The file is damaged: copy it again, or run the sampler again."
+        )
+    try:
+        return _numbers(text + b"\n").reshape(len(names))
+    except ValueError:
+        pass
+    values = []
+    for name, cell in zip(names, cells, strict=True):
+        try:
+            values.append(float(cell))
+        except ValueError:
+            raise InputError(
+                f"Line {line.number} of {line.path} has {cell[:40].decode(errors='replace')!r} in "
+                f"the column {name}, which is not a number. Correct it, or write the file again."
+            ) from None
+    return np.array(values)
+
+
+def _parse(lines: list[Line], names: Sequence[str]) -> NDArray[np.float64]:
+    commas = (np.count_nonzero(np.frombuffer(line.text, np.uint8) == ord(",")) for line in lines)
+    if all(count == len(names) - 1 for count in commas):
+        try:
+            return _numbers(b"".join(line.text for line in lines)).reshape(len(lines), len(names))
+        except ValueError:
+            pass
+    return np.array([_parse_line(line, names) for line in lines])
+
+
+def _blocks(lines: Iterable[Line]) -> Iterator[list[Line]]:
+    block: list[Line] = []
+    size = 0
+    for line in lines:
+        block.append(line)
+        size += len(line.text)
+        if size >= BLOCK_BYTES:
+            yield block
+            block, size = [], 0
+    if block:
+        yield block
+
+
+class Matrix:
+    """Rows of some variables, each variable's columns together and in C order."""
+
+    def __init__(self, variables: Sequence[Columns], may_spill: bool) -> None:
+        self.variables = variables
+        self.order = np.concatenate([np.empty(0, int), *(v.positions.ravel() for v in variables)])
+        self._may_spill = may_spill
+        self._held: list[NDArray[np.float64]] = []
+        self._scratch: Scratch | None = None
+        self.n_rows = 0
+
+    def append(self, rows: NDArray[np.float64]) -> None:
+        self.n_rows += len(rows)
+        self._held.append(rows)
+        if self._may_spill and 8 * self.n_rows * len(self.order) > HELD_BYTES:
+            self._scratch = self._scratch or Scratch()
+            while self._held:
+                self._scratch.append(self._held.pop(0))
+        else:
+            check_in_memory("the draws", (self.n_rows, len(self.order)))
+
+    def as_variables(self) -> Iterator[tuple[Columns, xr.Variable]]:
+        held = np.concatenate(self._held) if self._held else np.empty((0, len(self.order)))
+        self._held, start = [], 0
+        for columns in self.variables:
+            dims, shape = ["sample", *columns.dims], (self.n_rows, *columns.positions.shape)
+            stop = start + columns.positions.size
+            if self._scratch is None:
+                yield columns, xr.Variable(dims, held[:, start:stop].reshape(shape))
+            else:
+                strides = [8 * len(self.order), *c_strides(shape[1:], np.float64)]
+                read = partial(self._scratch.read, 8 * start, strides, np.float64)
+                yield columns, lazy_variable(columns.name, dims, shape, np.float64, read)
+            start = stop
+
+
+@dataclass(frozen=True)
+class Parsed:
+    variables: list[tuple[Columns, xr.Variable]]
+    # The smallest and the largest value of each of the file's columns.
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+
+
+def parse_lines(
+    lines: Iterable[Line], names: Sequence[str], variables: Sequence[Columns], expected_rows: int
+) -> Parsed:
+    """Read every line once. `expected_rows` only sizes the progress bar."""
+    matrices = [
+        Matrix([v for v in variables if (v.positions.size >= WIDE) == wide], may_spill=wide)
+        for wide in (False, True)
+    ]
+    low, high = np.full(len(names), np.nan), np.full(len(names), np.nan)
+
+    def parse(block: list[Line]) -> tuple[Any, ...]:
+        rows = _parse(block, names)
+        return np.fmin.reduce(rows), np.fmax.reduce(rows), [rows.take(m.order, 1) for m in matrices]
+
+    blocks = _blocks(progress(lines, expected_rows, "Reading draws"))
+    while batch := list(islice(blocks, 4 * thread_count())):
+        for least, most, parts in threaded_map(parse, batch):
+            low, high = np.fmin(low, least), np.fmax(high, most)
+            for matrix, part in zip(matrices, parts, strict=True):
+                matrix.append(part)
+    read = {columns.name: (columns, v) for m in matrices for columns, v in m.as_variables()}
+    return Parsed([read[columns.name] for columns in variables], low, high)

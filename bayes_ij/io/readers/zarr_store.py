@@ -1,0 +1,152 @@
+"""Zarr stores of format 2 or 3, as a folder or zipped."""
+
+import json
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayes_ij.errors import InputError
+from bayes_ij.io.storage.boxes import Box, pieces, shape_of, within
+from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.io.stored_fit import (
+    ZARR_MARKERS,
+    LazyGroups,
+    Stamp,
+    StoredFit,
+    check_declared,
+    decoded,
+    reading,
+)
+from bayes_ij.support.extras import require
+
+_KIND = "a Zarr store"
+_MAX_METADATA_BYTES = 64 << 20
+_VALUES_PER_READ = 2 << 20
+# Codecs that only compress or rearrange. Among the others is one that unpickles.
+_SAFE_CODECS = {
+    *("blosc", "bz2", "gzip", "lz4", "lzma", "zlib", "zstd", "adler32", "crc32", "crc32c"),
+    *("fletcher32", "astype", "bitround", "bytes", "delta", "fixedscaleoffset", "packbits"),
+    *("quantize", "sharding_indexed", "shuffle", "transpose", "vlen-bytes", "vlen-utf8"),
+}
+
+
+@dataclass(frozen=True)
+class _Store:
+    path: Path
+    # The file whose change shows that the store was written again.
+    stamp: Stamp
+    # The folder that holds the store inside an archive.
+    root: str = ""
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        storage = require("zarr.storage", "dask", "Reading Zarr")
+        with reading(self.path, _KIND):
+            self.stamp.check()
+            if self.path.is_dir():
+                yield storage.LocalStore(self.path, read_only=True)
+            else:
+                with storage.ZipStore(self.path, mode="r") as store:
+                    store._sync_open()
+                    yield store
+
+    def read(self, name: str, chunks: tuple[int, ...], dtype: Any, box: Box) -> NDArray[Any]:
+        zarr = require("zarr", "dask", "Reading Zarr")
+        values = np.empty(shape_of(box), dtype)
+        with self.opened() as store:
+            array = zarr.open_array(store, path=f"{self.root}/{name}".strip("/"), mode="r")
+            for piece in pieces(box, chunks, _VALUES_PER_READ):
+                values[within(piece, box)] = array[piece]
+        return values
+
+
+def read_zarr(path: Path) -> StoredFit:
+    zarr = require("zarr", "dask", "Reading Zarr")
+    with reading(path, _KIND):
+        store = _checked_folder(path) if path.is_dir() else _checked_archive(path)
+    with store.opened() as opened, warnings.catch_warnings():
+        # Zarr warns of stray files, and of names that an archive holds twice.
+        warnings.simplefilter("ignore")
+        root = zarr.open_group(opened, path=store.root, mode="r", use_consolidated=False)
+        groups = {name: name for name in sorted(root.group_keys())}
+        if "posterior" not in groups and "draw" in root:
+            groups["posterior"] = ""
+    load = partial(_read_group, store, groups)
+    return StoredFit(LazyGroups(list(groups), load), "Zarr", (path,), portable=True)
+
+
+def _checked_folder(path: Path) -> _Store:
+    home = path.resolve()
+    for folder, folders, files in os.walk(home):
+        for name in folders + files:
+            entry = Path(folder, name)
+            if entry.is_symlink() or not (entry.is_dir() or entry.is_file()):
+                raise InputError(
+                    f"{path} is not self-contained: {entry.relative_to(home)} is a link, which is "
+                    "never followed. Copy the store with its links resolved, as cp -rL does."
+                )
+            if name in ("zarr.json", ".zarray"):
+                with entry.open("rb") as file:
+                    _check_codecs(path, file.read(_MAX_METADATA_BYTES))
+    return _Store(home, Stamp.of(next(home / m for m in ZARR_MARKERS if (home / m).exists())))
+
+
+def _checked_archive(path: Path) -> _Store:
+    with zipfile.ZipFile(path) as archive:
+        names = [PurePosixPath(name) for name in archive.namelist()]
+        for member, name in zip(archive.infolist(), names, strict=True):
+            if name.name in ("zarr.json", ".zarray"):
+                with archive.open(member) as file:
+                    _check_codecs(path, file.read(_MAX_METADATA_BYTES))
+    top = min(
+        (name for name in names if name.name in ZARR_MARKERS), key=lambda name: len(name.parts)
+    )
+    return _Store(path.absolute(), Stamp.of(path), "/".join(top.parts[:-1]))
+
+
+def _codec_names(codecs: Any) -> Iterator[str]:
+    for codec in filter(None, codecs if isinstance(codecs, list) else [codecs]):
+        if isinstance(codec, str):
+            yield codec
+            continue
+        yield from (codec[key] for key in ("id", "name") if key in codec)
+        for key in ("codecs", "index_codecs"):
+            yield from _codec_names(codec.get("configuration", {}).get(key))
+
+
+def _check_codecs(path: Path, text: bytes) -> None:
+    metadata = json.loads(text)
+    for key in ("codecs", "filters", "compressor"):
+        for name in _codec_names(metadata.get(key)):
+            if name.removeprefix("numcodecs.") not in _SAFE_CODECS:
+                raise InputError(
+                    f"{path} uses the codec {name!r}, which is not a plain compressor and could "
+                    "run code. Save the fit again with Zarr's defaults, or as NetCDF."
+                )
+
+
+def _read_group(store: _Store, locations: dict[str, str], name: str) -> xr.Dataset:
+    location = f"{store.root}/{locations[name]}".strip("/")
+    variables = {}
+    with store.opened() as opened:
+        group = xr.backends.ZarrStore.open_group(opened, group=location or None, consolidated=False)
+        # A store keeps no order, and lists its arrays in a different one each time.
+        for key, raw in sorted(group.get_variables().items()):
+            chunks = tuple(raw.encoding["chunks"])
+            check_declared(store.path, key, raw.sizes, chunks, raw.dtype.itemsize)
+            dtype = object if raw.dtype.kind in "OT" else raw.dtype.newbyteorder("=")
+            read = partial(store.read, f"{locations[name]}/{key}".strip("/"), chunks, dtype)
+            variables[key] = lazy_variable(key, raw.dims, raw.shape, dtype, read, chunks)
+            variables[key].attrs = raw.attrs
+        attrs = group.get_attrs()
+    return decoded(store.path, variables, attrs)

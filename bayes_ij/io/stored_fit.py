@@ -1,0 +1,135 @@
+"""What every format is first read into: groups of variables, with nothing yet chosen or paired."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from bayes_ij.errors import InputError
+from bayes_ij.io.storage.lazy import check_in_memory
+from bayes_ij.support import limits
+
+ZARR_MARKERS = ("zarr.json", ".zgroup")
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    groups: Mapping[str, xr.Dataset]
+    # The format, in words.
+    kind: str
+    paths: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    # Whether another process can read the variables, given the same paths.
+    portable: bool = False
+    # Further warnings, given the names of the variables that were taken as the log-likelihood.
+    doubts: Callable[[list[str]], list[str]] | None = None
+
+
+class LazyGroups(Mapping[str, xr.Dataset]):
+    """Groups that are opened on first use: most of a file's groups are never needed."""
+
+    def __init__(self, names: list[str], load: Callable[[str], xr.Dataset]) -> None:
+        self._opened: dict[str, xr.Dataset | None] = dict.fromkeys(names)
+        self._load = load
+
+    def __getitem__(self, name: str) -> xr.Dataset:
+        group = self._opened[name]
+        if group is None:
+            group = self._opened[name] = self._load(name)
+        return group
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._opened
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._opened)
+
+    def __len__(self) -> int:
+        return len(self._opened)
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """A file as it was when the fit was opened. Draws of one fit must not meet another's."""
+
+    path: Path
+    size: int
+    modified: int
+
+    @classmethod
+    def of(cls, path: Path) -> "Stamp":
+        status = path.stat()
+        return cls(path.absolute(), status.st_size, status.st_mtime_ns)
+
+    def check(self) -> None:
+        if self != Stamp.of(self.path):
+            raise InputError(f"{self.path} has changed since it was opened. Read the fit again.")
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a bad file into one clear line."""
+    try:
+        yield
+    except (InputError, MemoryError, ImportError):
+        raise
+    except Exception as error:
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        if isinstance(error, BlockingIOError) or "unable to lock" in detail.lower():
+            reason = "is locked by a program that has it open for writing. Close it there first."
+        elif isinstance(error, FileNotFoundError | PermissionError) and error.errno:
+            reason = f"cannot be opened: {os.strerror(error.errno).lower()}."
+        elif isinstance(error, EOFError) or "truncated" in detail.lower():
+            reason = "is truncated: its writing or copying did not finish. Save or copy it again."
+        else:
+            reason = f"is damaged or is not {kind} ({detail}). Save or copy it again."
+        raise InputError(f"{path} {reason}") from error
+
+
+def decoded(path: Path, variables: Mapping[Any, xr.Variable], attrs: Any) -> xr.Dataset:
+    """Stored variables with their fill values, scales, text and dates applied, still unread."""
+    with reading(path, "a fit"):
+        stored = xr.Dataset(variables, attrs=attrs)
+        try:
+            return xr.decode_cf(stored, decode_timedelta=False)
+        except InputError:
+            raise
+        except ValueError:
+            # Units such as "days since treatment" are no date.
+            return xr.decode_cf(stored, decode_times=False, decode_timedelta=False)
+
+
+def first_bytes(path: Path) -> bytes:
+    """The start of a file, by which its format is recognised."""
+    with reading(path, "a file"):
+        if not path.stat().st_size or not path.is_file():
+            found = "is empty" if path.is_file() else "is a folder or a pipe, not a file"
+            raise InputError(f"{path} {found}. Check the path, and that saving it finished.")
+        with path.open("rb") as file:
+            return file.read(4096)
+
+
+def check_dimension(path: Path, dim: object, size: int) -> None:
+    """Refuse a declared length before its labels are read or made."""
+    limit = limits.MAX_DRAWS if dim in ("chain", "draw", "sample") else limits.MAX_OBSERVATIONS
+    limits.check_limit(
+        f"The length of the dimension {dim} in {path}", size, limit, "Check that the file is sound."
+    )
+
+
+def check_declared(
+    path: Path, name: object, sizes: Mapping[Any, int], chunks: Sequence[int], item_bytes: int
+) -> None:
+    """Refuse the sizes that a file declares for an array, before anything is allocated."""
+    for dim, size in sizes.items():
+        check_dimension(path, dim, size)
+    # A chunk is decompressed whole, and a string is as wide as the file says.
+    words = -(-item_bytes // 8)
+    check_in_memory(f"one chunk of {name} in {path}", (*chunks, words))
+    if words > 2:
+        check_in_memory(f"{name} in {path}", (*sizes.values(), words))

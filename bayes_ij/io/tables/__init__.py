@@ -1,0 +1,1 @@
+"""Private. Tables as people save them: delimited text, workbooks and Parquet."""

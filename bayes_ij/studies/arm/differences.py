@@ -1,0 +1,114 @@
+"""The textbook models against a bootstrap: the paper's Z and Delta, and its figures 2 and 3."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_ij.refit.results import BootstrapResult
+from bayes_ij.report.canvas import add_legend, new_figure
+from bayes_ij.report.drawing import agreement, reference_line
+from bayes_ij.report.looks import look
+from bayes_ij.studies.harness import fits
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The paper's test, at level 0.1.
+_CRITICAL = float(ndtri(0.95))
+_MEDIAN_UNITS = 240
+
+
+def _differences(references: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """For each bootstrap that there is, the entries that it covers, with their Z and Delta."""
+    covered = {whose: table.dropna(subset="bootstrap") for whose, table in references.items()}
+    return {
+        whose: fits.with_differences(table).assign(
+            units=np.where(table["n_units"] > _MEDIAN_UNITS, "N > 240", "N <= 240"),
+            parameters=np.where(
+                table["column"].str.match(r"log_sigma$|log_Sigma\["), "log scale", "regression"
+            ),
+        )
+        for whose, table in covered.items()
+        if len(table)
+    }
+
+
+def section(
+    references: Mapping[str, pd.DataFrame], bootstraps: Mapping[str, BootstrapResult]
+) -> list[str | pd.DataFrame]:
+    parts: list[str | pd.DataFrame] = []
+    for whose, table in _differences(references).items():
+        parts += [
+            f"## Our fits against {whose} bootstrap",
+            "`delta` is the median absolute relative difference of a covariance from the "
+            f"bootstrap's, and `rejected` the share with |Z| above {_CRITICAL:.2f}, which Monte "
+            "Carlo error alone would put at 10%. The authors' own medians, for the IJ and the "
+            "posterior, are 0.15 and 0.24 with fixed effects only, and 0.45 and 0.55 with random "
+            "effects.",
+            _summary(table, ["kind"]),
+            _summary(table, ["units", "parameters"]),
+        ]
+        if whose == "our":
+            doubts = [f"- {name}: {text}" for name, b in bootstraps.items() for text in b.warnings]
+            parts.append("\n".join(doubts) or "No refit failed or raised a doubt.")
+    return parts
+
+
+def _summary(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    groups = [table[key] for key in keys]
+    deltas = table[[f"delta_{name}" for name in fits.ONE_FIT]].abs().groupby(groups)
+    rejected = table[[f"z_{name}" for name in fits.ONE_FIT]].abs().gt(_CRITICAL).groupby(groups)
+    shares = rejected.mean().rename(columns=lambda name: name.replace("z_", "rejected_"))
+    shown = deltas.median().map("{:.2f}".format).join(shares.map("{:.0%}".format))
+    return deltas.size().to_frame("entries").join(shown)
+
+
+def figures(entries: pd.DataFrame, references: Mapping[str, pd.DataFrame]) -> dict[str, "Figure"]:
+    """The histograms are against whichever bootstrap covers the most entries."""
+    drawn = {"ratios": _ratios_figure(entries)}
+    if differences := _differences(references):
+        whose = max(differences, key=lambda name: len(differences[name]))
+        for measure, reach in {"z": 8.0, "delta": 1.5}.items():
+            drawn[measure] = _histograms(differences[whose], measure, reach, whose)
+    return drawn
+
+
+def _ratios_figure(entries: pd.DataFrame) -> "Figure":
+    diagonal = entries[entries["row"] == entries["column"]]
+    kinds = diagonal.groupby("kind")
+    figure, panels = new_figure(1, len(kinds), panel=(4, 4.5))
+    for ax, (kind, table) in zip(panels, kinds, strict=True):
+        rows = fits.by_estimator(table, ["ij", "debiased"])
+        agreement(ax, rows[rows["value"] > 0], "posterior", "value", log=True)
+        ax.set(
+            title=str(kind).capitalize(), xlabel="N x posterior variance", ylabel="N x IJ variance"
+        )
+    add_legend(figure)
+    return figure
+
+
+def _histograms(table: pd.DataFrame, measure: str, reach: float, whose: str) -> "Figure":
+    columns, rows = (sorted(set(table[key])) for key in ("parameters", "units"))
+    figure, panels = new_figure(len(rows), len(columns), panel=(4.2, 2.3), sharex=True)
+    edges = np.linspace(-reach, reach, 25)
+    cells = [(units, parameters) for units in rows for parameters in columns]
+    for ax, (units, parameters) in zip(panels, cells, strict=True):
+        cell = table[(table["units"] == units) & (table["parameters"] == parameters)]
+        for name, dash in zip(fits.ONE_FIT, ("-", "-", "--"), strict=True):
+            counts = np.histogram(cell[f"{measure}_{name}"].clip(-reach, reach), edges)[0]
+            style: dict[str, Any] = (
+                {"fill": True, "alpha": 0.3} if name == "posterior" else {"linewidth": 1.4}
+            )
+            own = look(name)
+            ax.stairs(counts, edges, color=own.color, label=own.label, linestyle=dash, **style)
+        for line in (-_CRITICAL, _CRITICAL) if measure == "z" else (0,):
+            reference_line(ax, x=line)
+        ax.set(title=f"{units}, {parameters}", ylabel="Covariances")
+    for ax in panels[-len(columns) :]:
+        ax.set_xlabel(f"{measure.capitalize()} (the end bins hold all beyond)")
+    figure.suptitle(f"Our fits against {whose} bootstrap")
+    add_legend(figure)
+    return figure

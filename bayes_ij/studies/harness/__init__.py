@@ -1,0 +1,1 @@
+"""Private. What every study shares: its data, its workers, its fits and its report."""

@@ -1,0 +1,95 @@
+"""Running a study by name, and writing its results, figures and report."""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+
+import pandas as pd
+
+from bayes_ij import __version__
+from bayes_ij.errors import InputError, unknown_name
+from bayes_ij.report.canvas import save_figure
+from bayes_ij.results.tables import csv_table, display_table, markdown_table
+from bayes_ij.studies import STUDIES
+from bayes_ij.studies.harness.study import Report, Size, Study
+from bayes_ij.studies.harness.workers import workers
+from bayes_ij.support.extras import require
+from bayes_ij.support.files import write_text
+from bayes_ij.support.threads import thread_count
+
+_TAKES_MODELS = "arm"
+
+
+def reproduce(
+    name: str,
+    out: Path,
+    *,
+    size: Size = "default",
+    seed: int = 0,
+    data: Path | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    models: Sequence[str] | None = None,
+    note: Callable[[str], None] = lambda message: None,
+) -> list[Path]:
+    """Run or resume a study. Returns the files written, the report first."""
+    if name not in STUDIES:
+        error = unknown_name("study", name, STUDIES)
+        raise InputError(f"{error} `bayes-ij reproduce --help` describes them all.")
+    if models is not None and name != _TAKES_MODELS:
+        raise InputError(f"Only the study {_TAKES_MODELS} takes --models. Leave it out for {name}.")
+    require("matplotlib", "studies", "Drawing a study's figures")
+    module = import_module(f"bayes_ij.studies.{name.replace('-', '_')}")
+    if hasattr(module, "__path__"):
+        module = import_module(f"{module.__name__}.experiment")
+    out = out.expanduser()
+    try:
+        (out / "checkpoints").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {out}: {error.strerror or error}. Choose another for --out."
+        ) from error
+    checkpoints = out / "checkpoints" / f"{name}-{size}-seed-{seed}"
+    with workers(jobs or thread_count(), scheduler) as executor:
+        study = Study(name, size, seed, checkpoints, executor, data, models, note)
+        report = module.run(study)
+    return _write(report, study, out)
+
+
+def _write(report: Report, study: Study, out: Path) -> list[Path]:
+    written = []
+    for name, table in {"results": report.results, **report.tables}.items():
+        written.append(out / f"{name}.csv")
+        write_text(written[-1], csv_table(table))
+    for name, figure in report.figures.items():
+        written.append(out / f"{name}.png")
+        save_figure(figure, written[-1])
+    write_text(out / "report.md", _markdown(report, study))
+    return [out / "report.md", *written]
+
+
+def _markdown(report: Report, study: Study) -> str:
+    command = ["bayes-ij reproduce", study.name, "--out DIR"]
+    command += [f"--{study.size}"] * (study.size != "default")
+    command += [f"--models {','.join(study.models)}"] if study.models else []
+    command += [f"--seed {study.seed}"] * (study.seed != 0)
+    caution = " A quick run shows that the study works, and is too small to draw conclusions from."
+    parts = [
+        f"# {report.title}",
+        f"**Size: {study.size}.** {report.size}{caution * (study.size == 'quick')}",
+        f"`{' '.join(command)}` (bayes-ij {__version__}) took {_duration(study.cpu_seconds)} of "
+        "CPU time.",
+        *map(_block, report.body),
+        *(f"![{name}]({name}.png)" for name in report.figures),
+    ]
+    if study.credits:
+        parts += ["## Data", "\n".join(f"- {credit}" for credit in study.credits)]
+    return "\n\n".join(parts) + "\n"
+
+
+def _block(block: str | pd.DataFrame) -> str:
+    return block if isinstance(block, str) else markdown_table(display_table(block))
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.1f} seconds" if seconds < 120 else f"{seconds / 60:,.1f} minutes"

@@ -1,0 +1,135 @@
+"""What a study is given, and what it hands back."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import pandas as pd
+
+from bayes_ij import __version__
+from bayes_ij.errors import IJWarning, InputError, counted
+from bayes_ij.refit.checkpoint import Checkpoint
+from bayes_ij.refit.codec import digest
+from bayes_ij.refit.loop import Outcome, run_tasks, seed_for
+from bayes_ij.studies.harness.datasets import data_files, data_folder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayes_ij.refit.estimates import FitFunction
+    from bayes_ij.refit.results import BootstrapResult
+
+K = TypeVar("K")
+T = TypeVar("T")
+Size = Literal["quick", "default", "full"]
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    # One sentence with the numbers that set this run's size.
+    size: str
+    # Markdown paragraphs and headings, and tables to be rounded for display.
+    body: Sequence[str | pd.DataFrame]
+    # The columns of results.csv.
+    results: pd.DataFrame
+    # NAME.png for each.
+    figures: Mapping[str, "Figure"]
+    # NAME.csv for each.
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+@dataclass
+class Study:
+    """One run of a study. It keeps account of the CPU time and of the data used."""
+
+    name: str
+    size: Size
+    seed: int
+    checkpoints: Path
+    executor: Executor | None = None
+    folder: Path | None = None
+    models: Sequence[str] | None = None
+    note: Callable[[str], None] = lambda message: None
+    cpu_seconds: float = field(default=0.0, init=False)
+    credits: list[str] = field(default_factory=list, init=False)
+
+    def pick(self, *, quick: T, default: T, full: T) -> T:
+        return {"quick": quick, "default": default, "full": full}[self.size]
+
+    def data(self, *names: str) -> Path:
+        """The folder that holds these files, as in "bats/leisleri.txt", checked and credited."""
+        needed = data_files(names)
+        self.credits = list(dict.fromkeys([*self.credits, *(file.credit for file in needed)]))
+        return data_folder(needed, self.folder)
+
+    def seed_for(self, *names: object) -> int:
+        return seed_for(self.seed, self.name, *names)
+
+    def map(
+        self, stage: str, task: Callable[[Any, int], Any], cases: Mapping[K, Any]
+    ) -> dict[K, Any]:
+        """`task(case, seed)` for each case. One failure stops the study."""
+        return {key: done.value for key, done in self.outcomes(stage, task, cases).items()}
+
+    def outcomes(
+        self,
+        stage: str,
+        task: Callable[[Any, int], Any],
+        cases: Mapping[K, Any],
+        may_fail: bool = False,
+    ) -> dict[K, Outcome]:
+        """Like `map`, with each task's CPU time and, if tasks `may_fail`, its error."""
+        # A stored task is reused only for the same inputs.
+        names = {key: f"{key} {digest([task, case])}" for key, case in cases.items()}
+        tasks = {
+            names[key]: partial(_quietly, task, case, self.seed_for(stage, key))
+            for key, case in cases.items()
+        }
+        checkpoint = Checkpoint(
+            self._checkpoint_path(stage),
+            {"study": self.name, "stage": stage, "seed": self.seed, "bayes-ij": __version__},
+        )
+        resumed = sum(name in checkpoint.records for name in tasks)
+        already = f", {resumed:,} already done" if resumed else ""
+        self.note(f"{stage}: {counted(len(tasks), 'task')}{already}")
+        done = run_tasks(tasks, stage, self.executor, checkpoint, stop_at_failure=not may_fail)
+        for key, name in names.items():
+            if not may_fail and name in done and done[name].error:
+                raise _failure(f"The task {key} of '{stage}' failed", done[name])
+        self.cpu_seconds += sum(outcome.seconds for outcome in done.values())
+        return {key: done[name] for key, name in names.items()}
+
+    def bootstrap(
+        self, stage: str, fit: "FitFunction", n_units: int, n_resamples: int
+    ) -> "BootstrapResult":
+        """`bij.bootstrap` with this run's seed, workers and checkpoints."""
+        from bayes_ij.refit.resampling import bootstrap
+
+        self.note(f"{stage}: {counted(n_resamples, 'refit')}")
+        path = self._checkpoint_path(stage)
+        result = bootstrap(fit, n_units, n_resamples, self.seed_for(stage), self.executor, path)
+        self.cpu_seconds += result._cpu_seconds
+        return result
+
+    def _checkpoint_path(self, stage: str) -> Path:
+        self.checkpoints.mkdir(parents=True, exist_ok=True)
+        return self.checkpoints / f"{stage.replace('/', '-').replace(' ', '-')}.checkpoint"
+
+
+def _quietly(task: Callable[[Any, int], Any], case: Any, seed: int) -> Any:
+    """Studies provoke doubts on purpose, by the thousand, and report the flags instead."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IJWarning)
+        return task(case, seed)
+
+
+def _failure(what: str, outcome: Outcome) -> Exception:
+    kind, _, message = str(outcome.error).partition(": ")
+    if kind == InputError.__name__:
+        return InputError(f"{what}. {message}")
+    return RuntimeError(f"{what}.\n{outcome.traceback}")

@@ -1,0 +1,1 @@
+"""Errors under new groups: the IJ with the clusters' log prior, against truth and the exact IJ."""

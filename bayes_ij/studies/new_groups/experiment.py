@@ -1,0 +1,219 @@
+"""The study's sizes, its run and its report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.posterior.api import ij
+from bayes_ij.report.canvas import add_legend, new_figure
+from bayes_ij.report.drawing import grouped_estimates
+from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.new_groups import model
+from bayes_ij.studies.new_groups.model import COEFFICIENTS, Family, Groups
+from bayes_ij.studies.new_groups.sampler import Chains
+
+_N_GROUPS = 80
+_FAMILIES: tuple[Family, ...] = ("Gaussian", "Bernoulli", "Poisson")
+_QUANTITIES = (*COEFFICIENTS, "log_tau")
+_MAIN = "groups of 2 to 20"
+_UNEQUAL: Ints = np.geomspace(2, 20, _N_GROUPS).round().astype(np.intp)
+# The groups' sizes, and the factor on their effects.
+_DESIGNS = {
+    _MAIN: (_UNEQUAL, 1.0),
+    "groups of 1 to 3": (np.arange(_N_GROUPS) % 3 + 1, 1.0),
+    "variance near zero": (_UNEQUAL, 0.05),
+}
+_HEADINGS = {
+    "posterior": "Posterior",
+    "ij: same groups": "Cluster IJ",
+    "ij: new groups": "With log prior",
+    "debiased: new groups": "Debiased",
+    "exact": "Exact marginal IJ",
+}
+_CHAINS = 4
+_WARMUP = 200
+_TRUTH_DRAWS = 200
+# Draws at a time in the quadrature, so that its arrays stay in cache.
+_QUADRATURE_BLOCK = 100
+
+
+@dataclass(frozen=True)
+class _Batch:
+    family: Family
+    design: str
+    n_sets: int
+    draws_per_chain: int
+    thin: int = 1
+
+    def chains(self, n_chains: int, seed: int) -> tuple[Groups, Any]:
+        """The data sets, and the states of `n_chains` chains for each, side by side."""
+        rng = np.random.default_rng(seed)
+        data = model.simulate(self.family, *_DESIGNS[self.design], self.n_sets, rng)
+        chains = Chains(data.columns(np.arange(self.n_sets).repeat(n_chains)), rng)
+        return data, chains.run(_WARMUP, self.draws_per_chain, self.thin)
+
+
+@dataclass(frozen=True)
+class _Size:
+    # Batches in a cell of the main design, and in any other.
+    truth_batches: tuple[int, int]
+    ij_batches: tuple[int, int]
+    truth_sets: int = 50
+    ij_sets: int = 10
+    draws_per_chain: int = 1000
+    thin: int = 4
+
+
+def run(study: Study) -> Report:
+    size = study.pick(
+        quick=_Size((1, 1), (1, 1), truth_sets=10, ij_sets=2, draws_per_chain=150, thin=1),
+        default=_Size((120, 30), (14, 6)),
+        full=_Size((200, 200), (50, 50)),
+    )
+    cells = [(family, design) for design in _DESIGNS for family in _FAMILIES]
+
+    def cases(counts: tuple[int, int], *settings: int) -> dict[Any, _Batch]:
+        return {
+            (*cell, number): _Batch(*cell, *settings)
+            for cell in cells
+            for number in range(counts[cell[1] != _MAIN])
+        }
+
+    means = study.map("truth", _means, cases(size.truth_batches, size.truth_sets, _TRUTH_DRAWS))
+    estimates = study.map(
+        "ij", _estimates, cases(size.ij_batches, size.ij_sets, size.draws_per_chain, size.thin)
+    )
+
+    def pooled(done: dict[Any, Floats], cell: tuple[str, str]) -> Floats:
+        return np.concatenate([values for key, values in done.items() if key[:2] == cell])
+
+    tables = [_cell_results(cell, pooled(means, cell), pooled(estimates, cell)) for cell in cells]
+    results = pd.concat(tables, ignore_index=True)
+    n_truth, n_ij = (results[column].unique() for column in ("n_truth_sets", "n_sets"))
+    return Report(
+        title="Errors under new groups",
+        size=(
+            f"{len(cells)} cells of {_N_GROUPS} groups. With {_MAIN}, the truth comes from "
+            f"{n_truth[0]:,} data sets and the estimates from {n_ij[0]:,} others; in the other "
+            f"cells, from {n_truth[-1]:,} and {n_ij[-1]:,}. Each estimate uses "
+            f"{_CHAINS * size.draws_per_chain:,} draws."
+        ),
+        body=_body(results),
+        results=results,
+        figures={"new-groups": _figure(results)},
+    )
+
+
+def _means(batch: _Batch, seed: int) -> Floats:
+    """(data set, chain, quantity) posterior means, from two short independent chains."""
+    _, states = batch.chains(2, seed)
+    total = sum(np.vstack([state.coefficients, np.log(state.tau)]) for state in states)
+    return np.reshape(np.transpose(total), (batch.n_sets, 2, -1)) / batch.draws_per_chain
+
+
+def _estimates(batch: _Batch, seed: int) -> Floats:
+    """(data set, estimator, quantity) variances."""
+    data, states = batch.chains(_CHAINS, seed)
+    draws = np.stack([np.vstack([s.coefficients, s.tau, s.sigma, s.effects]) for s in states], -1)
+    by_set = draws.reshape(len(draws), batch.n_sets, -1).swapaxes(0, 1)
+    return np.array([_variances(data.columns([k]), own) for k, own in enumerate(by_set)])
+
+
+def _variances(data: Groups, draws: Floats) -> list[Floats]:
+    """`draws` is (parameter, draw), chain after chain."""
+    coefficients, tau, sigma, effects = draws[:3], draws[3], draws[4], draws[5:]
+
+    def by_chain(values: Floats) -> Floats:
+        return values.T.reshape(_CHAINS, -1, *values.shape[:-1])
+
+    shared = dict(zip(_QUANTITIES, map(by_chain, [*coefficients, np.log(tau)]), strict=True))
+    if data.family == "Gaussian":
+        shared["log_sigma"] = by_chain(np.log(sigma))
+    posterior = {**shared, "effect": by_chain(effects)}
+    log_lik = by_chain(data.log_lik(data.predictor(coefficients, effects), sigma))
+    fit: dict[str, Any] = {"var_names": list(_QUANTITIES), "log_lik": log_lik}
+    same = ij(posterior, **fit, cluster=data.group_of)
+    log_prior = by_chain(model.log_prior(effects, tau))
+    new = ij(posterior, **fit, cluster=data.group_of, cluster_log_prior=log_prior)
+    blocks = np.array_split(draws, len(tau) // _QUADRATURE_BLOCK, axis=1)
+    marginal = np.hstack([model.marginal_log_lik(data, b[:3], b[3], b[4], b[5:]) for b in blocks])
+    exact = ij(shared, **{**fit, "log_lik": by_chain(marginal)})
+    covariances = [new.cov("posterior"), same.cov(), new.cov(), new.cov("debiased")]
+    return [np.diag(cov) for cov in [*covariances, exact.cov("debiased")]]
+
+
+def _root_ratio(top: Floats, bottom: Floats, paired: bool) -> tuple[Floats, Floats]:
+    """sqrt(mean top / mean bottom) over the first axis, and its delta-method error."""
+    ratio = top.mean(axis=0) / bottom.mean(axis=0)
+    root = np.sqrt(np.where(ratio > 0, ratio, np.nan))
+    over, under = top / top.mean(axis=0), bottom / bottom.mean(axis=0)
+    parts = [over - under] if paired else [over, under]
+    return root, root / 2 * np.sqrt(sum(part.var(axis=0, ddof=1) / len(part) for part in parts))
+
+
+def _cell_results(cell: tuple[str, str], means: Floats, variances: Floats) -> pd.DataFrame:
+    # The two chains' errors are independent, so their covariance is the spread of the exact mean.
+    truth = (means - means.mean(axis=0)).prod(axis=1)[:, None] * len(means) / (len(means) - 1)
+    columns = {}
+    for name, top, bottom, paired in [
+        ("se", variances, np.ones_like(variances), True),
+        ("true_se", truth, np.ones_like(truth), True),
+        ("over_truth", variances, truth, False),
+        ("over_exact", variances, variances[:, -1:], True),
+    ]:
+        columns[name], columns[f"{name}_mcse"] = (
+            np.broadcast_to(values, variances.shape[1:]).ravel()
+            for values in _root_ratio(top, bottom, paired)
+        )
+    index = pd.MultiIndex.from_product(
+        [cell[:1], cell[1:], list(_HEADINGS), _QUANTITIES],
+        names=["family", "design", "estimator", "quantity"],
+    )
+    table = pd.DataFrame(columns, index=index).reset_index()
+    return table.assign(n_sets=len(variances), n_truth_sets=len(means))
+
+
+def _table(rows: pd.DataFrame) -> pd.DataFrame:
+    def text(table: pd.DataFrame, column: str) -> pd.Series:
+        return table[column].combine(table[f"{column}_mcse"], "{:.2f} ± {:.1g}".format)
+
+    by_estimator = dict(list(rows.set_index(["family", "quantity"]).groupby("estimator")))
+    shown = {title: text(by_estimator[name], "over_truth") for name, title in _HEADINGS.items()}
+    shown["Debiased over exact"] = text(by_estimator["debiased: new groups"], "over_exact")
+    return pd.DataFrame(shown).rename_axis(["Family", "Quantity"])
+
+
+def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
+    main = results[(results["design"] == _MAIN) & results["quantity"].isin(COEFFICIENTS)]
+    spans = main.groupby("estimator")["over_truth"].agg(lambda r: f"{r.min():.2f} to {r.max():.2f}")
+    body: list[str | pd.DataFrame] = [
+        "Each model has an intercept, a slope on x, which varies within groups, a slope on z, "
+        "which is constant within them, and a normal effect for each group, with sd tau. It is "
+        "wrong in two ways: the true effects' variance grows with z², and each group has its own "
+        "slope. The truth is the spread of the posterior mean over data sets of new groups.",
+        f"For the three coefficients with {_MAIN}, the standard error over the truth is "
+        f"{spans['ij: new groups']} with the clusters' log prior, {spans['debiased: new groups']} "
+        f"when that is also debiased, and {spans['ij: same groups']} without the log prior.",
+        "The tables give the root mean estimated variance over the true standard error, with one "
+        "Monte Carlo error. The exact marginal IJ integrates each group's effect out by quadrature "
+        "at every draw, and is debiased. The last column compares with it on the same draws, so it "
+        "isolates the error of using the log prior in place of that integral.",
+    ]
+    for design, rows in results.groupby("design", sort=False):
+        body += [f"## {str(design).capitalize()}", _table(rows)]
+    return body
+
+
+def _figure(results: pd.DataFrame) -> Any:
+    figure, axes = new_figure(len(_DESIGNS), len(_FAMILIES), panel=(3.6, 3.0), sharex="row")
+    cells = results.groupby(["family", "design"], sort=False)
+    for ax, ((family, design), rows) in zip(axes, cells, strict=True):
+        grouped_estimates(ax, rows, "quantity", "over_truth", "over_truth_mcse", reference=1.0)
+        ax.set_title(f"{family}, {design}")
+    for ax in axes[-len(_FAMILIES) :]:
+        ax.set_xlabel("Standard error over truth, ±2 errors")
+    add_legend(figure, columns=len(_HEADINGS))
+    return figure

@@ -1,0 +1,1 @@
+"""Poisson random effects against simulated truth (Giordano and Broderick, 4.1)."""

@@ -1,0 +1,148 @@
+"""The study's sizes, its run and its report."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayes_ij.core.intervals import t_interval
+from bayes_ij.errors import counted
+from bayes_ij.models import template
+from bayes_ij.refit.statistics import variance_mcse
+from bayes_ij.report.canvas import add_legend, new_figure
+from bayes_ij.report.drawing import lines_with_bands, plain_log_ticks
+from bayes_ij.studies.harness import fits
+from bayes_ij.studies.harness.averages import means_with_errors
+from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.quantile.tasks import N_UNITS, SCALES, fit_one_data_set
+from bayes_ij.support.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CELL = ["coefficient", "scale", "tau"]
+_ENGEL = "log(foodexp) ~ log(income)"
+_ENGEL_CREDIT = (
+    "Engel's (1857) food expenditure and income of 235 Belgian households, from Koenker and "
+    "Bassett (1982), as distributed with statsmodels (public domain)."
+)
+
+
+@dataclass(frozen=True)
+class Size:
+    taus: tuple[float, ...]
+    n_sets: int
+    chains: fits.Chains
+    engel_chains: fits.Chains
+    n_refits: int
+
+
+def run(study: Study) -> Report:
+    short = fits.Chains(1, 600, 150)
+    size = study.pick(
+        quick=Size((0.5, 0.9), 3, short, short, 4),
+        default=Size((0.1, 0.3, 0.5, 0.7, 0.9), 200, fits.Chains(1, 1500, 200), fits.Chains(), 100),
+        full=Size(tuple(n / 10 for n in range(1, 10)), 2000, fits.Chains(), fits.Chains(), 200),
+    )
+    engel, doubts = _engel(study, size)
+    cases = dict.fromkeys(range(size.n_sets), (size.taus, size.chains))
+    rows = pd.concat(study.map("simulate", fit_one_data_set, cases).values(), ignore_index=True)
+    table = _performance(rows)
+    slope = table[table["coefficient"] == "slope"].set_index(["scale", "tau"])
+    slope = slope.rename(index=str, level="tau")
+    per_fit = rows[rows["coefficient"] == "slope"]
+    return Report(
+        title="Bayesian quantile regression",
+        size=(
+            f"{size.n_sets:,} data sets of {N_UNITS} observations, each fitted at "
+            f"{len(size.taus)} quantiles and {len(SCALES)} scales with {size.chains.n_draws:,} "
+            f"draws. For Engel's data, {size.engel_chains.n_draws:,} draws, and {size.n_refits} "
+            f"bootstrap refits of {size.chains.n_draws:,} draws at each quantile."
+        ),
+        body=[
+            "The data are y = 2 + 2x + (1 + 0.3x) e with standard normal x and e. The working "
+            "likelihood is asymmetric Laplace, whose scale is fixed or estimated. The paper says "
+            "that its credible intervals can be poorly calibrated and that the IJ repairs them; "
+            "it gives no numbers. The tables are for the slope, and results.csv adds the "
+            "intercept. The figure's bands reach two Monte Carlo errors to each side.",
+            "## Mean standard errors",
+            "`ij` is the published estimator. `truth` is the sd of the posterior mean over the "
+            "data sets, and `bias` its distance from the true slope, which no standard error "
+            "allows for.",
+            slope.filter(regex="^(se_|truth|bias)"),
+            "## Coverage of 95% intervals",
+            "Each is the posterior mean plus or minus t times the error.",
+            slope.filter(regex="^coverage_"),
+            f"The {len(per_fit):,} fits had {counted(per_fit['divergences'].sum(), 'divergence')} "
+            f"and a median ESS of {per_fit['ess_bulk'].median():,.0f}. The debiased variance was "
+            f"negative for {counted(rows['debiased'].isna().sum(), 'coefficient')}; such an "
+            "interval counts as a miss.",
+            "## Engel's data",
+            f"The slope of `{_ENGEL}`, and its standard errors. The bootstrap refits the model "
+            "with the estimated scale.",
+            engel.rename(index=str, level="tau"),
+            *doubts,
+        ],
+        results=table,
+        figures={"quantile": _figure(table[table["coefficient"] == "slope"])},
+        tables={"engel": engel.reset_index()},
+    )
+
+
+def _performance(rows: pd.DataFrame) -> pd.DataFrame:
+    error = (rows["mean"] - rows["true_value"]).to_numpy()
+    measures = rows[_CELL].assign(bias=error)
+    for name in fits.ONE_FIT:
+        lower, upper = t_interval(error, rows[name].to_numpy(), N_UNITS - 1, 0.95)
+        measures[f"se_{name}"] = rows[name]
+        measures[f"coverage_{name}"] = ((lower <= 0) & (upper >= 0)).astype(float)
+    means = rows.groupby(_CELL)["mean"]
+    spread = means.agg(truth="var", truth_mcse=lambda m: variance_mcse(m.to_numpy()[:, None])[0])
+    table = means_with_errors(measures, _CELL)
+    return table.join(fits.standard_errors(spread, ["truth"]), on=_CELL).sort_values(_CELL)
+
+
+def _engel(study: Study, size: Size) -> tuple[pd.DataFrame, list[str]]:
+    """The slope and its standard errors, and what the bootstraps warned of."""
+    data = require("statsmodels.datasets.engel", "studies", "Engel's data").load_pandas().data
+    study.credits.append(_ENGEL_CREDIT)
+    problems = {
+        (scale, tau): fits.Problem(
+            template("quantile", formula=_ENGEL, tau=tau, sigma=sigma), data, size.engel_chains
+        )
+        for scale, sigma in SCALES.items()
+        for tau in size.taus
+    }
+    rows, doubts = {}, []
+    for (scale, tau), fit in study.map("engel", fits.fit_once, problems).items():
+        covariances = fit["covariances"]
+        if scale == "estimated":
+            refitted = fits.Problem(problems[scale, tau].template, data, size.chains)
+            bootstrap = refitted.bootstrap(study, f"engel bootstrap {tau}", size.n_refits)
+            doubts += [f"At tau = {tau}: {text}" for text in bootstrap.warnings]
+            covariances = fits.with_bootstrap(covariances, bootstrap)
+        rows[scale, tau] = fits.variances(covariances).assign(mean=fit["summary"]["mean"]).iloc[1]
+    table = pd.DataFrame(rows).T.rename_axis(["scale", "tau"])
+    return table[["mean"]].join(fits.standard_errors(table, [*fits.ONE_FIT, "bootstrap"])), doubts
+
+
+def _figure(slope: pd.DataFrame) -> "Figure":
+    figure, panels = new_figure(2, len(SCALES), panel=(2.5, 2.5), sharex=True, sharey="row")
+    above, below = panels[: len(SCALES)], panels[len(SCALES) :]
+    for scale, top, bottom in zip(SCALES, above, below, strict=True):
+        cell = slope[slope["scale"] == scale]
+        errors, coverage = (
+            cell.rename(columns=lambda name, prefix=prefix: name.removeprefix(prefix))
+            for prefix in ("se_", "coverage_")
+        )
+        rows = fits.by_estimator(errors, [*fits.ONE_FIT, "truth"])
+        lines_with_bands(top, rows, "tau", "value", "mcse", log_size=False)
+        rows = fits.by_estimator(coverage, fits.ONE_FIT)
+        lines_with_bands(bottom, rows, "tau", "value", "mcse", reference=0.95, log_size=False)
+        top.set_title(f"Scale {scale}")
+        bottom.set_xlabel("tau")
+    above[0].set(yscale="log", ylabel="Standard error of the slope")
+    plain_log_ticks(above[0].yaxis)
+    below[0].set_ylabel("Coverage")
+    add_legend(figure)
+    return figure

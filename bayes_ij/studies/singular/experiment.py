@@ -1,0 +1,130 @@
+"""The study's sizes, its run and its report."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_ij import sandwich
+from bayes_ij.classical.derivatives import central_difference
+from bayes_ij.core.design import Floats
+from bayes_ij.models import template
+from bayes_ij.refit.statistics import variance_mcse
+from bayes_ij.studies.harness import fits
+from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.singular.model import FORMULA, QUANTITIES, Grouped
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ESTIMATORS = (*fits.ONE_FIT, "truth")
+
+
+@dataclass(frozen=True)
+class Size:
+    n_units: int
+    n_groups: int
+    chains: fits.Chains
+    n_sets: int
+
+
+def run(study: Study) -> Report:
+    size = study.pick(
+        quick=Size(1000, 20, fits.Chains(2, 500, 200), 200),
+        default=Size(10_000, 100, fits.Chains(warmup=300), 2000),
+        full=Size(10_000, 100, fits.Chains(draws=2500), 2000),
+    )
+    observed = _first_singular(size, np.random.default_rng(study.seed_for("observed")))
+    problem = fits.Problem(template("glmm", formula=FORMULA), vars(observed), size.chains)
+    fit = study.map("fit", fits.fit_once, {"observed": problem})["observed"]
+    case = (size.n_units, size.n_groups, size.n_sets)
+    simulated = study.map("simulate", _simulate, {"all": case})["all"]
+    means, modes = simulated["means"], simulated["modes"]
+
+    table = fits.variances(fit["covariances"]).assign(
+        ij_sampling_error=fit["sampling_error"],
+        truth=pd.Series(means.var(axis=0, ddof=1), QUANTITIES),
+        truth_mcse=pd.Series(variance_mcse(means), QUANTITIES),
+    )
+    errors = fits.standard_errors(table, _ESTIMATORS)
+    errors["ij_sampling_error"] = table["ij_sampling_error"] / (2 * errors["ij"])
+    at_mode = study.map("sandwich", _sandwich_at_mode, {"observed": observed})["observed"]
+    classical = pd.DataFrame(
+        {
+            "estimate": observed.maximum_likelihood(),
+            "sandwich": at_mode,
+            "truth": modes.std(),
+            "truth_mcse": variance_mcse(modes.to_numpy()) / (2 * modes.std()),
+        }
+    ).rename_axis("parameter")
+    singular = (modes["group_sd"] == 0).mean()
+    return Report(
+        title="A degenerate mode",
+        size=(
+            f"{size.n_units:,} observations in {size.n_groups} groups; one fit of "
+            f"{size.chains.n_draws:,} draws; {size.n_sets:,} simulated data sets."
+        ),
+        body=[
+            f"The data are y = x + x^2 e with standard normal x and e. The model, `{FORMULA}`, "
+            "wrongly takes the variance as constant and the groups as different. The marginal "
+            f"likelihood is highest at a group sd of exactly 0 in {singular:.1%} "
+            "of the data sets (in the paper, about half), and the observed one is of that kind.",
+            "## The sandwich at the mode",
+            "Each group's score for `group_sd` is 0 at the boundary, so the sandwich claims that "
+            "this estimate cannot vary, and its logarithm has no estimate or error at all. The "
+            "errors of the other two parameters are unharmed. `truth` is the sd of the estimate "
+            "over the data sets.",
+            classical,
+            "## Standard errors of the posterior means",
+            "`ij` is the published estimator. `truth` is the sd of the posterior means over the "
+            "data sets, each found by quadrature. `ij_sampling_error` is how far the IJ would move "
+            "with other data, which more draws cannot reduce. In the paper the posterior is far "
+            "too narrow for the slope and sigma and far too wide for the group variance, and the "
+            "IJ is much nearer the truth for all three.",
+            errors,
+            f"The fit had {fit['divergences']} divergences. Its means against quadrature:",
+            fit["summary"][["mean", "ess_bulk", "flags"]]
+            .astype({"ess_bulk": int})
+            .assign(quadrature=pd.Series(observed.posterior_means(), QUANTITIES)),
+            "The figure's bars reach two errors to each side. For the IJ these combine Monte Carlo "
+            "and sampling error.",
+        ],
+        results=errors.reset_index(),
+        figures={"singular": _figure(errors)},
+        tables={"sandwich": classical.reset_index()},
+    )
+
+
+def _first_singular(size: Size, rng: np.random.Generator) -> Grouped:
+    while True:
+        data = Grouped.simulate(size.n_units, size.n_groups, rng)
+        if data.maximum_likelihood()["group_sd"] == 0:
+            return data
+
+
+def _sandwich_at_mode(data: Grouped, seed: int) -> pd.Series:
+    mode = data.maximum_likelihood()
+
+    def total(values: Floats) -> Floats:
+        return np.asarray(data.scores(pd.Series(values, mode.index)).sum(axis=0))
+
+    # Left to find the Jacobian itself, `sandwich` refuses a mode on the boundary.
+    jacobian = [central_difference(total, mode.to_numpy(), axis, 1e-5) for axis in np.eye(3)]
+    return sandwich(data.scores(mode), mode, np.array(jacobian).T).se
+
+
+def _simulate(case: tuple[int, int, int], seed: int) -> dict[str, object]:
+    n_units, n_groups, n_sets = case
+    rng = np.random.default_rng(seed)
+    sets = (Grouped.simulate(n_units, n_groups, rng) for _ in range(n_sets))
+    means, modes = zip(*((s.posterior_means(), s.maximum_likelihood()) for s in sets), strict=True)
+    return {"means": np.array(means), "modes": pd.DataFrame(modes)}
+
+
+def _figure(errors: pd.DataFrame) -> "Figure":
+    both = {
+        f"{name}_mcse": np.hypot(errors[f"{name}_mcse"], errors["ij_sampling_error"])
+        for name in ("ij", "debiased")
+    }
+    return fits.panels_figure(errors.assign(**both), _ESTIMATORS, "Standard error", columns=3)
