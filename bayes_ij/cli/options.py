@@ -58,7 +58,6 @@ MethodOption = Annotated[Method, Option(help="The error behind the interval.")]
 CiProbOption = Annotated[float, Option(metavar="P", help="The interval's probability.")]
 _LABELS = "NAME|FILE:COLUMN"
 _NAMED = re.compile(r"([^=<>!]+)=(?!=)(.*)", re.DOTALL)
-_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[\]{}]*[\]}])")
 
 
 @dataclass(frozen=True)
@@ -82,6 +81,9 @@ class FitOptions:
     unit_dim: Annotated[
         list[str] | None,
         option("DIM", "The dimension of the units; others are summed. Repeatable."),
+    ] = None
+    table: Annotated[
+        Path | None, option("FILE", "The rows that were fitted. Options can name its columns.")
     ] = None
     cluster: Annotated[str | None, option(_LABELS, "Each observation's cluster.")] = None
     strata: Annotated[str | None, option(_LABELS, "Each observation's stratum.")] = None
@@ -108,7 +110,7 @@ class FitOptions:
         if len({path.resolve() for path in wanted}) < len(wanted):
             raise InputError(f"Two outputs are both {wanted[0]}. Give each a name of its own.")
         tables = filter(None, map(label_file, (self.cluster, self.strata, self.freq_weights)))
-        _check_outputs(wanted, [*self.paths, *tables])
+        _check_outputs(wanted, [*self.paths, *tables, *filter(None, [self.table])])
         if len(self.paths) == 1 and storage.is_saved_result(self.paths[0]):
             self._refuse_options()
             result = api.load(self.paths[0])
@@ -154,6 +156,7 @@ class FitOptions:
                 log_lik=_split(self.log_lik),
                 combine=self.combine and self.combine.value,
                 on_dask=bool(self.scheduler),
+                table=self.table,
             )
 
 
@@ -163,9 +166,20 @@ def _check_outputs(outputs: list[Path], inputs: Any) -> None:
 
 
 def _split(given: list[str] | None) -> list[str] | None:
-    """Repeated options and comma-separated ones as one list. beta[a, b] is one name."""
-    names = [name.strip() for text in given or () for name in _COMMA_OUTSIDE_BRACKETS.split(text)]
+    """Repeated options and comma-separated ones as one list. beta[a, b] and f(a, b) stay whole."""
+    names = [name.strip() for text in given or () for name in _outside_brackets(text)]
     return [name for name in names if name] or None
+
+
+def _outside_brackets(text: str) -> list[str]:
+    parts, depth = [""], 0
+    for character in text:
+        depth = max(depth + (character in "([{") - (character in ")]}"), 0)
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
 
 
 def _named(given: list[str] | None) -> dict[str, str] | None:

@@ -12,6 +12,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.io.draws import Draws
+from bayes_ij.io.fitted_table import FittedTable
+from bayes_ij.io.log_lik.weighting import FittedWeights
 from bayes_ij.support.threads import threaded_map
 
 T = TypeVar("T")
@@ -70,3 +72,8 @@ class Fit:
     notes: tuple[str, ...] = ()
     # Doubts that arose while reading. The caller issues them as IJWarnings.
     warnings: tuple[str, ...] = ()
+    # Set where the fit is known to have been made with weights.
+    weights: FittedWeights | None = None
+    table: FittedTable | None = None
+    # The PyMC or Bambi model, as it was given.
+    model: Any = None

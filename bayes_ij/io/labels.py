@@ -54,6 +54,8 @@ def _split_file(spec: str) -> tuple[Path, str] | None:
 def _by_name(fit: Fit, name: str, what: str) -> Any:
     if found := _split_file(name):
         return _from_table(fit, *found, what)
+    if fit.table and name in fit.table.names:
+        return fit.table.column(name, numeric=what == "freq_weights")
     layouts = fit.log_lik.layouts
     if all(name in layout.coords or name in layout.dims for layout in layouts):
         return _joined([_spread(layout[name], layout, what) for layout in layouts])
@@ -88,6 +90,7 @@ def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> 
         )
     known = [key for layout in fit.log_lik.layouts for key in layout.coords]
     known += [key for data in homes.values() for key in data.variables]
+    known += fit.table.names if fit.table else []
     error = unknown_name(f"coordinate or data variable for {what}", name, dict.fromkeys(known))
     return InputError(f"{error} Values from a table are given as FILE:COLUMN.")
 

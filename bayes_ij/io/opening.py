@@ -13,12 +13,14 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.draws import Draws, find_draws, on_grid, padding
 from bayes_ij.io.fit import Fit
+from bayes_ij.io.fitted_table import fitted_table
 from bayes_ij.io.log_lik import variable_search
 from bayes_ij.io.log_lik.functions import named_function
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells, paired
 from bayes_ij.io.log_lik.on_dask import DaskLogLik
 from bayes_ij.io.log_lik.terms import Term
 from bayes_ij.io.log_lik.tiling import TermsLogLik
+from bayes_ij.io.log_lik.weighting import fitted_weights
 from bayes_ij.io.readers.arrays import named_array
 from bayes_ij.io.readers.formats import (
     has_draw_dims,
@@ -38,9 +40,10 @@ def open_fit(
     unit_dim: str | Sequence[str] | None = None,
     model: Any = None,
     on_dask: bool = False,
+    table: Any = None,
 ) -> Iterator[Fit]:
     """Read a fit's structure. A file is open only while values are read, also after the block."""
-    yield make_fit(read_source(data, log_lik), log_lik, combine, unit_dim, model, on_dask)
+    yield make_fit(read_source(data, log_lik), log_lik, combine, unit_dim, model, on_dask, table)
 
 
 def make_fit(
@@ -50,6 +53,7 @@ def make_fit(
     unit_dim: str | Sequence[str] | None = None,
     model: Any = None,
     on_dask: bool = False,
+    table: Any = None,
 ) -> Fit:
     stored = source.groups["posterior"]
     draws = find_draws(stored, "The posterior")
@@ -77,19 +81,24 @@ def make_fit(
         )
     distributed = (on_dask and source.portable) or any(term.is_dask for term in terms)
     others = [name for name in source.groups if name != "posterior"]
+    chosen = combined(variables, terms, combine, DaskLogLik if distributed else TermsLogLik)
+    rows = None if table is None else fitted_table(table, len(chosen.labels))
     return Fit(
         posterior,
         kept,
-        combined(variables, terms, combine, DaskLogLik if distributed else TermsLogLik),
+        chosen,
         draws,
         LazyGroups(others, source.groups.__getitem__),
-        source.paths,
+        (*source.paths, *([rows.path] if rows and rows.path else [])),
         (*source.notes, *notes),
         (
             *source.warnings,
             *_doubts(draws, variables),
             *(source.doubts(inside) if source.doubts else ()),
         ),
+        fitted_weights(source.groups, chosen.name),
+        rows,
+        model,
     )
 
 

@@ -124,19 +124,13 @@ def analyse(fit: Fit, request: Request) -> Analysis:
 
 
 def _check_fitted_weights(fit: Fit, request: Request) -> None:
-    """A template fitted with weights stores its log-likelihood both with and without them."""
-    if "weighted" not in fit.groups or "constant_data" not in fit.groups:
-        return
-    data = fit.groups["constant_data"]
-    if "weights" not in data or data["weights"].attrs.get("role") != "unit_weights":
-        return
-    counts = request.freq_weights is not None
-    if fit.log_lik.name == ("weighted/log_lik" if counts else "log_likelihood/log_lik"):
+    weights = fit.weights
+    if weights and weights.applied == (request.freq_weights is not None):
         raise InputError(
             "The fit was made with weights, which must enter its errors exactly once. If they "
-            "count identical observations, give only freq_weights='weights' / --freq-weights "
-            "weights. If they are survey weights, give only log_lik='weighted/log_lik' / "
-            "--log-lik weighted/log_lik."
+            f"count identical observations, give only freq_weights={weights.name!r} / "
+            f"--freq-weights {weights.name}. If they are survey weights, give only "
+            f"log_lik={weights.weighted_log_lik!r} / --log-lik {weights.weighted_log_lik}."
         )
 
 

@@ -32,6 +32,7 @@ def ij(
     seed: int = 0,
     *,
     model: Any = None,
+    table: Any = None,
 ) -> IJResult:
     """Frequentist standard errors of posterior means, valid when the model is wrong.
 
@@ -71,6 +72,8 @@ def ij(
         For the block bootstrap behind the Monte Carlo errors. Nothing else is random.
     model
         A PyMC model, to compute the log-likelihood tile by tile when the fit has none.
+    table
+        The rows that were fitted, as a DataFrame or a file. Other arguments can name its columns.
 
     Raises
     ------
@@ -90,7 +93,7 @@ def ij(
         jackknife=jackknife,
         seed=seed,
     )
-    return run(data, request, log_lik=log_lik, combine=combine, model=model)
+    return run(data, request, log_lik=log_lik, combine=combine, model=model, table=table)
 
 
 def run(data: Any, request: Request, **reading: Any) -> IJResult:

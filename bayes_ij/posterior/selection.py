@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.support.expressions import Reference
+from bayes_ij.support.text import label_text
 
 DRAW_DIMS = ("chain", "draw")
 
@@ -28,13 +29,7 @@ def label_texts(index: pd.Index) -> list[str]:
     """Labels as they stand between the brackets of a row's name."""
     if isinstance(index, pd.DatetimeIndex):
         return list(index.astype(str))
-    return [_label_text(label) for label in index]
-
-
-def _label_text(label: object) -> str:
-    if isinstance(label, tuple):
-        return ", ".join(map(_label_text, label))
-    return label.decode("utf-8", "backslashreplace") if isinstance(label, bytes) else str(label)
+    return [label_text(label) for label in index]
 
 
 def select_names(

@@ -1,4 +1,4 @@
-"""Keeping users' text inert in terminals, Markdown and spreadsheets."""
+"""Spelling users' labels, and keeping their text inert in terminals, Markdown and spreadsheets."""
 
 import re
 
@@ -7,6 +7,13 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\
 # Underscores inside a word, and brackets that open no link, are already plain in CommonMark.
 _MARKDOWN_ACTIVE = re.compile(r"[\\`*|~$]|(?<=\])[(\[:]|(?<![^\W_])_|_(?![^\W_])|:(?=//)")
 _HTML_ACTIVE = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
+
+
+def label_text(label: object) -> str:
+    """The one spelling of a label, whether it names a quantity's element or an observation."""
+    if isinstance(label, tuple):
+        return ", ".join(map(label_text, label))
+    return label.decode("utf-8", "backslashreplace") if isinstance(label, bytes) else str(label)
 
 
 def printable(text: object) -> str:

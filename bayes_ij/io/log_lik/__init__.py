@@ -1,1 +1,1 @@
-"""Private. Finding a fit's log-likelihood, combining its variables and computing it, tile by tile."""
+"""Private. Finding a fit's log-likelihood, combining its variables and computing it."""

@@ -14,6 +14,7 @@ from bayes_ij.io.log_lik.terms import Term
 from bayes_ij.io.log_lik.tiling import TermsLogLik
 from bayes_ij.io.storage.lazy import reordered
 from bayes_ij.support import limits
+from bayes_ij.support.text import label_text
 
 
 @dataclass(frozen=True)
@@ -151,15 +152,11 @@ def _labels(layout: xr.DataArray) -> pd.Index:
         return pd.RangeIndex(layout.size)
     if len(indexes) == 1 and not isinstance(indexes[0], pd.MultiIndex):
         return indexes[0].rename(None)
-    texts = [[_text(label) for label in index] for index in indexes]
+    texts = [[label_text(label) for label in index] for index in indexes]
     labels = pd.Index([", ".join(cell) for cell in product(*texts)])
     if labels.is_unique:
         return labels
     return pd.Index([f"{label} #{position}" for position, label in enumerate(labels)])
-
-
-def _text(label: object) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def _aligned(term: Term, layout: xr.DataArray, lead: xr.DataArray) -> Term:

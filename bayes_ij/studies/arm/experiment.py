@@ -38,7 +38,7 @@ _NUMBERS = [
 def run(study: Study) -> Report:
     models = textbook_models(study.models)
     folder = study.data(*(model.file for model in models.values()))
-    published = published.find(folder)
+    theirs = published.find(folder)
     chosen, refit_chains = study.pick(
         quick=((), _SHORT_CHAINS),
         default=(_BOOTSTRAPPED, _SHORT_CHAINS),
@@ -68,11 +68,11 @@ def run(study: Study) -> Report:
     ]
     tables = {"models": overview.reset_index()}
     references = {"our": entries}
-    if published is None:
+    if theirs is None:
         body += published.HOW_TO_COMPARE
     else:
         study.credits.append(published.CREDIT)
-        tables["published"] = matched = published.beside(entries, published)
+        tables["published"] = matched = published.beside(entries, theirs)
         missed = {name: models[name] for name in published.misses(matched)["model"]}
         second = _second_fits(study, missed if study.size != "quick" else {}, folder)
         body += published.section(matched, second)
