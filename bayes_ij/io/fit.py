@@ -35,6 +35,11 @@ class LogLik(ABC):
     # For each stacked variable, an array without values that has the dimensions and the
     # coordinates of its observations. Its attribute `summed` lists the other dimensions.
     layouts: Sequence[xr.DataArray] = ()
+    # Where the order of stacked variables is not the user's, a sentence that says whose it is.
+    guessed_order: str | None = None
+    # What the user should know of its variables, and doubts about them.
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @abstractmethod
     def tiles(self) -> Sequence[slice]:
@@ -77,3 +82,5 @@ class Fit:
     table: FittedTable | None = None
     # The PyMC or Bambi model, as it was given.
     model: Any = None
+    # Doubts that arise later, as `observation_values` matches values to the observations.
+    matching_doubts: list[str] = field(default_factory=list)

@@ -26,6 +26,12 @@ class Named:
     draws: Draws
     # For each row of the posterior, the row of this variable that belongs to it.
     rows: Rows
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    # As in `LogLik`.
+    guessed_order: str | None = None
+    # If only the observed part of an imputed variable is stored: True where it was observed.
+    observed: xr.DataArray | None = None
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -78,6 +84,17 @@ def _term(variable: Named, wanted: list[str]) -> Term:
 
 
 def combined(
+    variables: Sequence[Named], terms: Sequence[Term], combine: str | None, kind: type[TermsLogLik]
+) -> TermsLogLik:
+    log_lik = _combined(variables, terms, combine, kind)
+    log_lik.notes = tuple(note for variable in variables for note in variable.notes)
+    log_lik.warnings = tuple(doubt for variable in variables for doubt in variable.warnings)
+    if len(log_lik.parts) > 1:
+        log_lik.guessed_order = variables[0].guessed_order
+    return log_lik
+
+
+def _combined(
     variables: Sequence[Named], terms: Sequence[Term], combine: str | None, kind: type[TermsLogLik]
 ) -> TermsLogLik:
     if combine not in (None, "sum", "stack"):

@@ -1,6 +1,7 @@
 """The log-likelihood of a PyMC model, computed for a run of observations at a time."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from threading import Lock
 from typing import Any
 
@@ -11,23 +12,19 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.draws import Draws
+from bayes_ij.io.log_lik.bambi_model import as_sampled, built, no_draws, pymc_model_of
 from bayes_ij.io.log_lik.observations import Named, is_positions
 from bayes_ij.io.readers.arrays import numbered_dims
 from bayes_ij.io.storage.boxes import Box, shape_of
 from bayes_ij.io.storage.lazy import lazy_variable
-from bayes_ij.support.extras import require
 
 
 def model_log_lik(
     model: Any, groups: Mapping[str, xr.Dataset], draws: Draws, names: list[str]
 ) -> list[Named]:
     """One variable for each observed variable of the model, or for those that are named."""
-    pymc = require("pymc", "pymc", "model=")
-    if not isinstance(model, pymc.Model):
-        raise InputError(
-            f"model is a {type(model).__name__}, and must be a PyMC model. For Bambi, call "
-            "model.compute_log_likelihood(idata) first and leave model= out."
-        )
+    given = built(model)
+    model = pymc_model_of(given)
     observed = {rv.name: rv for rv in model.observed_RVs}
     if not observed:
         raise InputError(
@@ -39,7 +36,11 @@ def model_log_lik(
         if name not in observed:
             raise unknown_name("observed variable in the model", name, observed)
     _check_same_data(model, groups)
-    return [_variable(model, observed[n], groups["posterior"], draws) for n in dict.fromkeys(names)]
+    posterior = as_sampled(given, groups["posterior"])
+    first, *rest = [_variable(model, observed[n], posterior, draws) for n in dict.fromkeys(names)]
+    potentials = [potential.name for potential in model.potentials]
+    note = f"Potentials count as prior, not as observations: {listing(potentials)}."
+    return [replace(first, notes=(note,) if potentials else ()), *rest]
 
 
 def _check_same_data(model: Any, groups: Mapping[str, xr.Dataset]) -> None:
@@ -93,10 +94,7 @@ def _pointwise(model: Any, rv: Any) -> tuple[dict[str, Any], Any]:
 def _draws_of(model: Any, value: Any, posterior: xr.Dataset, draws: Draws) -> NDArray[Any]:
     """A free variable's draws, with its dimensions and labels in the model's order."""
     if value.name not in posterior.data_vars:
-        raise InputError(
-            f"The posterior has no draws of {value.name}, which the model's likelihood needs. Give "
-            "the model that was fitted, and a fit that keeps all of its free variables."
-        )
+        raise no_draws(value.name)
     array = posterior[value.name].compute()
     dims = [dim for dim in model.named_vars_to_dims.get(value.name, ()) if dim in array.dims]
     for dim in (dim for dim in dims if model.coords.get(dim) is not None and dim in array.xindexes):
