@@ -1,40 +1,159 @@
-"""The rows that were fitted, as `table=` gives them."""
+"""The data that were fitted, as `table=` gives them: a table, or Stan's named arrays."""
 
-from dataclasses import dataclass
+import json
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from bayes_ij.errors import InputError, counted, unknown_name
+from bayes_ij.errors import IJWarning, InputError, listing, unknown_name
+from bayes_ij.io.stored_fit import Stamp, first_bytes, reading
 
 
 @dataclass(frozen=True)
 class FittedTable:
-    """A table with one row for each observation, in the observations' order."""
+    """Once it is a fit's, it has one row for each observation, in the observations' order."""
 
+    # Its index is the DataFrame's own, or the file's row numbers.
     rows: pd.DataFrame
     path: Path | None = None
+    # Set where labels are read again from the file, by their spelling.
+    stamp: Stamp | None = None
+    # All of Stan's data, of any shape. The rows are those that are as long as the observations.
+    arrays: Mapping[str, NDArray[Any]] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
-        return [str(name) for name in self.rows.columns]
+        return list(self.rows.columns)
+
+    @property
+    def title(self) -> str:
+        return str(self.path or "the table")
 
     def column(self, name: str, numeric: bool = False) -> pd.Series:
-        """One value for each observation, as labels or as numbers."""
+        """One value for each observation, as labels or as numbers, with none missing."""
         if name not in self.names:
-            raise unknown_name("column of the table", name, self.names)
-        return self.rows.iloc[:, self.names.index(name)].reset_index(drop=True)
+            raise unknown_name(f"column in {self.title}", name, self.names)
+        values = self.rows[name]
+        if self.stamp and values.dtype.kind != "i" and not numeric:
+            values = self.spelled(name)
+        if (missing := values.isna()).any():
+            raise InputError(
+                f"Values are missing from the column {name} of {self.title}, in the rows "
+                f"{listing(values.index[missing])}. Fill them in; if NA is a real label, rename it."
+            )
+        values = values.infer_objects() if values.dtype == object else values
+        return (self._numbers(values) if numeric else values).reset_index(drop=True)
+
+    def spelled(self, name: str) -> pd.Series:
+        """A column in which 1.1 and 1.10 are different labels. Cells may be missing."""
+        from bayes_ij.io.tables.reader import read_table
+
+        if self.stamp is None:
+            return self.rows[name]
+        with reading(self.stamp.path, "a table"):
+            self.stamp.check()
+        column = read_table(self.stamp.path, columns=[name], labels=[name])[name]
+        return column.reindex(self.rows.index)
+
+    def _numbers(self, values: pd.Series) -> pd.Series:
+        from bayes_ij.io.tables.reader import check_numbers
+
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.astype(values.cat.categories.dtype)
+        check_numbers(self.title, values)
+        return values
+
+    def take(self, positions: NDArray[np.intp]) -> "FittedTable":
+        return replace(self, rows=self.rows.iloc[positions])
+
+    def with_length(self, n_rows: int) -> "FittedTable":
+        """Stan's data, with the vectors of this length as the columns. They count from 1."""
+        columns = {name: v for name, v in self.arrays.items() if v.shape == (n_rows,)}
+        return replace(self, rows=pd.DataFrame(columns, index=pd.RangeIndex(1, n_rows + 1)))
 
 
-def fitted_table(table: Any, n_observations: int) -> FittedTable:
-    from bayes_ij.io.tables.reader import read_table
-
-    path = None if isinstance(table, pd.DataFrame) else Path(table).expanduser()
-    rows = table if path is None else read_table(path)
-    if len(rows) != n_observations:
+def read_fitted_table(table: Any) -> FittedTable:
+    """The table as it was given, not yet matched to any observations."""
+    if isinstance(table, FittedTable):
+        return table
+    if isinstance(table, pd.DataFrame):
+        return FittedTable(_with_text_names(table))
+    if isinstance(table, Mapping):
+        return FittedTable(pd.DataFrame(), arrays=_arrays(table, "table"))
+    if not isinstance(table, str | os.PathLike):
         raise InputError(
-            f"table has {counted(len(rows), 'row')} for {counted(n_observations, 'observation')}. "
-            "Give the rows that were fitted, in their order."
+            f"table is a {type(table).__name__}. Give a pandas DataFrame, a dict of Stan's data, "
+            "or the path of a CSV, xlsx, Parquet or JSON file."
         )
-    return FittedTable(rows, path)
+    return _read_file(Path(table).expanduser())
+
+
+def _with_text_names(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy whose columns, and the named levels of whose index, can be asked for by name."""
+    names = pd.Index([str(name) for name in frame.columns], dtype=object)
+    if not names.is_unique:
+        repeated = names[names.duplicated()].unique()
+        raise InputError(f"table has several columns named {listing(repeated)}. Rename them.")
+    rows = frame.copy().set_axis(names, axis=1)
+    for level, name in enumerate(frame.index.names):
+        if name is not None and str(name) not in rows:
+            rows[str(name)] = frame.index.get_level_values(level)
+    return rows
+
+
+def _read_file(path: Path) -> FittedTable:
+    from bayes_ij.io.tables.reader import read_table
+    from bayes_ij.io.tables.text_rows import decode
+
+    start = first_bytes(path)
+    stamp = Stamp.of(path)
+    if path.suffix.lower() == ".json" or start.lstrip().startswith(b"{"):
+        with reading(path, "Stan's JSON"):
+            data = json.loads(decode(path.read_bytes())[0])
+        if not isinstance(data, dict):
+            raise InputError(
+                f'{path} is not Stan\'s JSON, which is one object such as {{"y": [1, 2]}}. Save '
+                "the data in that form, or as CSV."
+            )
+        return FittedTable(pd.DataFrame(), path, arrays=_arrays(data, str(path)))
+    with warnings.catch_warnings():
+        # Doubts about a column's labels are raised when that column is asked for.
+        warnings.simplefilter("ignore", IJWarning)
+        rows = read_table(path)
+    return FittedTable(rows, path, None if start.startswith(b"PAR1") else stamp)
+
+
+def _arrays(data: Mapping[Any, Any], where: str) -> dict[str, NDArray[Any]]:
+    arrays = {}
+    for name, given in data.items():
+        # Stan's tuples are objects, and nothing here can name their slots.
+        if isinstance(given, Mapping):
+            continue
+        try:
+            values = np.array(given)
+        except ValueError:
+            raise InputError(
+                f"{name} in {where} is not rectangular. Give all of its rows the same length."
+            ) from None
+        arrays[str(name)] = _with_special_numbers(values) if values.dtype.kind in "UO" else values
+    if not arrays:
+        raise InputError(f'{where} holds no arrays. Give the data as in {{"y": [1, 2]}}.')
+    return arrays
+
+
+def _with_special_numbers(values: NDArray[Any]) -> NDArray[Any]:
+    """Stan writes NaN and Inf as strings. Other strings are labels, even if they are digits."""
+    special = {"nan", "inf", "infinity", "none"}
+    if any(str(cell).lower().lstrip("+-") in special for cell in values.flat):
+        try:
+            return values.astype(np.float64)
+        except (TypeError, ValueError):
+            pass
+    return values.astype(object)

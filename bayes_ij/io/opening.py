@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.draws import Draws, find_draws, on_grid, padding
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.fitted_table import fitted_table
+from bayes_ij.io.fitted_table import read_fitted_table
 from bayes_ij.io.log_lik import variable_search
 from bayes_ij.io.log_lik.functions import named_function
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells, paired
@@ -29,6 +29,7 @@ from bayes_ij.io.readers.formats import (
     read_source,
 )
 from bayes_ij.io.stored_fit import LazyGroups, StoredFit
+from bayes_ij.io.table_rows import match_table
 
 
 @contextmanager
@@ -82,7 +83,12 @@ def make_fit(
     distributed = (on_dask and source.portable) or any(term.is_dask for term in terms)
     others = [name for name in source.groups if name != "posterior"]
     chosen = combined(variables, terms, combine, DaskLogLik if distributed else TermsLogLik)
-    rows = None if table is None else fitted_table(table, len(chosen.labels))
+    rows, warnings = None, _doubts(draws, variables)
+    if table is not None:
+        matched = match_table(read_fitted_table(table), chosen.layouts, source.groups)
+        rows = matched.table
+        notes += matched.notes
+        warnings += matched.warnings
     return Fit(
         posterior,
         kept,
@@ -93,7 +99,7 @@ def make_fit(
         (*source.notes, *notes),
         (
             *source.warnings,
-            *_doubts(draws, variables),
+            *warnings,
             *(source.doubts(inside) if source.doubts else ()),
         ),
         fitted_weights(source.groups, chosen.name),

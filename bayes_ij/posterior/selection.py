@@ -5,12 +5,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing, unknown_name
+from bayes_ij.io.label_spelling import is_unnamed as is_unnamed
+from bayes_ij.io.label_spelling import label_position
+from bayes_ij.io.label_spelling import label_texts as label_texts
 from bayes_ij.support.expressions import Reference
-from bayes_ij.support.text import label_text
 
 DRAW_DIMS = ("chain", "draw")
 
@@ -18,18 +19,6 @@ DRAW_DIMS = ("chain", "draw")
 def own_dims(array: xr.DataArray) -> list[Hashable]:
     """The dimensions of one draw."""
     return [dim for dim in array.dims if dim not in DRAW_DIMS]
-
-
-def is_unnamed(dim: Hashable) -> bool:
-    """Whether a tool made the dimension's name up, as in beta_dim_0."""
-    return bool(re.search(r"(^|_)dim_?\d+$", str(dim)))
-
-
-def label_texts(index: pd.Index) -> list[str]:
-    """Labels as they stand between the brackets of a row's name."""
-    if isinstance(index, pd.DatetimeIndex):
-        return list(index.astype(str))
-    return [label_text(label) for label in index]
 
 
 def select_names(
@@ -93,26 +82,10 @@ def with_coords(array: xr.DataArray, coords: Mapping[str, Any]) -> xr.DataArray:
             positions = positions[:: wanted.step]
         else:
             labels = wanted if isinstance(wanted, list) else np.atleast_1d(wanted)
-            positions = np.array([_position(index, label, dim) for label in labels], dtype=int)
+            positions = np.array([label_position(index, label, dim) for label in labels], dtype=int)
         array = array.assign_coords({} if dim in array.xindexes else {dim: index})
         array = array.isel({dim: positions})
     return array
-
-
-def _position(index: pd.Index, label: Any, dim: Hashable) -> int:
-    texts = label_texts(index)
-    text = str(label)
-    candidates = (text, text.strip(), text.strip().strip("'\""))
-    found = next((candidate for candidate in candidates if candidate in texts), None)
-    if found is None:
-        if index.is_unique and not isinstance(label, str) and label in index:
-            return int(index.get_loc(label))
-        error = unknown_name(f"label of {dim}", text.strip(), texts)
-        zero_based = index.equals(pd.RangeIndex(len(index)))
-        raise InputError(f"{error} Positions count from 0, also for Stan.") if zero_based else error
-    if texts.count(found) > 1:
-        raise InputError(f"The label {found!r} occurs more than once in {dim}. Make them unique.")
-    return texts.index(found)
 
 
 def look_up(posterior: xr.Dataset, reference: Reference) -> xr.DataArray:
@@ -134,7 +107,7 @@ def look_up(posterior: xr.Dataset, reference: Reference) -> xr.DataArray:
             f"{counted(len(dims), 'dimension')}. Give one label for each, or : for all of one."
         )
     chosen = {
-        dim: _position(array.get_index(dim), label, dim)
+        dim: label_position(array.get_index(dim), label, dim)
         for dim, label in zip(dims, labels, strict=True)
         if label.strip() != ":"
     }
