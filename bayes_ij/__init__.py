@@ -10,19 +10,28 @@ from bayes_ij.errors import IJWarning, InputError
 
 if TYPE_CHECKING:
     from bayes_ij import models
-    from bayes_ij.classical.ensemble import ensemble_variance
+    from bayes_ij.classical.ensemble import EnsembleResult, ensemble_variance
     from bayes_ij.classical.fdp import fdp_regression
-    from bayes_ij.classical.sandwich import sandwich
+    from bayes_ij.classical.sandwich import SandwichResult, sandwich
     from bayes_ij.posterior.api import ij, load, summary
+    from bayes_ij.posterior.result import IJResult
     from bayes_ij.refit.compare import compare
     from bayes_ij.refit.resampling import bootstrap, jackknife
+    from bayes_ij.refit.results import BootstrapResult, JackknifeResult
     from bayes_ij.report.plots import plot_comparison, plot_convergence, plot_influence
+    from bayes_ij.results.base import Result
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BootstrapResult",
+    "EnsembleResult",
+    "IJResult",
     "IJWarning",
     "InputError",
+    "JackknifeResult",
+    "Result",
+    "SandwichResult",
     "bootstrap",
     "compare",
     "ensemble_variance",
@@ -40,6 +49,12 @@ __all__ = [
 
 # Loaded on first use, so that `bayes-ij --help` does not wait for the numeric stack.
 _HOMES = {
+    "BootstrapResult": "refit.results",
+    "EnsembleResult": "classical.ensemble",
+    "IJResult": "posterior.result",
+    "JackknifeResult": "refit.results",
+    "Result": "results.base",
+    "SandwichResult": "classical.sandwich",
     "bootstrap": "refit.resampling",
     "compare": "refit.compare",
     "ensemble_variance": "classical.ensemble",

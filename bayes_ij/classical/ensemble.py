@@ -1,6 +1,7 @@
 """The sampling variance of a bagged ensemble's predictions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import pandas as pd
 from bayes_ij.classical.members import Members, from_arrays, from_scikit_learn, is_estimator
 from bayes_ij.classical.resamples import Resamples
 from bayes_ij.core.design import Floats
-from bayes_ij.core.intervals import t_interval
-from bayes_ij.core.monte_carlo import root
+from bayes_ij.core.monte_carlo import root, root_error
 from bayes_ij.errors import counted, listing, warn
 from bayes_ij.results.base import Result
+from bayes_ij.results.estimate import Estimate
 from bayes_ij.results.tables import display_table
 from bayes_ij.support.limits import MAX_QUANTITIES, check_limit
 
@@ -34,8 +35,6 @@ def _every_pair(left: Floats, right: Floats) -> Floats:
 
 class EnsembleResult(Result):
     """An ensemble's predictions with their sampling variance."""
-
-    _estimator = "ensemble"
 
     def __init__(self, members: Members) -> None:
         self._labels = members.labels.to_flat_index().rename("quantity")
@@ -62,11 +61,6 @@ class EnsembleResult(Result):
         """The number of trees, or other members."""
         return self._resamples.n_members
 
-    @property
-    def se(self) -> pd.Series:
-        """The standard errors of the predictions: NaN where the debiased variance is negative."""
-        return pd.Series(self._se("debiased"), index=self._labels, name="ensemble_se")
-
     def variance(self, method: str = "debiased") -> pd.Series:
         """The sampling variance that an infinite ensemble would have. It is never clipped.
 
@@ -80,27 +74,20 @@ class EnsembleResult(Result):
 
     def cov(self, method: str = "debiased") -> pd.DataFrame:
         """The covariance of the predictions: `variance`, plus that from having only B members."""
-        self._check_matrix_size()
-        own = self._centred / (self.n_members * (self.n_members - 1))
-        return self._matrix(_every_pair(self._centred, self._applied(method) + own))
-
-    def cov_mcse(self) -> pd.DataFrame:
-        """The Monte Carlo error of every entry of `cov()`."""
-        self._check_matrix_size()
-        return self._matrix(np.sqrt(np.add(*self._noise_terms(_every_pair))))
+        own = self._estimate(method)
+        return own.labelled(own.covariance())
 
     def summary(self, ci_prob: float = 0.95, method: str = "debiased") -> pd.DataFrame:
         """One row for each prediction. `method` sets `ensemble_se` and the interval."""
-        se, debiased = self._se(method), root(self._variances["debiased"])
-        lower, upper = t_interval(self._mean, se, self.n_units - 1, ci_prob)
-        error = np.sqrt(np.add(*self._noise))
+        own, debiased = self._estimate(method), root(self._variances["debiased"])
+        lower, upper = own.interval(ci_prob)
         columns = {
             "mean": self._mean,
-            "mean_mcse": np.sqrt(self._own_variance()),
+            "mean_mcse": own.mean_mcse,
             "ij_se": root(self._variances["ij"]),
             "ij_se_debiased": debiased,
-            "ij_se_debiased_mcse": error / np.where(self._constant, 1, 2 * debiased),
-            "ensemble_se": se,
+            "ij_se_debiased_mcse": root_error(self._variances["debiased"], own.variance_mcse),
+            "ensemble_se": own.se,
             "ci_lower": lower,
             "ci_upper": upper,
             "members_needed": self._members_needed(),
@@ -113,11 +100,30 @@ class EnsembleResult(Result):
             return self._debiased
         return self._resamples.apply(method, self._centred)
 
-    def _own_variance(self) -> Floats:
-        return _alike(self._centred, self._centred) / (self.n_members * (self.n_members - 1))
+    def _estimate(self, method: str = "debiased") -> Estimate:
+        variance = self.variance(method).to_numpy()
+        own = _alike(self._centred, self._centred) / (self.n_members * (self.n_members - 1))
+        return Estimate(
+            estimator="ensemble",
+            names=self._labels,
+            mean=self._mean,
+            variance=np.where(variance < 0, np.nan, variance + own),
+            variance_mcse=np.sqrt(np.add(*self._noise)),
+            df=self.n_units - 1,
+            covariance=partial(self._covariance, method),
+            covariance_mcse=self._covariance_mcse,
+            mean_mcse=np.sqrt(own),
+            unnamed=self._unnamed,
+        )
 
-    def _se(self, method: str) -> Floats:
-        return np.hypot(root(self.variance(method).to_numpy()), np.sqrt(self._own_variance()))
+    def _covariance(self, method: str) -> Floats:
+        self._check_matrix_size()
+        own = self._centred / (self.n_members * (self.n_members - 1))
+        return _every_pair(self._centred, self._applied(method) + own)
+
+    def _covariance_mcse(self) -> Floats:
+        self._check_matrix_size()
+        return np.sqrt(np.add(*self._noise_terms(_every_pair)))
 
     def _noise_terms(self, pair: _Pairing) -> tuple[Floats, Floats]:
         """The parts of the debiased estimate's Monte Carlo variance that fall as 1/B and 1/B^2.
@@ -152,10 +158,6 @@ class EnsembleResult(Result):
     def _check_matrix_size(self) -> None:
         fix = "Use variance() or summary(), or predict fewer rows."
         check_limit("The number of predictions", len(self._labels), MAX_QUANTITIES, fix)
-
-    def _matrix(self, values: Floats) -> pd.DataFrame:
-        labels = self._labels.rename(None)
-        return pd.DataFrame(values, index=labels, columns=labels, copy=False)
 
     def _title(self) -> str:
         kind = "IJ" if self._resamples.with_replacement else "pseudo-IJ"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,11 @@ from bayes_ij.classical.equations import (
     warn_of_unused_dependence,
 )
 from bayes_ij.classical.inputs import finite_floats
-from bayes_ij.core.design import Design, Floats, make_design
-from bayes_ij.core.intervals import t_interval
+from bayes_ij.core.design import Floats, make_design
+from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.results.base import Result
+from bayes_ij.results.estimate import Estimate
 from bayes_ij.support.arguments import check_same_rows
 
 # The relative accuracy of a Jacobian's entries.
@@ -36,43 +38,39 @@ _JACOBIAN_MISMATCH = 0.1
 class SandwichResult(Result):
     """Estimates with their sandwich covariance."""
 
-    _estimator = "sandwich"
-
-    def __init__(self, solved: Equations, residuals: Floats, design: Design, form: str) -> None:
-        self._estimate = pd.Series(solved.estimate, index=solved.names.rename("quantity"))
-        self._unnamed = solved.unnamed
-        # The covariance is their cross product, formed only when it is asked for.
-        self._residuals = residuals
-        self._design = design
-        self._form = form
+    def __init__(
+        self, solved: Equations, variance: Variance, shifts: list[Floats], form: str
+    ) -> None:
+        size, self._variance, self._form = len(solved.names), variance, form
+        self._record = Estimate(
+            estimator="sandwich",
+            names=solved.names.rename("quantity"),
+            mean=solved.estimate,
+            variance=variance.diagonal(shifts),
+            variance_mcse=np.zeros(size),
+            df=variance.df,
+            covariance=partial(variance.matrix, shifts),
+            covariance_mcse=partial(np.zeros, (size, size)),
+            basis="derivative",
+            unnamed=solved.unnamed,
+        )
 
     @property
     def n_units(self) -> int:
-        return self._design.n_units
-
-    @property
-    def se(self) -> pd.Series:
-        """The standard errors."""
-        norms = np.linalg.norm(self._residuals, axis=0)
-        return pd.Series(norms, index=self._estimate.index, name="sandwich_se")
-
-    def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        names = self._estimate.index.rename(None)
-        return pd.DataFrame(self._residuals.T @ self._residuals, index=names, columns=names)
-
-    def cov_mcse(self) -> pd.DataFrame:
-        """Zeros: a sandwich has no Monte Carlo error."""
-        return self.cov().abs() * 0
+        return self._variance.design.n_units
 
     def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
         """The estimates (`mean`), their standard errors and t intervals."""
-        mean, se = self._estimate, self.se
-        lower, upper = t_interval(mean, se, self._design.degrees_of_freedom, ci_prob)
-        return pd.DataFrame({"mean": mean, "sandwich_se": se, "ci_lower": lower, "ci_upper": upper})
+        own = self._record
+        lower, upper = own.interval(ci_prob)
+        columns = {"mean": own.mean, "sandwich_se": own.se, "ci_lower": lower, "ci_upper": upper}
+        return pd.DataFrame(columns, own.names)
+
+    def _estimate(self) -> Estimate:
+        return self._record
 
     def _title(self) -> str:
-        unit = "observation" if self._design.unit_of is None else "cluster"
+        unit = "observation" if self._variance.design.unit_of is None else "cluster"
         return f"Sandwich standard errors ({self._form}) from {counted(self.n_units, unit)}"
 
 
@@ -160,13 +158,12 @@ def sandwich(
         names, values, gradients = quantity_gradients(quantities, equations, yardstick)
         equations = replace(equations, names=names, estimate=values, unnamed=False)
         shifts = shifts @ gradients.T
-    residuals = design.residuals(design.sum_to_units(shifts), power=int(bool(small_sample)))
-    if small_sample:
-        residuals *= np.sqrt((rows.n_units - 1) / (rows.n_units - n_parameters))
+    variance = Variance((Term(design, power=int(bool(small_sample))),))
+    factor = (rows.n_units - 1) / (rows.n_units - n_parameters) if small_sample else 1.0
     result = SandwichResult(
         equations,
-        residuals,
-        design,
+        variance,
+        [term.design.sum_to_units(shifts) * np.sqrt(factor) for term in variance.terms],
         ("posterior mode, " if prior_score else "")
         + ("with the" if small_sample else "no")
         + " small-sample factor",

@@ -105,6 +105,7 @@ class FitOptions:
         """Compute or load the result, and print its notes. No output may be an input."""
         from bayes_ij.io.labels import label_file
         from bayes_ij.posterior import api, storage
+        from bayes_ij.posterior.result import analysis_of
 
         wanted = [path for path in outputs if path is not None]
         if len({path.resolve() for path in wanted}) < len(wanted):
@@ -119,7 +120,7 @@ class FitOptions:
         else:
             result = self._computed(self.jackknife or method == "jackknife")
         # Only now is it known which files a pattern matched.
-        _check_outputs(wanted, result._analysis.inputs)
+        _check_outputs(wanted, analysis_of(result).inputs)
         for note in result.notes:
             tell("note", note)
         return result

@@ -48,10 +48,6 @@ class Design:
     def n_units(self) -> int:
         return round(self.stratum_sizes.sum())
 
-    @property
-    def degrees_of_freedom(self) -> int:
-        return self.n_units - len(self.stratum_sizes)
-
     def sum_to_units(self, values: Floats) -> Floats:
         """Sum rows, one for each observation, into one for each unit."""
         if self.unit_of is None:
@@ -66,30 +62,6 @@ class Design:
             return scores - self.weights @ scores / self.n_units
         totals = sum_by_group(scores * self.weights[:, None], self.strata, len(self.stratum_sizes))
         return scores - (totals / self.stratum_sizes[:, None])[self.strata]
-
-    def scale(self, power: int = 1) -> Floats:
-        """Each unit's factor in `residuals`: sqrt(copies * (n_h / (n_h - 1)) ** power)."""
-        factors = (self.stratum_sizes / (self.stratum_sizes - 1)) ** power
-        if self.copies is None and self.stratum_of is None:
-            return np.broadcast_to(np.sqrt(factors), len(self.labels))
-        return np.sqrt(self.weights * factors[self.strata])
-
-    def residuals(self, scores: Floats, power: int = 1) -> Floats:
-        """The matrix R whose R'R is sum_h (n_h / (n_h - 1)) ** power * sum_n (c_n - mean_h c)^2.
-
-        `power` is 1 for the IJ, -1 for the jackknife, and 0 for no small-sample factor.
-        """
-        centred = self.centred(scores)
-        centred *= self.scale(power)[:, None]
-        return centred
-
-    def covariance(self, scores: Floats, power: int = 1) -> Floats:
-        residuals = self.residuals(scores, power)
-        return residuals.T @ residuals
-
-    def variance(self, scores: Floats, power: int = 1) -> Floats:
-        residuals = self.residuals(scores, power)
-        return np.einsum("np,np->p", residuals, residuals)
 
 
 def sum_by_group(values: Floats, group: Ints, n_groups: int) -> Floats:

@@ -14,11 +14,15 @@ def check_ci_prob(ci_prob: float) -> None:
         raise InputError(f"ci_prob is {ci_prob!r}. Give a probability between 0 and 1, as in 0.95.")
 
 
-def t_interval(
-    estimate: Floats, se: Floats, degrees_of_freedom: float, ci_prob: float
-) -> tuple[Floats, Floats]:
-    """estimate -/+ t * se. Infinite degrees of freedom give the normal interval."""
+def t_quantile(df: Floats | float, ci_prob: float) -> Floats:
+    """Half the interval's width, in standard errors. An infinite `df` gives the normal's."""
     check_ci_prob(ci_prob)
     upper = (1 + ci_prob) / 2
-    critical = ndtri(upper) if np.isinf(degrees_of_freedom) else stdtrit(degrees_of_freedom, upper)
-    return estimate - critical * se, estimate + critical * se
+    return np.where(np.isinf(df), ndtri(upper), stdtrit(df, upper))
+
+
+def t_interval(
+    estimate: Floats, se: Floats, df: Floats | float, ci_prob: float
+) -> tuple[Floats, Floats]:
+    half = t_quantile(df, ci_prob) * se
+    return estimate - half, estimate + half

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from bayes_ij.core.blocks import Blocks
-from bayes_ij.core.design import Design, Floats, Ints
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.core.units import Tile
+from bayes_ij.core.variance import Term
 
 # These bound the u_bn that a thread holds at once.
 _QUANTITIES_PER_PRODUCT = 128
@@ -116,19 +117,19 @@ def _share(values: Any, units: Ints) -> Any:
 
 
 class Accumulator:
-    """Adds up the tiles of one pass. `power` is as in `Design.residuals`."""
+    """Adds up the tiles of one pass."""
 
-    def __init__(self, projection: Projection, design: Design, power: int) -> None:
-        self.projection, self.design, self.power = projection, design, power
+    def __init__(self, projection: Projection, term: Term) -> None:
+        self.projection, self.term, self.design = projection, term, term.design
         shape = (projection.n_quantities, len(projection.blocks))
-        n_labels = len(design.labels)
-        self.scale = design.scale(power)
+        n_labels = len(self.design.labels)
+        self.scale = term.scale()
         self.scores = np.empty((shape[0], n_labels)).T
         self.contribution_bytes = 8 * shape[0] * shape[1] * n_labels
         small = self.contribution_bytes <= KEEP_BYTES
         self.contributions = np.empty((*shape, n_labels)) if small else None
         self._products = np.zeros((*shape, shape[1]))
-        self._totals = np.zeros((*shape, len(design.stratum_sizes)))
+        self._totals = np.zeros((*shape, len(self.design.stratum_sizes)))
 
     def task(self, units: Ints) -> Reduction:
         per_unit = (self.design.weights, self.scale, self.design.strata)
@@ -149,11 +150,10 @@ class Accumulator:
 
     def products(self) -> Floats:
         """K, centred over the units of each stratum."""
-        sizes = self.design.stratum_sizes
-        weighted = self._totals * ((sizes / (sizes - 1)) ** self.power / sizes)
+        weighted = self._totals * (self.term.factors / self.design.stratum_sizes)
         return self._products - weighted @ self._totals.transpose(0, 2, 1)
 
     def residuals(self, units: Ints, contributions: Floats) -> Floats:
-        """u centred and scaled like `Design.residuals`. Valid once the pass is complete."""
+        """u centred and scaled like `Term.residuals`. Valid once the pass is complete."""
         means = self._totals / self.design.stratum_sizes
         return (contributions - means[:, :, self.design.strata[units]]) * self.scale[units]

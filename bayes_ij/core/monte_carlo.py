@@ -78,3 +78,9 @@ def variance_errors(
 def root(variance: Floats) -> Floats:
     """The square root, and NaN for a negative variance, which is never clipped to zero."""
     return np.sqrt(np.where(variance < 0, np.nan, variance))
+
+
+def root_error(variance: Floats, error: Floats) -> Floats:
+    """The error of `root(variance)`, by the delta method. At zero it is the error's own root."""
+    se, error = root(np.asarray(variance)), np.asarray(error)
+    return np.where(se == 0, np.sqrt(error), error / np.where(se == 0, 1.0, 2 * se))

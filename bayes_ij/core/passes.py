@@ -11,6 +11,7 @@ from bayes_ij.core.kernel import Accumulator, Partial, Projection, Reduction
 from bayes_ij.core.leave_out import Jackknife, LeaveOut
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.units import Task, Tile, Tiled, map_units
+from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError
 
 # A second pass keeps what it read if that fits in this size, so that there is no third.
@@ -62,8 +63,8 @@ def run_pass(
     `log_prior` is (draw, unit). The jackknife does not use it: without a cluster's observations,
     its effects follow their prior and integrate out exactly.
     """
-    ij = Accumulator(projection, design, power=1)
-    shifts = Accumulator(projection, design, power=-1) if jackknife else None
+    ij = Accumulator(projection, Term(design))
+    shifts = Accumulator(projection, Term(design, power=-1)) if jackknife else None
     pareto_k, extrapolated = np.zeros((2, len(design.labels) if jackknife else 0))
     prepare = partial(_adding, log_prior)
 
@@ -99,7 +100,7 @@ def _finished(
     # A small result lets go of the log-likelihood; a large one reads it again if it must.
     slabs = _Slabs(done, None if done.contributions is not None else (source, prepare))
     blocks = done.projection.blocks
-    return Sensitivity(done.design, blocks, done.power, seed, done.scores, done.products(), slabs)
+    return Sensitivity(Variance((done.term,)), blocks, seed, done.scores, done.products(), slabs)
 
 
 @dataclass

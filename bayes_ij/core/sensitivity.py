@@ -8,6 +8,7 @@ import numpy as np
 from bayes_ij.core import entries
 from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design, Floats
+from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError
 
 _SCORES_PER_STEP = 2**17
@@ -15,11 +16,10 @@ _SCORES_PER_STEP = 2**17
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """The IJ's covariances c_n (`power` 1), or the jackknife's shifts (`power` -1)."""
+    """The IJ's covariances c_n, or the jackknife's shifts."""
 
-    design: Design
+    variance: Variance
     blocks: Blocks
-    power: int
     seed: int
     scores: Floats  # (unit, quantity)
     products: Floats  # K, as (quantity, block, block)
@@ -28,12 +28,16 @@ class Sensitivity:
     # The costly matrices that have been computed so far.
     matrices: dict[str, Floats] = field(default_factory=dict)
 
+    @property
+    def design(self) -> Design:
+        return self.variance.design
+
     def variances(self) -> tuple[Floats, Floats]:
         """Each quantity's variance, and the most that one sampled unit contributes to it."""
         step = max(_SCORES_PER_STEP // len(self.scores), 1)
         totals, largest = [], []
         for first in range(0, self.scores.shape[1], step):
-            squares = self.design.residuals(self.scores[:, first : first + step], self.power)
+            squares = self.variance.terms[0].residuals(self.scores[:, first : first + step])
             squares *= squares
             totals.append(squares.sum(axis=0))
             if self.design.copies is not None:
@@ -42,7 +46,7 @@ class Sensitivity:
         return np.concatenate(totals), np.concatenate(largest)
 
     def covariance(self) -> Floats:
-        return self.design.covariance(self.scores, self.power)
+        return self.variance.matrix([self.scores])
 
     def covariance_mcse(self) -> Floats:
         return self._cached(

@@ -14,13 +14,13 @@ from bayes_ij.core.leave_out import Jackknife
 from bayes_ij.core.passes import LeftOut, NotFiniteError, run_pass
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.units import non_finite_observations
-from bayes_ij.errors import InputError, counted, listing
+from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.fit import Fit, LogLik, Tile
 from bayes_ij.io.labels import label_file, observation_values
 from bayes_ij.posterior import structure
-from bayes_ij.posterior.diagnostics import ess_and_r_hat
 from bayes_ij.posterior.flags.checks import Evidence, raise_flags
 from bayes_ij.posterior.log_prior import cluster_log_prior
+from bayes_ij.posterior.mixing import ess_and_r_hat
 from bayes_ij.posterior.quantities import Quantities, QuantityDraws, is_real, quantity_draws
 from bayes_ij.posterior.statistics import statistics
 from bayes_ij.support.arguments import whole_number
@@ -71,6 +71,18 @@ class Analysis:
     about: About
     # The files that were read, in full, so that saving cannot overwrite one.
     inputs: tuple[str, ...] = ()
+
+    @property
+    def design(self) -> Design:
+        return self.ij.design
+
+    def sensitivity(self, method: str) -> Sensitivity:
+        return self.left_out.sensitivity if self.left_out and method == "jackknife" else self.ij
+
+    def column(self, quantity: str) -> int:
+        if not isinstance(quantity, str) or quantity not in self.draws.names:
+            raise unknown_name("quantity", quantity, self.draws.names)
+        return int(self.draws.names.get_loc(quantity))
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from bayes_ij.errors import unknown_name, warn
 from bayes_ij.io.opening import open_fit
 from bayes_ij.posterior import storage
 from bayes_ij.posterior.analysis import Request, analyse
+from bayes_ij.posterior.estimates import METHODS
 from bayes_ij.posterior.quantities import Quantities
-from bayes_ij.posterior.result import METHODS, IJResult
+from bayes_ij.posterior.result import IJResult
 from bayes_ij.support.files import PathLike
 
 

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Design, Floats
+from bayes_ij.core.variance import Term
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.support.arguments import whole_number
 
 
-def dropping_shifts(analysis: Analysis, column: int) -> Floats:
+def dropping_shifts(analysis: Analysis, quantity: str) -> Floats:
     """The predicted change in one posterior mean if each unit were dropped."""
-    scores = analysis.ij.scores[:, [column]]
+    scores = analysis.ij.scores[:, [analysis.column(quantity)]]
     design = analysis.ij.design
     # With a log prior, all clusters share an entropy term that dropping one would not remove.
     if "cluster_log_prior" in analysis.about.options:
@@ -21,7 +22,7 @@ def dropping_shifts(analysis: Analysis, column: int) -> Floats:
 def most_influential(design: Design, shifts: Floats, mean: float, k: int) -> pd.DataFrame:
     order = np.argsort(-np.abs(shifts), kind="stable")
     top = order[design.weights[order] > 0][: whole_number("k", k, 1)]
-    squares = design.residuals(shifts[:, None])[:, 0] ** 2
+    squares = Term(design).residuals(shifts[:, None])[:, 0] ** 2
     shares = squares[top] / design.weights[top] / (squares.sum() or 1.0)
     return pd.DataFrame(
         {"shift": shifts[top], "mean_without": mean + shifts[top], "variance_share": shares},

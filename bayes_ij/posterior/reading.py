@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import listing
+from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.flags.checks import beyond_error
 
 _WELL_BELOW_ONE = 0.75
@@ -14,12 +15,13 @@ def has_flag(table: pd.DataFrame, flag: str) -> pd.Series:
     return table["flags"].str.split(",").map(lambda flags: flag in flags).astype(bool)
 
 
-def verdicts(table: pd.DataFrame, n_blocks: int) -> pd.DataFrame:
+def verdicts(analysis: Analysis) -> pd.DataFrame:
     """For each quantity, a `verdict` on its posterior sd and the `ratio` that it rests on.
 
     The verdict is "too small", "too large", "agrees", "unknown" or "constant". Monte Carlo bias
     must not pass for a wrong model, so a row flagged for it is judged by its debiased error.
     """
+    table, n_blocks = analysis.table, len(analysis.ij.blocks)
     posterior, debiased = table.posterior_variance, table.debiased_variance
     biased = has_flag(table, "mc_bias")
     variance = debiased.where(biased, table.ij_variance)
@@ -39,7 +41,8 @@ def verdicts(table: pd.DataFrame, n_blocks: int) -> pd.DataFrame:
     return pd.DataFrame(columns | {"unconverged": has_flag(table, "unconverged")}, table.index)
 
 
-def plain_reading(judged: pd.DataFrame, new_groups: bool) -> list[str]:
+def plain_reading(analysis: Analysis) -> list[str]:
+    judged, new_groups = verdicts(analysis), "cluster_log_prior" in analysis.about.options
     paragraphs = []
     for verdict in ("too small", "too large"):
         rows = judged[judged.verdict == verdict]

@@ -23,6 +23,7 @@ from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design
 from bayes_ij.core.passes import LeftOut
 from bayes_ij.core.sensitivity import Sensitivity
+from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError
 from bayes_ij.posterior.analysis import About, Analysis
 from bayes_ij.posterior.quantities import QuantityDraws, Variable
@@ -178,7 +179,9 @@ def _analysis(stored: xr.Dataset) -> Analysis:
         scores, products = stored[f"{name}_scores"].values, stored[f"{name}_products"].values
         matrices = {m: optional(f"{name}_{m}") for m in _MATRICES if f"{name}_{m}" in stored}
         seed = description["seed"]
-        return Sensitivity(design, blocks, power, seed, scores, products, None, matrices)
+        return Sensitivity(
+            Variance((Term(design, power),)), blocks, seed, scores, products, None, matrices
+        )
 
     left_out = None
     if "jackknife_scores" in stored:

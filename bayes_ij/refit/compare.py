@@ -12,9 +12,8 @@ import pandas as pd
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing, warn
 from bayes_ij.refit.matching import matched_names
-from bayes_ij.refit.results import JackknifeResult, RefitResult
 from bayes_ij.refit.statistics import z_and_delta
-from bayes_ij.results.base import Result
+from bayes_ij.results.base import Result, estimates_of, own_estimate
 from bayes_ij.support.limits import check_limit
 
 # The table has a row for each pair.
@@ -28,6 +27,7 @@ class _Entries:
     name: str
     value: Floats
     mcse: Floats
+    basis: str | None
 
 
 def compare(result: Result, *others: Result) -> pd.DataFrame:
@@ -62,7 +62,7 @@ def compare(result: Result, *others: Result) -> pd.DataFrame:
     table: dict[str, Floats] = {}
     for entry in (entry for group in entries for entry in group):
         table |= {entry.name: entry.value, f"{entry.name}_mcse": entry.mcse}
-    table |= _differences(results, entries, diagonal=rows == columns)
+    table |= _differences(entries, diagonal=rows == columns)
     index = pd.MultiIndex.from_arrays([shared[rows], shared[columns]], names=["row", "column"])
     return pd.DataFrame(table, index=index)
 
@@ -87,16 +87,17 @@ def _shared(names: Sequence[pd.Index]) -> pd.Index:
 
 def _doubt_mismatch(results: Sequence[Result], positions: Sequence[Any], shared: pd.Index) -> None:
     if len({result.n_units for result in results}) > 1:
-        counts = [f"{result.n_units:,} for {result._estimator}" for result in results]
+        counts = [f"{result.n_units:,} for {own_estimate(result).estimator}" for result in results]
         warn(
             f"The results differ in their number of units ({listing(counts)}), so they answer "
             "different questions. Use the same data and the same clusters for all."
         )
     means, spreads = [], []
     for result, at in zip(results, positions, strict=True):
-        summary = result.summary().iloc[at]
-        means.append(summary["mean"].to_numpy())
-        spreads.append(np.fmax(result.se.to_numpy()[at], np.asarray(summary.get("sd", 0.0))))
+        # The first record of a posterior is its own sd, which may be the larger.
+        own, first = own_estimate(result), estimates_of(result)[0]
+        means.append(own.mean[at])
+        spreads.append(np.fmax(own.se, first.se)[at])
     apart = np.ptp(means, axis=0) > np.max(spreads, axis=0) + 1e-9 * np.abs(means[0])
     if apart.any():
         warn(
@@ -109,52 +110,45 @@ def _suffixes(results: Sequence[Result]) -> list[str]:
     """Nothing for the first result of each kind, then _2, _3 and so on."""
     seen: Counter[str] = Counter()
     suffixes = []
-    for result in results:
-        seen[result._estimator] += 1
-        suffixes.append(f"_{n}" if (n := seen[result._estimator]) > 1 else "")
+    for own in map(own_estimate, results):
+        seen[own.estimator] += 1
+        suffixes.append(f"_{n}" if (n := seen[own.estimator]) > 1 else "")
     return suffixes
 
 
-def _entries(result: Any, suffix: str, rows: Any, columns: Any) -> list[_Entries]:
-    if result._estimator == "ij":
-        methods = {method: method for method in ("posterior", "ij", "debiased")}
-        if "jackknife_se" in result.summary():
-            methods["one_fit_jackknife"] = "jackknife"
-        # Not `cov`, which warns of an indefinite matrix: entries are compared one by one.
-        matrices = {
-            name: (result._covariance(m), result.cov_mcse(m)) for name, m in methods.items()
-        }
-    else:
-        matrices = {result._estimator: (result.cov(), result.cov_mcse())}
+def _entries(result: Result, suffix: str, rows: Any, columns: Any) -> list[_Entries]:
     return [
-        _Entries(name + suffix, *(np.asarray(matrix)[rows, columns] for matrix in pair))
-        for name, pair in matrices.items()
+        _Entries(
+            record.estimator + suffix,
+            record.covariance()[rows, columns],
+            record.covariance_mcse()[rows, columns],
+            record.basis,
+        )
+        for record in estimates_of(result)
     ]
 
 
-def _differences(
-    results: Sequence[Result], entries: Sequence[list[_Entries]], diagonal: Any
-) -> dict[str, Floats]:
-    is_reference = [isinstance(result, RefitResult) for result in results]
+def _differences(entries: Sequence[list[_Entries]], diagonal: Any) -> dict[str, Floats]:
+    own = [next((entry for entry in group if entry.basis), group[0]) for group in entries]
+    is_reference = [entry.basis in ("resamples", "deletions") for entry in own]
     if all(is_reference) or not any(is_reference):
-        is_reference = [position > 0 for position in range(len(results))]
+        is_reference = [position > 0 for position in range(len(entries))]
     judged = [
         entry
         for group, reference in zip(entries, is_reference, strict=True)
         for entry in group * (not reference)
     ]
-    linear = next((entry for entry in judged if entry.name in ("ij", "sandwich")), None)
+    linear = next((entry for entry in judged if entry.basis == "derivative"), None)
     table = {}
-    for result, group, is_ref in zip(results, entries, is_reference, strict=True):
+    for reference, is_ref in zip(own, is_reference, strict=True):
         if not is_ref:
             continue
-        reference = next(entry for entry in group if entry.name.startswith(result._estimator))
         for entry in judged:
             pair = f"{entry.name}_vs_{reference.name}"
             table[f"z_{pair}"], table[f"delta_{pair}"] = z_and_delta(
                 entry.value, entry.mcse, reference.value, reference.mcse
             )
-        if isinstance(result, JackknifeResult) and linear is not None:
+        if reference.basis == "deletions" and linear is not None:
             variance = np.where(diagonal & (linear.value > 0), linear.value, np.nan)
             table[f"{reference.name}_ratio"] = reference.value / variance
     return table

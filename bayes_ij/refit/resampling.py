@@ -59,16 +59,15 @@ def bootstrap(
     refits = refitter.refits(plan, estimate.index, "Bootstrap")
     # By the time BCa is asked for, the executor may be shut down and the checkpoint deleted.
     here = replace(refitter, executor=None, checkpoint=None)
-    result = BootstrapResult(
+    return BootstrapResult(
         estimate,
         refits.table.rename_axis("resample"),
         refitter.n_units,
         refits.reasons,
         doubts + refits.doubts,
         partial(_leave_out_groups, here, min(refitter.n_units, n_resamples), estimate.index),
+        refitter.cpu_seconds,
     )
-    result._cpu_seconds = refitter.cpu_seconds
-    return result
 
 
 def jackknife(
@@ -91,11 +90,14 @@ def jackknife(
     refits = refitter.refits(plan, estimate.index, "Jackknife")
     units = getattr(fit, "units", None)
     table = refits.table.set_axis(units) if isinstance(units, pd.Index) else refits.table
-    result = JackknifeResult(
-        estimate, table.rename_axis("unit"), repeats, refits.reasons, doubts + refits.doubts
+    return JackknifeResult(
+        estimate,
+        table.rename_axis("unit"),
+        repeats,
+        refits.reasons,
+        doubts + refits.doubts,
+        refitter.cpu_seconds,
     )
-    result._cpu_seconds = refitter.cpu_seconds
-    return result
 
 
 def resample_weights(n_units: int, seed: int | np.random.Generator) -> Weights:

@@ -3,17 +3,19 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Floats
-from bayes_ij.core.intervals import check_ci_prob, t_interval
+from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.refit import statistics
 from bayes_ij.refit.matching import matched_names
 from bayes_ij.results.base import Result
+from bayes_ij.results.estimate import Estimate
 
 # The share of a jackknife variance that may come from a sampler's noise without a warning.
 _TOLERABLE_NOISE = 0.1
@@ -22,8 +24,8 @@ _TOLERABLE_NOISE = 0.1
 class RefitResult(Result):
     """`refits` has a row for each refit, with NaN where it failed, and `reasons` says why."""
 
-    # Of all the fits, in this sitting and earlier ones.
-    _cpu_seconds = 0.0
+    _estimator: str
+    _basis: Literal["resamples", "deletions"]
 
     def __init__(
         self,
@@ -32,11 +34,12 @@ class RefitResult(Result):
         n_units: int,
         reasons: Sequence[str] = (),
         doubts: Sequence[str] = (),
+        cpu_seconds: float = 0.0,
     ) -> None:
         self._names = estimate.index.rename("quantity")
-        self._estimate = estimate.to_numpy(np.float64)
+        self._mean = estimate.to_numpy(np.float64)
         self._refits = refits[estimate.index].set_axis(self._names, axis=1).astype(np.float64)
-        self._n_units = n_units
+        self._n_units, self._cpu_seconds = n_units, cpu_seconds
         values = self._refits.to_numpy()
         self._kept = values[np.isfinite(values).all(axis=1)]
         failure = f"{self.n_failed:,} of {counted(len(refits), 'refit')} failed"
@@ -75,12 +78,21 @@ class RefitResult(Result):
         """The doubts that were issued as warnings."""
         return self._warnings
 
-    def cov(self) -> pd.DataFrame:
-        return self._matrix(self._residuals.T @ self._residuals)
+    def _estimate(self) -> Estimate:
+        return Estimate(
+            estimator=self._estimator,
+            names=self._names,
+            mean=self._mean,
+            variance=self._variance,
+            variance_mcse=self._variance_mcse(),
+            df=self.n_units - 1,
+            covariance=self._covariance,
+            covariance_mcse=self._covariance_mcse,
+            basis=self._basis,
+        )
 
-    @property
-    def se(self) -> pd.Series:
-        return pd.Series(np.sqrt(self._variance), self._names, name=f"{self._estimator}_se")
+    def _covariance(self) -> Floats:
+        return self._residuals.T @ self._residuals
 
     @cached_property
     def _residuals(self) -> Floats:
@@ -93,23 +105,18 @@ class RefitResult(Result):
     @abstractmethod
     def _variance_mcse(self) -> Floats: ...
 
+    @abstractmethod
+    def _covariance_mcse(self) -> Floats: ...
+
     def _doubts(self) -> list[str]:
         return []
 
-    def _matrix(self, values: Floats) -> pd.DataFrame:
-        names = self._names.rename(None)
-        return pd.DataFrame(values, index=names, columns=names)
-
-    def _wald(self, ci_prob: float) -> tuple[Floats, Floats]:
-        return t_interval(self._estimate, np.sqrt(self._variance), self.n_units - 1, ci_prob)
-
     def _table(self, interval: tuple[Floats, Floats], **more: Floats) -> pd.DataFrame:
-        se = np.sqrt(self._variance)
-        mcse = np.divide(self._variance_mcse(), 2 * se, out=np.zeros_like(se), where=se > 0)
+        own = self._estimate()
         columns = {
-            "mean": self._estimate,
-            f"{self._estimator}_se": se,
-            f"{self._estimator}_se_mcse": mcse,
+            "mean": own.mean,
+            f"{own.estimator}_se": own.se,
+            f"{own.estimator}_se_mcse": own.se_mcse,
             **more,
             "ci_lower": interval[0],
             "ci_upper": interval[1],
@@ -134,7 +141,7 @@ class RefitResult(Result):
 class JackknifeResult(RefitResult):
     """Row n of `refits` leaves out unit n. `repeats` are fits of all the data with other seeds."""
 
-    _estimator = "jackknife"
+    _estimator, _basis = "jackknife", "deletions"
 
     def __init__(
         self,
@@ -143,9 +150,10 @@ class JackknifeResult(RefitResult):
         repeats: pd.DataFrame | None = None,
         reasons: Sequence[str] = (),
         doubts: Sequence[str] = (),
+        cpu_seconds: float = 0.0,
     ) -> None:
         self._repeats = None if repeats is None else repeats[estimate.index].to_numpy(np.float64)
-        super().__init__(estimate, refits, len(refits), reasons, doubts)
+        super().__init__(estimate, refits, len(refits), reasons, doubts, cpu_seconds)
 
     def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
         """One row for each quantity. V = (N - 1) / N * sum_n (t_(-n) - mean t)^2.
@@ -154,14 +162,14 @@ class JackknifeResult(RefitResult):
         nothing is left. Intervals are mean -/+ t * jackknife_se.
         """
         debiased = root(self._variance - (self._noise**2).sum(axis=0))
-        return self._table(self._wald(ci_prob), jackknife_se_debiased=debiased)
+        return self._table(self._estimate().interval(ci_prob), jackknife_se_debiased=debiased)
 
-    def cov_mcse(self) -> pd.DataFrame:
-        """The Monte Carlo error of every entry of `cov()`: zero unless the fit is random."""
-        cov, noise = self.cov().to_numpy(), self._noise.T @ self._noise
+    def _covariance_mcse(self) -> Floats:
+        """Zero unless the fit is random."""
+        cov, noise = self._covariance(), self._noise.T @ self._noise
         crossed = np.outer(np.diag(cov), np.diag(noise))
         mixed = crossed + crossed.T + 2 * cov * noise
-        return self._matrix(self._mcse(mixed, np.outer(np.diag(noise), np.diag(noise)) + noise**2))
+        return self._mcse(mixed, np.outer(np.diag(noise), np.diag(noise)) + noise**2)
 
     def _variance_mcse(self) -> Floats:
         noise = (self._noise**2).sum(axis=0)
@@ -199,7 +207,7 @@ class JackknifeResult(RefitResult):
 class BootstrapResult(RefitResult):
     """`leave_out` runs the further refits that BCa needs when it is given no influence."""
 
-    _estimator = "bootstrap"
+    _estimator, _basis = "bootstrap", "resamples"
 
     def __init__(
         self,
@@ -209,9 +217,10 @@ class BootstrapResult(RefitResult):
         reasons: Sequence[str] = (),
         doubts: Sequence[str] = (),
         leave_out: Callable[[], pd.DataFrame] | None = None,
+        cpu_seconds: float = 0.0,
     ) -> None:
         self._leave_out = leave_out
-        super().__init__(estimate, refits, n_units, reasons, doubts)
+        super().__init__(estimate, refits, n_units, reasons, doubts, cpu_seconds)
 
     def summary(
         self, ci_prob: float = 0.95, method: str = "wald", *, influence: Result | None = None
@@ -226,30 +235,29 @@ class BootstrapResult(RefitResult):
         if influence is not None and method != "bca":
             raise InputError(f"influence is only for method='bca', and method is {method!r}.")
         if method == "wald":
-            return self._table(self._wald(ci_prob))
+            return self._table(self._estimate().interval(ci_prob))
         if method == "percentile":
             return self._table(statistics.percentile_interval(self._kept, ci_prob))
         if method == "bca":
             return self._table(self._bca(ci_prob, influence))
         raise unknown_name("interval method", method, ("wald", "percentile", "bca"))
 
-    def cov_mcse(self) -> pd.DataFrame:
-        """The Monte Carlo error of every entry of `cov()`, by the delta method."""
-        return self._matrix(statistics.covariance_mcse(self._kept))
+    def _covariance_mcse(self) -> Floats:
+        return statistics.covariance_mcse(self._kept)
 
     def _variance_mcse(self) -> Floats:
         return statistics.variance_mcse(self._kept)
 
     def _bca(self, ci_prob: float, influence: Result | None) -> tuple[Floats, Floats]:
         acceleration = self._own_acceleration if influence is None else self._borrow(influence)
-        levels = statistics.bca_levels(self._estimate, self._kept, acceleration, ci_prob)
+        levels = statistics.bca_levels(self._mean, self._kept, acceleration, ci_prob)
         resolved = (np.minimum(levels, 1 - levels) >= 1 / len(self._kept)).all(axis=0)
         if not resolved.all():
             warn(
                 f"The BCa interval of {listing(self._names[~resolved])} reaches past the most "
                 "extreme refit, so it is too short, or NaN. Raise n_resamples, or use 'wald'."
             )
-        return statistics.bca_interval(self._estimate, self._kept, acceleration, ci_prob)
+        return statistics.bca_interval(self._mean, self._kept, acceleration, ci_prob)
 
     @cached_property
     def _own_acceleration(self) -> Floats:
@@ -257,15 +265,17 @@ class BootstrapResult(RefitResult):
             raise InputError("BCa needs the units' influence. Give influence= a jackknife result.")
         left_out = self._leave_out()
         self._leave_out = None
-        return statistics.acceleration(-JackknifeResult(left_out.mean(), left_out)._kept)
+        return statistics.acceleration(-_finished(JackknifeResult(left_out.mean(), left_out)))
 
     def _borrow(self, source: Result) -> Floats:
-        from bayes_ij.posterior.result import IJResult
+        from bayes_ij.posterior.result import IJResult, analysis_of
 
         if isinstance(source, JackknifeResult):
-            acceleration = statistics.acceleration(-source._kept)
+            acceleration = statistics.acceleration(-_finished(source))
         elif isinstance(source, IJResult):
-            acceleration = statistics.acceleration(source.influence.values, source._design.copies)
+            acceleration = statistics.acceleration(
+                source.influence.values, analysis_of(source).design.copies
+            )
         else:
             raise InputError(
                 f"influence is a {type(source).__name__}. Give a result of ij or jackknife."
@@ -279,3 +289,12 @@ class BootstrapResult(RefitResult):
         if missing := list(self._names[~mine.isin(theirs)]):
             raise InputError(f"influence lacks these quantities: {listing(missing)}. Add them.")
         return acceleration[theirs.get_indexer(mine)]
+
+
+def _finished(result: RefitResult) -> Floats:
+    return np.asarray(result.estimates.dropna())
+
+
+def cpu_seconds(result: RefitResult) -> float:
+    """Of all the fits, in this sitting and earlier ones."""
+    return result._cpu_seconds

@@ -5,12 +5,13 @@ from scipy.special import ndtr, ndtri
 
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.intervals import check_ci_prob
+from bayes_ij.core.variance import Term
 
 
 def deviations(refits: Floats) -> Floats:
     """The matrix D whose D'D is the sample covariance."""
     # Taking off the first row leaves a constant column exactly zero.
-    return make_design(len(refits)).residuals(refits - refits[0]) / np.sqrt(len(refits))
+    return Term(make_design(len(refits))).residuals(refits - refits[0]) / np.sqrt(len(refits))
 
 
 def covariance_mcse(refits: Floats) -> Floats:

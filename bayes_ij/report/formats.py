@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from bayes_ij.errors import counted, listing
-from bayes_ij.posterior.result import IJResult
+from bayes_ij.posterior import presentation
+from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.results.tables import csv_table, display_table, markdown_table, text_table, wrapped
 from bayes_ij.support.text import markdown_text
 
@@ -21,7 +22,7 @@ ERROR_NAMES = {
 
 
 def format_summary(result: IJResult, form: str, ci_prob: float, method: str) -> str:
-    summary = result.summary(ci_prob, method)
+    analysis, summary = analysis_of(result), result.summary(ci_prob, method)
     if form == "csv":
         return csv_table(summary.reset_index(names="name"))
     if form == "json":
@@ -30,14 +31,16 @@ def format_summary(result: IJResult, form: str, ci_prob: float, method: str) -> 
         return _json(result, {"method": method, "ci_prob": ci_prob, "quantities": rows})
     interval = (
         f"lower and upper: a {100 * ci_prob:g}% t interval from {ERROR_NAMES[method]}, with "
-        f"{counted(result._design.degrees_of_freedom, 'degree')} of freedom."
+        f"{counted(int(analysis.ij.variance.df), 'degree')} of freedom."
     )
-    shown = result._display(ci_prob, method)
-    return _for_people(form, [result._title(), shown, [interval, *result._reading()]])
+    shown = presentation.display(analysis, ci_prob, method)
+    return _for_people(
+        form, [presentation.title(analysis), shown, [interval, *presentation.reading(analysis)]]
+    )
 
 
 def format_influence(result: IJResult, form: str, top: int) -> str:
-    tables = {name: result.most_influential(name, top) for name in result._names}
+    tables = {name: result.most_influential(name, top) for name in result.se.index}
     if form == "csv":
         return csv_table(pd.concat(tables, names=["name"]).reset_index())
     if form == "json":
@@ -45,7 +48,7 @@ def format_influence(result: IJResult, form: str, top: int) -> str:
         return _json(result, {"approximation": "linear", "quantities": rows})
     parts: list[Any] = [
         [
-            result._title(),
+            presentation.title(analysis_of(result)),
             "shift: the change in the posterior mean if the unit were dropped. All predictions "
             "are a linear approximation: refit to confirm one.",
         ]
@@ -103,8 +106,8 @@ def _json(result: IJResult, body: dict[str, Any]) -> str:
         "n_units": result.n_units,
         "n_draws": result.n_draws,
         "n_chains": result.n_chains,
-        "log_lik": result._about.log_lik,
-        "question": result._about.question,
+        "log_lik": analysis_of(result).about.log_lik,
+        "question": analysis_of(result).about.question,
         **body,
         "warnings": list(result.warnings),
         "notes": list(result.notes),

@@ -1,7 +1,7 @@
 """The methods paragraph of a report, and the works that it cites."""
 
 from bayes_ij.errors import counted
-from bayes_ij.posterior.result import IJResult
+from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report.formats import ERROR_NAMES
 
 # Keyed by the way in which the paragraph cites them.
@@ -29,7 +29,8 @@ _DESIGN_SENTENCES = {
 
 def methods_paragraph(result: IJResult, ci_prob: float, method: str) -> str:
     """What was done to this result, in words that can go into a paper."""
-    analysis, about = result._analysis, result._about
+    analysis = analysis_of(result)
+    about = analysis.about
     sentences = [
         "Frequentist standard errors of the posterior means were estimated with the Bayesian "
         "infinitesimal jackknife (IJ; Giordano and Broderick 2023, Algorithm 3), as implemented in "
@@ -60,7 +61,7 @@ def methods_paragraph(result: IJResult, ci_prob: float, method: str) -> str:
             )
     sentences += [
         f"Intervals are {100 * ci_prob:g}% t intervals from {ERROR_NAMES[method]}, with "
-        f"{counted(result._design.degrees_of_freedom, 'degree')} of freedom.",
+        f"{counted(int(analysis.ij.variance.df), 'degree')} of freedom.",
         "Convergence was checked with the bulk effective sample size"
         f"{' and the rank-normalised R-hat' if result.n_chains > 1 else ''} (Vehtari et al. 2021).",
     ]

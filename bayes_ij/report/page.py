@@ -9,9 +9,11 @@ import pandas as pd
 
 from bayes_ij import __version__
 from bayes_ij.errors import counted, listing
+from bayes_ij.posterior import presentation
 from bayes_ij.posterior.flags.checks import MEANINGS
 from bayes_ij.posterior.reading import has_flag
-from bayes_ij.posterior.result import IJResult
+from bayes_ij.posterior.reading import verdicts as judged
+from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import methods, pictures
 from bayes_ij.report.canvas import matplotlib
 from bayes_ij.report.estimates import most_telling
@@ -34,22 +36,23 @@ def check_installed() -> None:
 
 
 def render_page(result: IJResult, command: str, ci_prob: float = 0.95, method: str = "ij") -> str:
-    verdicts = result._verdicts()["verdict"]
-    compared = most_telling(result, result._names, _N_COMPARED)
+    analysis = analysis_of(result)
+    verdicts = judged(analysis)["verdict"]
+    compared = most_telling(result, result.se.index, _N_COMPARED)
     varying = [name for name in compared if verdicts[name] != "constant"]
     detailed = most_telling(result, varying, _N_DETAILED)
-    shown = result._display(ci_prob, method).rename_axis("quantity")
+    shown = presentation.display(analysis, ci_prob, method).rename_axis("quantity")
     shown["posterior sd"] = verdicts.to_numpy()
     shown["flags"] = shown.pop("flags")
     extra = [column for column in shown if column.startswith(("jackknife", "pareto"))]
     paragraph = methods.methods_paragraph(result, ci_prob, method)
     flags = _flags(result)
     explained = {warning for flag in flags for warning in flag["warnings"]}
-    question, *reading = result._reading()
+    question, *reading = presentation.reading(analysis)
     return _rendered(
-        subject=listing(result._about.files) or "a fit held in memory",
+        subject=listing(analysis.about.files) or "a fit held in memory",
         result=result,
-        log_lik=result._about.log_lik,
+        log_lik=analysis.about.log_lik,
         question=question,
         reading=reading,
         tally=verdicts.value_counts().to_dict(),
@@ -69,8 +72,8 @@ def render_page(result: IJResult, command: str, ci_prob: float = 0.95, method: s
         paragraph=paragraph,
         references=methods.references(paragraph),
         command=command,
-        seed=result._analysis.ij.seed,
-        computed_by=result._about.version,
+        seed=analysis.ij.seed,
+        computed_by=analysis.about.version,
         versions=_versions(),
     )
 
@@ -97,7 +100,7 @@ def _rendered(**context: Any) -> str:
 
 
 def _flagged(result: IJResult, flag: str) -> pd.Index:
-    return result._names[has_flag(result._analysis.table, flag).to_numpy()]
+    return result.se.index[has_flag(analysis_of(result).table, flag).to_numpy()]
 
 
 def _flags(result: IJResult) -> list[dict[str, Any]]:

@@ -11,7 +11,9 @@ import numpy as np
 
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import InputError, unknown_name, warn
-from bayes_ij.posterior.result import IJResult
+from bayes_ij.posterior.convergence import convergence
+from bayes_ij.posterior.influence import dropping_shifts
+from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import comparison, estimates, units
 from bayes_ij.report.canvas import axes_to_draw_on, legend_below, set_title
 from bayes_ij.report.drawing import ERRORS_DRAWN, lines_with_bands
@@ -106,14 +108,15 @@ def plot_influence(
         How many units to label.
     """
     quantity = _chosen(result, quantity, "plot_influence")
-    shifts, _ = result._shifts_and_mean(quantity)
+    analysis = analysis_of(result)
+    shifts = dropping_shifts(analysis, quantity)
     if not isinstance(k, Integral) or not 0 <= k <= _MAX_LABELLED:
         raise InputError(f"k is {k!r}. Give the number of units to label, 0 to {_MAX_LABELLED}.")
-    values = None if covariate is None else units.covariate_values(covariate, result._design)
+    values = None if covariate is None else units.covariate_values(covariate, analysis.design)
     ax = axes_to_draw_on(ax, (6.4, 4.0))
     ax.set_ylabel("Shift in mean if dropped")
     set_title(ax, quantity)
-    units.draw_shifts(ax, result._design, shifts, values, k)
+    units.draw_shifts(ax, analysis.design, shifts, values, k)
     return ax
 
 
@@ -126,7 +129,8 @@ def plot_convergence(
     is a row of the summary: by default, the one whose posterior sd is furthest from its IJ error.
     """
     quantity = _chosen(result, quantity, "plot_convergence")
-    path = result._convergence(quantity)
+    analysis = analysis_of(result)
+    path = convergence(analysis.ij, analysis.column(quantity))
     ax = axes_to_draw_on(ax, (6.4, 4.4))
     draw = partial(lines_with_bands, ax, size="n_draws", log_size=False)
     draw(path.assign(estimator="ij"), value="ij_se", error="ij_se_mcse")
@@ -136,7 +140,7 @@ def plot_convergence(
     ax.lines[-1].set(linewidth=1, markersize=2.8)
     if path["ij_se_debiased"].isna().any():
         ax.lines[-1].set_label(f"{look('debiased').label} (gap: variance < 0)")
-    sd = result._se("posterior")[result._column(quantity)]
+    sd = np.sqrt(analysis.table.at[quantity, "posterior_variance"])
     ax.axhline(sd, color=look("posterior").color, linestyle="--", label="Posterior sd")
     band = path["ij_se"] + ERRORS_DRAWN * path["ij_se_mcse"]
     top = 1.08 * np.nanmax([sd, *band, *path["ij_se_debiased"]])
@@ -159,4 +163,4 @@ def _check_result(result: object, plot: str) -> None:
 
 def _chosen(result: IJResult, quantity: str | None, plot: str) -> str:
     _check_result(result, plot)
-    return estimates.most_telling(result, result._names, 1)[0] if quantity is None else quantity
+    return estimates.most_telling(result, result.se.index, 1)[0] if quantity is None else quantity

@@ -3,20 +3,15 @@
 from abc import ABC, abstractmethod
 from html import escape
 
-import numpy as np
 import pandas as pd
 
+from bayes_ij.results.estimate import Estimate
 from bayes_ij.results.tables import display_table, html_table, text_table, wrapped
 from bayes_ij.support.text import printable
 
 
 class Result(ABC):
     """Estimates of named quantities with a covariance, from `n_units` independent units."""
-
-    # The method that `cov()` uses by default; it names this result in comparisons and plots.
-    _estimator: str
-    # True if the quantities' names were made up, so that comparisons match them by position.
-    _unnamed: bool = False
 
     @property
     @abstractmethod
@@ -27,19 +22,28 @@ class Result(ABC):
     def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
         """One row for each quantity, unrounded, with `mean`, `ci_lower` and `ci_upper`."""
 
-    @abstractmethod
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates."""
+        own = self._estimate()
+        return own.labelled(own.covariance())
 
-    @abstractmethod
     def cov_mcse(self) -> pd.DataFrame:
         """The Monte Carlo error of every entry of `cov()`."""
+        own = self._estimate()
+        return own.labelled(own.covariance_mcse())
 
     @property
     def se(self) -> pd.Series:
-        """The standard errors."""
-        cov = self.cov()
-        return pd.Series(np.sqrt(np.diag(cov)), index=cov.index, name=f"{self._estimator}_se")
+        """The standard errors: NaN where a variance is negative."""
+        own = self._estimate()
+        return pd.Series(own.se, own.names, name=f"{own.estimator}_se")
+
+    @abstractmethod
+    def _estimate(self) -> Estimate:
+        """The record behind `se` and `cov()`."""
+
+    def _estimates(self) -> list[Estimate]:
+        return [self._estimate()]
 
     @abstractmethod
     def _title(self) -> str:
@@ -70,3 +74,14 @@ class Result(ABC):
         body = "\n".join([title, html_table(self._display(), max_rows=60), *reading])
         # The classes keep notebooks from typesetting a label that holds dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+# Functions, because every member of a result without an underscore is promised to users.
+def own_estimate(result: Result) -> Estimate:
+    """The record that names a result in comparisons and plots."""
+    return result._estimate()
+
+
+def estimates_of(result: Result) -> list[Estimate]:
+    """The records of all of a result's estimators."""
+    return result._estimates()

@@ -13,6 +13,7 @@ from scipy.special import expit
 from bayes_ij.classical.sandwich import sandwich
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.intervals import t_interval
+from bayes_ij.core.variance import Term
 from bayes_ij.refit.resampling import resample_weights
 from bayes_ij.refit.statistics import acceleration, bca_interval
 from bayes_ij.report.canvas import add_legend, new_figure
@@ -181,7 +182,7 @@ def intervals(trial: Trial, n_resamples: int, rng: np.random.Generator) -> list[
     linear = sandwich(terms[0] - estimate, estimate, -size, small_sample=True)
     variances = {
         "sandwich": linear.se.to_numpy() ** 2,
-        "jackknife": make_design(size).variance(deleted, power=-1),
+        "jackknife": Term(make_design(size), power=-1).diagonal(deleted),
         "bootstrap": refits.var(axis=0, ddof=1),
     }
     ends = {

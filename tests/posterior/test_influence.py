@@ -6,6 +6,7 @@ import pytest
 from exact_fits import SIGMAS, fit_regression, quiet_ij, regression
 
 import bayes_ij as bij
+from bayes_ij.posterior.convergence import convergence
 
 
 def mean_model(x, counts=None):
@@ -98,7 +99,7 @@ def test_fewer_units_than_quantities_is_said_openly():
 
 def test_convergence_ends_at_the_reported_errors():
     result = regression().ij()
-    path, row = result._convergence("sigma"), result.summary().loc["sigma"]
+    path, row = convergence(result._analysis.ij, 3), result.summary().loc["sigma"]
     assert path["n_draws"].is_monotonic_increasing
     assert path["n_draws"].iloc[-1] == 4000
     np.testing.assert_allclose(path.iloc[-1, 1:], row[path.columns[1:]].astype(float))

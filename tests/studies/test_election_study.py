@@ -5,6 +5,7 @@ from arviz_stats.base import array_stats
 from quick_study import run_quick
 
 from bayes_ij.core.design import make_design
+from bayes_ij.core.variance import Term
 from bayes_ij.models import template
 from bayes_ij.studies.election.gaussian import GaussianElection
 from bayes_ij.studies.election.tasks import Sampling, conditional_shares, variances
@@ -40,7 +41,7 @@ def test_the_debiased_ij_of_gaussian_draws_finds_the_exact_one():
     national, log_lik = GAUSSIAN.sample(100_000, rng)
     shares = GAUSSIAN.states.draw_shares(national, rng)
     found = variances(shares[None], log_lik[None]).query("estimator == 'debiased'")
-    exact = make_design(30).variance(GAUSSIAN.scores())
+    exact = Term(make_design(30)).diagonal(GAUSSIAN.scores())
     assert np.all(np.abs(found["variance"] - exact) < Z * found["variance_mcse"])
     assert found["variance_mcse"].iloc[0] < 0.1 * exact[0]
 

@@ -156,7 +156,7 @@ def _few_units(evidence: Evidence) -> Finding:
             f"jackknife's interval covers better ({fix})."
         )
 
-    return design.degrees_of_freedom + 1 < MIN_UNITS, describe
+    return evidence.ij.variance.df + 1 < MIN_UNITS, describe
 
 
 def _conditional(evidence: Evidence) -> Finding:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayes_ij.core.design import Floats, make_design
+from bayes_ij.core.variance import Term
 from bayes_ij.refit.resampling import resample_weights
 
 TRUE_SLOPE = 2.0
@@ -116,13 +117,13 @@ def naive_se(data: Regression) -> float:
 def sandwich_se(data: Regression) -> float:
     """CR1, which is HC1 for units of one observation."""
     influence = (data.centred_x * data.residuals).sum(axis=1) / (data.centred_x**2).sum()
-    variance = make_design(len(influence)).variance(influence[:, None])[0]
+    variance = Term(make_design(len(influence))).diagonal(influence[:, None])[0]
     return float(np.sqrt(variance * (data.y.size - 1) / (data.y.size - 2)))
 
 
 def jackknife_se(data: Regression) -> float:
     left_out = _slope(data.sums.sum(axis=0) - data.sums)
-    return float(np.sqrt(make_design(len(left_out)).variance(left_out[:, None], power=-1)[0]))
+    return float(np.sqrt(Term(make_design(len(left_out)), power=-1).diagonal(left_out[:, None])[0]))
 
 
 def bootstrap_se(data: Regression, n_resamples: int, rng: np.random.Generator) -> float:

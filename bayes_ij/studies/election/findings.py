@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Floats, make_design
+from bayes_ij.core.monte_carlo import root_error
+from bayes_ij.core.variance import Term
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.studies.election.gaussian import GaussianElection
 
@@ -51,10 +53,10 @@ class Findings:
             "pooled_debiased": self._averaged(pooled, "debiased"),
             "limit": self._averaged(self.fits["conditional"], "debiased"),
             "bootstrap": self._spread(np.stack(self.refits["mean"])),
-            "gaussian_ij": self._estimate(design.variance(model.scores()), 0.0),
+            "gaussian_ij": self._estimate(Term(design).diagonal(model.scores()), 0.0),
             "gaussian_bootstrap": self._spread(self.gaussian_refits[0]),
             "new_limit": self._averaged(self.fits["new_surveys"], "debiased"),
-            "new_ij": self._estimate(design.variance(model.with_new_surveys().scores()), 0.0),
+            "new_ij": self._estimate(Term(design).diagonal(model.with_new_surveys().scores()), 0.0),
             "new_bootstrap": self._spread(self.gaussian_refits[1]),
         }
 
@@ -134,4 +136,4 @@ class Findings:
 def square_root(variance: pd.DataFrame) -> pd.DataFrame:
     """A standard error and its Monte Carlo error; NaN where the variance is not positive."""
     root = np.sqrt(variance["value"].where(variance["value"] > 0))
-    return pd.DataFrame({"value": root, "mcse": variance["mcse"] / (2 * root)})
+    return pd.DataFrame({"value": root, "mcse": root_error(root**2, variance["mcse"])})

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij import compare, ij
-from bayes_ij.core.monte_carlo import root
+from bayes_ij.core.monte_carlo import root, root_error
 from bayes_ij.models.base import Template
 from bayes_ij.refit.results import BootstrapResult
 from bayes_ij.refit.statistics import z_and_delta
@@ -97,7 +97,7 @@ def standard_errors(table: pd.DataFrame, estimators: Iterable[str]) -> pd.DataFr
     columns = {}
     for name in estimators:
         columns[name] = root(table[name].to_numpy())
-        columns[f"{name}_mcse"] = table[f"{name}_mcse"] / (2 * columns[name])
+        columns[f"{name}_mcse"] = root_error(table[name], table[f"{name}_mcse"])
     return pd.DataFrame(columns, table.index)
 
 

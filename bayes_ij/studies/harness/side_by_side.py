@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_ij.errors import counted
 from bayes_ij.models.base import Template
-from bayes_ij.refit.results import BootstrapResult
+from bayes_ij.refit.results import BootstrapResult, cpu_seconds
 from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.averages import means_with_errors
 from bayes_ij.studies.harness.study import Report, Study
@@ -105,7 +105,7 @@ class SideBySide:
             np.median([fit[f"{part}_seconds"] for fit in self.repeats])
             for part in ("sampling", "ij")
         )
-        refits = self.bootstrap._cpu_seconds
+        refits = cpu_seconds(self.bootstrap)
         return (
             f"One fit took {sampling:.2f} CPU seconds and its IJ, with all Monte Carlo errors, "
             f"{ij:.2f} more (medians over the fits). The bootstrap took {refits:.0f}. **The IJ, "

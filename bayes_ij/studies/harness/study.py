@@ -109,11 +109,12 @@ class Study:
     ) -> "BootstrapResult":
         """`bij.bootstrap` with this run's seed, workers and checkpoints."""
         from bayes_ij.refit.resampling import bootstrap
+        from bayes_ij.refit.results import cpu_seconds
 
         self.note(f"{stage}: {counted(n_resamples, 'refit')}")
         path = self._checkpoint_path(stage)
         result = bootstrap(fit, n_units, n_resamples, self.seed_for(stage), self.executor, path)
-        self.cpu_seconds += result._cpu_seconds
+        self.cpu_seconds += cpu_seconds(result)
         return result
 
     def _checkpoint_path(self, stage: str) -> Path:

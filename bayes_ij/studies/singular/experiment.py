@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_ij import sandwich
 from bayes_ij.classical.derivatives import central_difference
 from bayes_ij.core.design import Floats
+from bayes_ij.core.monte_carlo import root_error
 from bayes_ij.models import template
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.studies.harness import fits
@@ -48,14 +49,14 @@ def run(study: Study) -> Report:
         truth_mcse=pd.Series(variance_mcse(means), QUANTITIES),
     )
     errors = fits.standard_errors(table, _ESTIMATORS)
-    errors["ij_sampling_error"] = table["ij_sampling_error"] / (2 * errors["ij"])
+    errors["ij_sampling_error"] = root_error(table["ij"], table["ij_sampling_error"])
     at_mode = study.map("sandwich", _sandwich_at_mode, {"observed": observed})["observed"]
     classical = pd.DataFrame(
         {
             "estimate": observed.maximum_likelihood(),
             "sandwich": at_mode,
             "truth": modes.std(),
-            "truth_mcse": variance_mcse(modes.to_numpy()) / (2 * modes.std()),
+            "truth_mcse": root_error(modes.var(), variance_mcse(modes.to_numpy())),
         }
     ).rename_axis("parameter")
     singular = (modes["group_sd"] == 0).mean()
