@@ -128,7 +128,7 @@ def analyse(fit: Fit, request: Request) -> Analysis:
         files=tuple(path.name for path in fit.paths),
         version=__version__,
         notes=(*fit.notes, *notes),
-        warnings=(*fit.warnings, *warnings),
+        warnings=(*fit.warnings, *fit.matching_doubts, *warnings),
     )
     tables = filter(None, (label_file(getattr(request, name)) for name in _DESIGN_OPTIONS))
     inputs = tuple(str(path.resolve()) for path in (*fit.paths, *tables))
