@@ -13,7 +13,7 @@ from bayes_ij.core.design import Floats, make_design
 from bayes_ij.models.backends import compiled
 from bayes_ij.models.columns import checked_weights
 from bayes_ij.models.records import Compilable, Draws, Settings, sampler_seed
-from bayes_ij.posterior.diagnostics import ess_and_r_hat
+from bayes_ij.posterior.mixing import ess_and_r_hat
 from bayes_ij.posterior.quantities import Quantities, quantity_draws
 from bayes_ij.refit.codec import digest
 
