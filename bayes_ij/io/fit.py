@@ -82,5 +82,7 @@ class Fit:
     table: FittedTable | None = None
     # The PyMC or Bambi model, as it was given.
     model: Any = None
+    # The posterior variables that a log-likelihood written as a line names; None for any other.
+    line_parameters: tuple[str, ...] | None = None
     # Doubts that arise later, as `observation_values` matches values to the observations.
     matching_doubts: list[str] = field(default_factory=list)
