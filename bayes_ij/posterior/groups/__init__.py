@@ -1,0 +1,1 @@
+"""Finding a multilevel fit's group effects, and their log priors."""

@@ -1,0 +1,179 @@
+"""Group effects in a hand-written model, recognised by how their spread follows a scale.
+
+Given G effects, the log of their scale is the log of their spread, give or take 1/sqrt(2G). A
+residual scale is known far better than that, and an unrelated parameter does not follow.
+"""
+
+import re
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from bayes_ij.core.design import Floats
+from bayes_ij.posterior.quantities import Variable
+from bayes_ij.posterior.selection import DRAW_DIMS, is_unnamed, own_dims
+from bayes_ij.posterior.structure import vary_freely
+
+MIN_LEVELS = 4
+_DRAWS, _MAX_LEVELS, _MAX_TERMS, _MAX_VECTORS, _MAX_SCALARS = 800, 1000, 12, 50, 300
+_MIN_DRAWS = 50
+# In units of 1/sqrt(2G).
+_MIN_SCALE_SD = 0.6
+_RATIO_SD = (0.6, 1.45)
+_MAX_RATIO_MEAN = 1.0
+_MIN_CORRELATION = 0.35
+_NOT_AN_EFFECT = re.compile(
+    r"lik|(?<![a-z])(lp|lpd|lpdf|logp|prior|resid\w*|sim|new|ppc|[a-z]?rep|[a-z]?pred\w*)(?![a-z])"
+    r"|^(L_|chol|corr?(?![a-z])|Omega|Rho)",
+    re.IGNORECASE,
+)
+_SOUNDS_LIKE_A_SCALE = re.compile(r"sigma|tau|scale|(?<![a-z])(sd|std)s?(?![a-z])", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    name: str
+    # The name of the groups' dimension, or else of the variable.
+    factor: str
+    size: int
+    # Its prior as an expression, where the draws fit a plain normal one.
+    density: str
+    standardised: bool
+    # Other variables along the same dimension.
+    alongside: tuple[str, ...]
+
+
+def pooled_vectors(posterior: xr.Dataset) -> list[Pooled]:
+    """Reads a bounded part of the draws."""
+    arrays = {
+        str(name): array.isel(draw=slice(-(-_DRAWS // posterior.sizes["chain"])))
+        for name, array in posterior.data_vars.items()
+        if array.dtype.kind == "f" and array.size
+    }
+    vectors = [
+        (name, dim)
+        for name, array in arrays.items()
+        if not _NOT_AN_EFFECT.search(name) and (dim := _long_dim(array)) is not None
+    ][:_MAX_VECTORS]
+    if not vectors:
+        return []
+    scalars = dict(_scalars(arrays))
+    found = []
+    for name, dim in vectors:
+        others = {row: values for (owner, row), values in scalars.items() if owner != name}
+        if pooled := _pooled(name, arrays, dim, others):
+            found.append(pooled)
+    return found
+
+
+def _long_dim(array: xr.DataArray) -> Hashable | None:
+    dim = max(own_dims(array), key=lambda each: array.sizes[each], default=None)
+    if dim is None or array.sizes[dim] < MIN_LEVELS:
+        return None
+    return dim if _width(array) <= _MAX_TERMS * array.sizes[dim] else None
+
+
+def _width(array: xr.DataArray) -> int:
+    return int(array.size // (array.sizes["chain"] * array.sizes["draw"]))
+
+
+def _flat(array: xr.DataArray, *first: Hashable) -> Floats:
+    values = np.asarray(array.variable.transpose(*DRAW_DIMS, *first, ...).values, dtype=np.float64)
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2 : 2 + len(first)], -1)
+
+
+def _scalars(arrays: dict[str, xr.DataArray]) -> Iterator[tuple[tuple[str, str], Floats]]:
+    """The elements of the small variables, by their variable and their own name."""
+    small = [(name, array) for name, array in arrays.items() if _width(array) <= _MAX_TERMS]
+    for name, array in sorted(small, key=lambda item: _width(item[1]))[:_MAX_SCALARS]:
+        labels = {str(dim): array.get_index(dim) for dim in own_dims(array)}
+        for row, values in zip(Variable(name, labels).row_names(), _flat(array).T, strict=True):
+            yield (name, row), values
+
+
+def _pooled(
+    name: str, arrays: dict[str, xr.DataArray], dim: Hashable, scalars: dict[str, Floats]
+) -> Pooled | None:
+    size = arrays[name].sizes[dim]
+    values = _flat(arrays[name].isel({dim: slice(_MAX_LEVELS)}), dim)
+    # Shorter chains are padded.
+    kept = np.isfinite(values).all(axis=(1, 2))
+    if kept.sum() < _MIN_DRAWS:
+        return None
+    values, scalars = values[kept], {row: each[kept] for row, each in scalars.items()}
+    scales = {row: log for row, log in _log_scales(scalars) if _is_uncertain(log, size)}
+    if not scales:
+        return None
+    terms = [term for term in np.moveaxis(values, 2, 0) if vary_freely(term[:, : len(term) // 4])]
+    priors = [prior for term in terms if (prior := _prior(term, scales, scalars)) is not None]
+    if not priors:
+        return None
+    plain = values.shape[2] == 1 or priors == ["0, 1"] * values.shape[2]
+    spelled = name if name.isidentifier() else f"`{name}`"
+    return Pooled(
+        name,
+        name if is_unnamed(dim) else str(dim),
+        size,
+        f"normal_lpdf({spelled} | {priors[0]})" if plain and priors[0] else "",
+        priors[0] == "0, 1",
+        tuple(other for other, array in arrays.items() if dim in array.dims),
+    )
+
+
+def _log_scales(scalars: dict[str, Floats]) -> Iterator[tuple[str, Floats]]:
+    for row, values in scalars.items():
+        if row.startswith("log") and _SOUNDS_LIKE_A_SCALE.search(row[3:]):
+            yield f"exp({row})", values
+        elif (values > 0).all():
+            yield row, np.log(values)
+
+
+def _is_uncertain(log_scale: Floats, size: int) -> bool:
+    return bool(log_scale.std() * np.sqrt(2 * size) > _MIN_SCALE_SD)
+
+
+def _prior(effects: Floats, scales: dict[str, Floats], scalars: dict[str, Floats]) -> str | None:
+    """'mean, sd' if a plain normal prior fits, '' if the effects only follow a scale, or None."""
+    size = effects.shape[1]
+    unit = 1 / np.sqrt(2 * (size - 1))
+    spread = np.log(effects.std(axis=1, ddof=1))
+    if not np.isfinite(spread).all():
+        return None
+    following = {row: float(np.corrcoef(spread, log)[0, 1]) for row, log in scales.items()}
+    for row in sorted(scales, key=lambda each: -following[each]):
+        # An sd, a variance or a precision.
+        for power, form in ((1, "{}"), (0.5, "sqrt({})"), (-0.5, "1 / sqrt({})")):
+            ratio = (power * scales[row] - spread) / unit
+            fits = abs(ratio.mean()) < _MAX_RATIO_MEAN and _RATIO_SD[0] < ratio.std() < _RATIO_SD[1]
+            if fits and np.sign(power) * following[row] > _least_following(spread, unit, power):
+                mean = _mean(effects, np.exp(power * scales[row]), scalars)
+                return f"{mean}, {form.format(row)}" if mean else ""
+    squares = np.square(effects).mean(axis=1)
+    standard = abs(squares.mean() - 1) < 2 * unit and 0.4 < np.log(squares).std() / 2 / unit < 1.3
+    if standard and _mean(effects, np.ones(len(effects)), {}):
+        return "0, 1"
+    if size >= 2 * MIN_LEVELS and max(following.values()) > _MIN_CORRELATION:
+        return ""
+    # Effects that are well known, around a regression of their own, show no more than this.
+    named = [log for row, log in scales.items() if _SOUNDS_LIKE_A_SCALE.search(row)]
+    within = (log.std() < 2 * unit and log.mean() < spread.mean() for log in named)
+    return "" if size >= 2 * MIN_LEVELS and any(within) else None
+
+
+def _least_following(spread: Floats, unit: float, power: float) -> float:
+    """Half of the correlation that a scale would have with this spread, less noise."""
+    expected = spread.std() / np.hypot(spread.std(), unit)
+    return float(expected / 2 - (2 / np.sqrt(len(spread)) if power == 1 else -0.1))
+
+
+def _mean(effects: Floats, sd: Floats, scalars: dict[str, Floats]) -> str:
+    """The parameter, or 0, that the effects' average stays within a standard error or so of."""
+    average, error = effects.mean(axis=1), sd / np.sqrt(effects.shape[1])
+    misses = {
+        row: float(np.square((average - values) / error).mean())
+        for row, values in {"0": np.zeros(1), **scalars}.items()
+    }
+    best = min(misses, key=lambda row: misses[row])
+    return "0" if misses["0"] < 1.5 else best if misses[best] < 1.5 else ""

@@ -1,0 +1,174 @@
+"""Whether a fit holds group effects, and the call that gives errors under new groups."""
+
+import json
+import shlex
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from bayes_ij.errors import listing
+from bayes_ij.io.fit import Fit
+from bayes_ij.io.log_lik.bambi_model import is_bambi, pymc_model_of
+from bayes_ij.posterior import structure
+from bayes_ij.posterior.groups import bambi, brms, pymc, rstanarm, templates
+from bayes_ij.posterior.groups.by_draws import Pooled, pooled_vectors
+from bayes_ij.posterior.groups.factor import Factor
+from bayes_ij.posterior.groups.levels import columns_of
+
+Groups = Mapping[str, xr.Dataset]
+_MAX_COLUMNS_TRIED = 50
+_SOME_TABLE = "DATA.csv"
+
+
+@dataclass(frozen=True)
+class SeenGroups:
+    factors: tuple[str, ...]
+    # Variables, or rows where a variable mixes factors.
+    own_effects: tuple[str, ...]
+    # The call for new groups, in Python and on the command line.
+    advice: str
+    # The command's options for it. Words in capitals are for the user to fill in.
+    options: tuple[tuple[str, str], ...]
+
+
+def known_factors(fit: Fit) -> list[Factor] | None:
+    """The factors that the model or a library's names give. None if neither tells."""
+    if is_bambi(fit.model):
+        return bambi.model_factors(fit.model, fit.posterior)
+    named = _named_factors(fit.posterior, fit.groups)
+    if named or fit.model is None:
+        return named
+    return pymc.factors(pymc_model_of(fit.model), fit)
+
+
+def _named_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor] | None:
+    if found := templates.factors(posterior, groups):
+        return found
+    found = [factor for library in (brms, rstanarm, bambi) for factor in library.factors(posterior)]
+    # These name all of their group effects, so a shrunken vector is a smooth or a coefficient.
+    by_library = posterior.attrs.get("modeling_interface") == "bambi" or any(
+        name in posterior for name in ("b_Intercept", "(Intercept)")
+    )
+    return found if found or by_library else None
+
+
+def seen_groups(fit: Fit) -> SeenGroups | None:
+    """Never raises: a guess must not stop an analysis."""
+
+    def by_structure() -> SeenGroups | None:
+        factors = known_factors(fit)
+        if factors is None:
+            return by_draws()
+        table = fit.table.path.name if fit.table and fit.table.path else _SOME_TABLE
+        return _from_factors(factors, fit.groups, fit.model is not None, table)
+
+    def by_draws() -> SeenGroups | None:
+        spanning = structure.per_observation_variables(fit)
+        found = pooled_vectors(fit.posterior)
+        idle = [name for name in spanning if any(name == each.name for each in found)]
+        idle = [name for name in idle if not structure.is_an_effect(fit, name)]
+        return _from_draws([e for e in found if e.name not in idle], fit.posterior, fit.groups)
+
+    return _first_to_work(by_structure, by_draws)
+
+
+def seen_in(posterior: xr.Dataset, groups: Groups) -> SeenGroups | None:
+    """The same for a (chain, draw, ...) posterior that may have no log-likelihood."""
+
+    def find() -> SeenGroups | None:
+        factors = _named_factors(posterior, groups)
+        if factors is None:
+            return _from_draws(pooled_vectors(posterior), posterior, groups)
+        return _from_factors(factors, groups, with_model=False, table=_SOME_TABLE)
+
+    return _first_to_work(find)
+
+
+def _first_to_work(*ways: Callable[[], SeenGroups | None]) -> SeenGroups | None:
+    for way in ways:
+        try:
+            with np.errstate(all="ignore"):
+                return way()
+        except Exception:
+            # Other people's models and files fail in any way. Whatever matters fails again later.
+            continue
+    return None
+
+
+def _from_factors(
+    factors: list[Factor], groups: Groups, with_model: bool, table: str
+) -> SeenGroups | None:
+    factors = [factor for factor in factors if factor.pooled]
+    if not factors:
+        return None
+    names = list(dict.fromkeys(factor.name for factor in factors))
+    columns = {name: set(columns_of(name)) for name in names}
+    outer = [name for name in names if not any(other < columns[name] for other in columns.values())]
+    # Two work whether they are nested or crossed.
+    chosen = outer if len(outer) <= 2 else outer[:1]
+    stored = set(groups["constant_data"].data_vars) if "constant_data" in groups else set()
+    needs_table = any(f.needs_table and not columns[f.name] <= stored for f in factors)
+    options = [("--table", table)] if needs_table or with_model else []
+    options += [("--groups", name) for name in chosen]
+    arguments = ["model=model"] if with_model else ["table=data"] if needs_table else []
+    arguments.append(f"groups={_python(chosen[0] if len(chosen) == 1 else chosen)}")
+    advice = f"For new groups, call bij.ij(fit, {', '.join(arguments)})"
+    # The command takes no model, and a PyMC fit does not hold its own prior.
+    if not with_model or any(name.endswith("_offset") or "|" in name for name in _own(factors)):
+        advice += f", or give the command {_shell(options)}"
+    if len(outer) > 2:
+        advice += f". You may name any one or two of {listing(outer)}"
+    return SeenGroups(tuple(names), _own(factors), f"{advice}.", tuple(options))
+
+
+def _own(factors: list[Factor]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for factor in factors for name in factor.own_effects))
+
+
+def _from_draws(found: list[Pooled], posterior: xr.Dataset, groups: Groups) -> SeenGroups | None:
+    if not found:
+        return None
+    first = min(found, key=lambda each: (each.size, not each.density))
+    alike = [each for each in found if each.size == first.size]
+    # With z and its multiple both saved, either one gives the prior, and both would count twice.
+    densities = [each.density for each in alike if each.density and not each.standardised]
+    densities = densities or [each.density for each in alike if each.density]
+    density = " + ".join(densities) or f"normal_lpdf({first.name} | MEAN, SD)"
+    cluster = _index_of(first.size, groups)
+    options = (("--cluster", cluster or f"{_SOME_TABLE}:GROUP"), ("--cluster-log-prior", density))
+    by_hand = f"cluster={_python(cluster) if cluster else 'group'}, "
+    by_hand += f"cluster_log_prior={_python(density)}"
+    factors = tuple(dict.fromkeys(each.factor for each in found))
+    if posterior.attrs.get("inference_library") in ("pymc", "nutpie"):
+        advice = (
+            'For new groups, call bij.ij(fit, model=model, groups="all"). The command needs the '
+            f"prior of all of a group's effects, which seems to be {_shell(options)}."
+        )
+    else:
+        advice = (
+            "For new groups, give each observation's group and the prior of all of its effects, "
+            f"which seems to be bij.ij(fit, {by_hand}), or for the command {_shell(options)}."
+        )
+    own = dict.fromkeys(name for each in found for name in (each.name, *each.alongside))
+    return SeenGroups(factors, tuple(own), advice, options)
+
+
+def _index_of(size: int, groups: Groups) -> str:
+    """A stored column of whole numbers that could index so many groups."""
+    stored = groups["constant_data"].data_vars if "constant_data" in groups else {}
+    for name, array in list(stored.items())[:_MAX_COLUMNS_TRIED]:
+        if array.ndim == 1 and array.dtype.kind in "iuf" and array.size > size:
+            values = np.unique(array.values)
+            if any(np.array_equal(values, np.arange(size) + first) for first in (0, 1)):
+                return str(name)
+    return ""
+
+
+def _python(value: str | list[str]) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _shell(options: Collection[tuple[str, str]]) -> str:
+    return shlex.join(word for pair in options for word in pair)

@@ -1,0 +1,91 @@
+"""A grouping factor of a fit, whichever library made it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.errors import InputError
+from bayes_ij.io.fit import Fit
+
+BY_HAND = (
+    "give each observation's group as cluster= / --cluster, and the log density of each group's "
+    "effects as cluster_log_prior= / --cluster-log-prior."
+)
+
+
+class NotUnderstoodError(InputError):
+    """Effects of a form that is not handled, as opposed to input that can be mended."""
+
+    what = ""
+
+
+def not_understood(what: str) -> NotUnderstoodError:
+    error = NotUnderstoodError(
+        f"{what} groups= / --groups does not handle that. Instead, {BY_HAND}"
+    )
+    error.what = what
+    return error
+
+
+@dataclass(frozen=True)
+class Membership:
+    """Each observation's position among the levels, or -1 where it has none of the effects."""
+
+    level_of: Ints
+    # The levels' names, as the user knows them.
+    levels: pd.Index
+    warning: str = ""
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Effects that vary over some levels. Finding one reads no draws and needs no table."""
+
+    name: str
+    # Variables, or rows of one, that hold the effects.
+    own_effects: tuple[str, ...]
+    membership: Callable[[Fit], Membership]
+    # (kept draw, level)
+    log_prior: Callable[[Fit], Floats]
+    # Other names that `groups` takes for it.
+    aliases: tuple[str, ...] = ()
+    # False for effects with a fixed prior, which may as well be regression coefficients.
+    pooled: bool = True
+    needs_table: bool = False
+    # What had to be assumed, said when the factor is new.
+    note: str = ""
+
+
+def agreed(routes: Sequence[Ints | None]) -> Ints | None:
+    """The level that every route gives to each observation that it reaches, if they agree."""
+    if any(route is None for route in routes):
+        return None
+    stacked = np.array(routes)
+    level_of = stacked.max(axis=0)
+    return level_of if ((stacked == level_of) | (stacked < 0)).all() else None
+
+
+def normal_log_density(effects: Sequence[Floats], covariance: Floats) -> Floats:
+    """(draw, level), from each term's (draw, level) effects and (draw, term, term) covariances."""
+    sd = np.sqrt(np.einsum("dtt->dt", covariance))
+    correlation = covariance / (sd[:, :, None] * sd[:, None, :])
+    # A saved correlation can be rounded to 1, where a Cholesky factor would fail.
+    eigenvalues, vectors = np.linalg.eigh(correlation)
+    eigenvalues = np.maximum(eigenvalues, 1e-12)
+    whiten = vectors / sd[:, :, None] / np.sqrt(eigenvalues)[:, None, :]
+    constant = (np.log(sd) + np.log(2 * np.pi * eigenvalues) / 2).sum(axis=1)
+    total = np.zeros_like(effects[0]) - constant[:, None]
+    for direction in np.moveaxis(whiten, 2, 0):
+        standard = sum(
+            effect * part[:, None] for effect, part in zip(effects, direction.T, strict=True)
+        )
+        total -= np.square(standard) / 2
+    return total
+
+
+def independent_log_density(effects: Floats, sd: Floats | float) -> Floats:
+    """Element by element, for zero-mean normal effects."""
+    return np.asarray(-np.square(effects / sd) / 2 - np.log(sd) - np.log(2 * np.pi) / 2)

@@ -1,0 +1,266 @@
+"""From the factors that a user names to units, each with the log prior of all that is inside it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayes_ij.core.design import Floats, Ints, make_design
+from bayes_ij.errors import InputError, counted, listing, unknown_name
+from bayes_ij.io.fit import Fit
+from bayes_ij.posterior.groups.detection import known_factors, seen_groups
+from bayes_ij.posterior.groups.factor import (
+    BY_HAND,
+    Factor,
+    Membership,
+    NotUnderstoodError,
+    agreed,
+    not_understood,
+)
+from bayes_ij.posterior.groups.levels import column, columns_of, has_column
+from bayes_ij.support import limits
+
+
+@dataclass(frozen=True)
+class NewFactor:
+    name: str
+    # Each observation's group.
+    values: pd.Index
+    # (kept draw, group), in the order of make_design's labels.
+    log_prior: Floats
+
+
+@dataclass(frozen=True)
+class NewGroups:
+    # The outermost factor, or two that are crossed.
+    factors: tuple[NewFactor, ...]
+    # The names of the fit's factors.
+    new: tuple[str, ...]
+    fixed: tuple[str, ...]
+    # The new groups' own effects: variables, or rows where a variable mixes factors.
+    own_effects: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    # The cells of two crossed factors, if the model has effects inside them, as for (1 | a:b).
+    cells: NewFactor | None = None
+    # Like own_effects, for the factors that stay fixed.
+    fixed_effects: tuple[str, ...] = ()
+
+
+_Located = list[tuple[Factor, Membership]]
+_Named = list[tuple[str, Membership]]
+
+
+def new_groups(fit: Fit, groups: str | Sequence[str]) -> NewGroups:
+    """`groups` is a name, a list of names, or "all"."""
+    names = _names(groups)
+    factors = known_factors(fit)
+    if not factors:
+        raise _no_factors(fit)
+    if "all" in names and not _called(factors, "all"):
+        names = list(dict.fromkeys(factor.name for factor in factors if factor.pooled))
+        if not names:
+            raise InputError(
+                'groups is "all", but no effects have a prior that is learnt from the data. Name '
+                f"the groups: the model has effects for {listing(_distinct(factors))}."
+            )
+    for name in names:
+        if not _called(factors, name) and not has_column(fit, name):
+            columns = fit.table.names if fit.table else []
+            raise unknown_name("grouping factor", name, dict.fromkeys(_distinct(factors) + columns))
+    located, warnings = _located(fit, factors, names)
+    outermost = _outermost([each for name in names for each in _partitions(fit, name, located)])
+    inside = [
+        [(factor, own) for factor, own in located if _parents(own, outer) is not None]
+        for _, outer in outermost
+    ]
+    new = [f for f in factors if any(f is each for part in inside for each, _ in part)]
+    fixed = [f for f in factors if f.pooled and not any(f is each for each in new)]
+    notes = [factor.note for factor in new]
+    for (name, outer), part in zip(outermost, inside, strict=True):
+        notes.append(_on_a_column(name, outer, part))
+        warnings += [own.warning for _, own in part] + _doubts(name, outer, part, located)
+    return NewGroups(
+        tuple(_summed(fit, *outer, part) for outer, part in zip(outermost, inside, strict=True)),
+        tuple(_distinct(new)),
+        tuple(_distinct(fixed)),
+        _effects(new),
+        tuple(dict.fromkeys(filter(None, notes))),
+        tuple(dict.fromkeys(filter(None, warnings))),
+        _cells(fit, outermost, inside),
+        _effects(fixed),
+    )
+
+
+def _names(groups: object) -> list[str]:
+    names = [groups] if isinstance(groups, str) else groups
+    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+        raise InputError(
+            'groups takes the name of a grouping factor, a list of names, or "all". If you have '
+            f"arrays, {BY_HAND}"
+        )
+    return list(dict.fromkeys(names))
+
+
+def _no_factors(fit: Fit) -> InputError:
+    if seen := seen_groups(fit):
+        return InputError(
+            f"The fit seems to hold effects for {listing(seen.factors)}, but groups= / --groups "
+            "can tell their prior only in a fit from brms, rstanarm, Bambi or a template, or "
+            f"from a PyMC model. {seen.advice}"
+        )
+    return InputError(
+        "groups= / --groups found no group effects in the fit. If the model has none, give the "
+        "groups as cluster= / --cluster. If it is a PyMC model, give it as model=. Otherwise "
+        + BY_HAND
+    )
+
+
+def _distinct(factors: Sequence[Factor]) -> list[str]:
+    return list(dict.fromkeys(factor.name for factor in factors))
+
+
+def _effects(factors: Sequence[Factor]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for factor in factors for name in factor.own_effects))
+
+
+def _called(factors: Sequence[Factor], name: str) -> list[Factor]:
+    return [f for f in factors if f.name == name] or [f for f in factors if name in f.aliases]
+
+
+def _located(fit: Fit, factors: list[Factor], names: list[str]) -> tuple[_Located, list[str]]:
+    """All factors' groups are needed, since any of them may lie inside the named ones."""
+    named = [factor for name in names for factor in _called(factors, name)]
+    located, warnings = [], []
+    for factor in factors:
+        try:
+            located.append((factor, factor.membership(fit)))
+        except NotUnderstoodError as error:
+            if any(factor is each for each in named):
+                raise
+            warnings.append(
+                f"{error.what} Its effects stay fixed. If they lie inside the new groups, the "
+                "errors are too small."
+            )
+    return located, warnings
+
+
+def _partitions(fit: Fit, name: str, located: _Located) -> _Named:
+    """The groups that a name stands for: several where two factors share a PyMC dimension."""
+    called = _called([factor for factor, _ in located], name)
+    found = [own for factor, own in located if any(factor is each for each in called)]
+    if not found:
+        return [(name, column(fit, name))]
+    joined = agreed([own.level_of for own in found])
+    if joined is not None and all(own.levels.equals(found[0].levels) for own in found):
+        found = [replace(found[0], level_of=joined)]
+    return [(called[0].name, own) for own in found]
+
+
+def _parents(inner: Membership, outer: Membership) -> Ints | None:
+    """Each inner level's outer one, or -1 if it has no observations. None unless it is nested."""
+    rows = inner.level_of >= 0
+    ours, theirs = inner.level_of[rows], outer.level_of[rows]
+    parents = np.full(len(inner.levels), -1)
+    parents[ours] = theirs
+    return parents if (theirs >= 0).all() and (parents[ours] == theirs).all() else None
+
+
+def _outermost(named: _Named) -> _Named:
+    kept: _Named = []
+    for name, groups in named:
+        if all(_parents(groups, outer) is None for _, outer in kept):
+            kept = [each for each in kept if _parents(each[1], groups) is None]
+            kept.append((name, groups))
+    if len(kept) > 2:
+        raise InputError(
+            f"{listing([name for name, _ in kept])} are crossed with one another, and errors can "
+            "be had for at most two crossed factors. Name one or two; the others stay fixed."
+        )
+    for name, groups in kept:
+        if outside := int((groups.level_of < 0).sum()):
+            raise not_understood(
+                f"The model puts {counted(outside, 'observation')} in no group of {name}."
+            )
+    return kept
+
+
+def _on_a_column(name: str, groups: Membership, inside: _Located) -> str:
+    if not inside:
+        raise InputError(
+            f"None of the model's effects lie inside the groups of {name}. To sample them as "
+            "clusters, while all effects stay as they are, give it as cluster= / --cluster."
+        )
+    if any(_parents(groups, own) is not None for _, own in inside):
+        return ""
+    return (
+        f"The model has no effect for {name} itself. Each of its {len(groups.levels):,} groups "
+        f"brings new effects for {listing(_distinct([factor for factor, _ in inside]))}."
+    )
+
+
+def _doubts(name: str, groups: Membership, inside: _Located, located: _Located) -> list[str]:
+    doubts = []
+    around = [
+        factor
+        for factor, own in located
+        if factor.pooled and _parents(groups, own) is not None and _parents(own, groups) is None
+    ]
+    if around:
+        outer = listing(_distinct(around))
+        doubts.append(
+            f"{name} is nested in {outer}, so these errors are for new groups of {name} within the "
+            f"same groups of {outer}. For a claim beyond those, name {around[0].name} in groups= / "
+            "--groups, which makes both new."
+        )
+    if all(_parents(groups, own) is None for _, own in inside):
+        doubts += [
+            f"The groups of {name} are {listing(groups.levels)}, each taken as one unit wherever "
+            f"it occurs. If you mean the factor {factor.name}, name that."
+            for factor, _ in inside
+            if name in columns_of(factor.name)
+        ]
+    return doubts
+
+
+def _summed(fit: Fit, name: str, groups: Membership, inside: _Located) -> NewFactor:
+    values = groups.levels.take(groups.level_of)
+    design = make_design(fit.log_lik.labels, values)
+    units = Membership(np.asarray(design.unit_of), design.labels)
+    n_draws = int(fit.kept.sum())
+    total = np.zeros((n_draws, len(design.labels)))
+    for factor, own in inside:
+        size = n_draws * len(own.levels)
+        limits.check_limit(
+            f"Draws times groups of {factor.name}", size, limits.MAX_VALUES_IN_MEMORY, "Thin them."
+        )
+        parents = np.asarray(_parents(own, units))
+        # Effects without observations follow their prior, and integrate out.
+        used = np.flatnonzero(parents >= 0)
+        into = sparse.csr_array(
+            (np.ones(len(used)), (parents[used], used)), (total.shape[1], len(parents))
+        )
+        with np.errstate(all="ignore"):
+            total += (into @ factor.log_prior(fit).T).T
+        if not (finite := np.isfinite(total).all(axis=0)).all():
+            raise InputError(
+                f"The log prior of the effects of {factor.name} is not finite in some draws of "
+                f"these groups: {listing(design.labels[~finite])}. Look for missing values, and "
+                "for a scale that was rounded to 0 when the draws were saved."
+            )
+    return NewFactor(name, values, total)
+
+
+def _cells(fit: Fit, outermost: _Named, inside: list[_Located]) -> NewFactor | None:
+    if len(outermost) < 2:
+        return None
+    in_both = [each for each in inside[0] if any(each[0] is other for other, _ in inside[1])]
+    if not in_both:
+        return None
+    (first, rows), (second, columns) = outermost
+    cell_of, cells = pd.factorize(rows.level_of * len(columns.levels) + columns.level_of, sort=True)
+    return _summed(
+        fit, f"{first}:{second}", Membership(cell_of, pd.RangeIndex(len(cells))), in_both
+    )

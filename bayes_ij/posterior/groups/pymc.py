@@ -1,0 +1,315 @@
+"""PyMC: free variables of which each observation uses one element, and their own `logp`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.errors import InputError
+from bayes_ij.io.draws import find_draws
+from bayes_ij.io.fit import Fit
+from bayes_ij.io.log_lik import pymc_model
+from bayes_ij.posterior.groups.factor import Factor, Membership, agreed, not_understood
+from bayes_ij.posterior.groups.probing import Array, sole_parents
+from bayes_ij.posterior.selection import is_unnamed, own_dims
+
+# Operations that only rearrange or pick the elements of their first input.
+pointwise_logp = vars(pymc_model).get("pointwise_logp") or vars(pymc_model)["_pointwise"]
+draws_of = vars(pymc_model).get("draws_of") or vars(pymc_model)["_draws_of"]
+_REARRANGING = ("DimShuffle", "Reshape", "SpecifyShape", "Subtensor", "AdvancedSubtensor")
+_PRODUCTS = ("Mul", "TrueDiv", "Dot")
+_MIN_POOLED_LEVELS = 3
+
+
+def _draws(model: Any, value: Any, fit: Fit) -> Array:
+    """(draw, ...) values of a free variable."""
+    grid = find_draws(fit.posterior, "The posterior")
+    return np.asarray(draws_of(model, value, fit.posterior, grid)[fit.kept])
+
+
+def log_prior(model: Any, rv: Any, axis: int, fit: Fit) -> Floats:
+    """(draw, level): a free variable's log density, summed over all but one axis."""
+    from pymc import pytensorf
+
+    inputs, logp = pointwise_logp(model, rv)
+    if axis >= logp.ndim:
+        raise not_understood(
+            f"The elements of {rv.name} have one joint prior ({_kind(rv.owner.op)}), so that a "
+            "group has no density of its own."
+        )
+    others = [each for each in range(logp.ndim) if each != axis]
+    compiled = pytensorf.compile(list(inputs.values()), logp.sum(axis=others) if others else logp)
+    arguments = [_draws(model, value, fit) for value in inputs.values()]
+    return np.array(
+        [compiled(*(each[draw, ...] for each in arguments)) for draw in range(len(arguments[0]))],
+        dtype=np.float64,
+    )
+
+
+def factors(model: Any, fit: Fit) -> list[Factor]:
+    """One factor for each axis of a free variable along which observations form groups."""
+    graph = _Graph(model, fit)
+    found = []
+    for rv in model.free_RVs:
+        dims = model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
+        for axis, level_of in graph.memberships[rv.name].items():
+            size = graph.values[rv.name][0].shape[axis]
+            labels = model.coords.get(dims[axis])
+            levels = pd.Index(labels or range(size), tupleize_cols=False)
+            membership = Membership(level_of, levels if levels.is_unique else pd.RangeIndex(size))
+            own = _own_effects(model, rv, dims[axis], size, fit)
+            found.append(
+                Factor(
+                    dims[axis] or own[-1],
+                    own,
+                    partial(graph.checked, membership),
+                    partial(graph.log_prior, rv, axis),
+                    aliases=own,
+                    pooled=size >= _MIN_POOLED_LEVELS and graph.is_pooled(rv),
+                )
+            )
+        if rv.ndim and not graph.memberships[rv.name] and graph.is_indexed_and_pooled(rv):
+            found.append(_in_several(model, rv, dims[0], fit))
+    return found
+
+
+def _in_several(model: Any, rv: Any, dim: str | None, fit: Fit) -> Factor:
+    def refuse(_: Fit) -> Any:
+        raise not_understood(f"An observation depends on several elements of {rv.name}.")
+
+    own = _own_effects(model, rv, dim, _draws(model, rv, fit).shape[1], fit)
+    return Factor(dim or own[-1], own, refuse, refuse, aliases=own)
+
+
+def _own_effects(model: Any, rv: Any, dim: str | None, size: int, fit: Fit) -> tuple[str, ...]:
+    """The variable, and what is computed from it for each group."""
+    from pytensor.graph import ancestors
+
+    def along(name: str) -> bool:
+        array = fit.posterior[name]
+        return any(
+            d == dim or ((dim is None or is_unnamed(d)) and array.sizes[d] == size)
+            for d in own_dims(array)
+        )
+
+    derived = [
+        each.name
+        for each in model.deterministics
+        if each.name in fit.posterior
+        and along(each.name)
+        and rv in set(ancestors([each], model.free_RVs))
+    ]
+    # The first that is derived, such as alpha from z, is the best name for the factor.
+    return rv.name, *reversed(derived)
+
+
+def _kind(op: Any) -> str:
+    """The name of an operation, or of the one that it applies to each element."""
+    inner = getattr(op, "scalar_op", None) or getattr(op, "core_op", None) or op
+    return type(inner).__name__.removesuffix("1").removesuffix("RV")
+
+
+@dataclass
+class _Graph:
+    """A model's densities as functions that can be probed at one of the draws."""
+
+    model: Any
+    fit: Fit
+    compiled: dict[str, tuple[list[str], Callable[..., Array]]] = field(default_factory=dict)
+
+    @cached_property
+    def values(self) -> dict[str, tuple[Array, Array]]:
+        """Each free variable at the first draw, and at values from others that differ from it."""
+        found = {}
+        for rv in (rv for rv in self.model.free_RVs if rv.name in self.fit.posterior):
+            draws = _draws(self.model, rv, self.fit)
+            first, low, high = draws[0, ...].copy(), draws.min(axis=0), draws.max(axis=0)
+            found[rv.name] = first, np.where(first == high, low, high)
+        return found
+
+    @cached_property
+    def likelihoods(self) -> list[Any]:
+        """The model's variables that make up the fit's log-likelihood, in its order."""
+        names = [name.rpartition("/")[2] for name in self.fit.log_lik.name.split(" + ")]
+        if len(self.fit.log_lik.layouts) > 1:
+            names = [str(layout.name).rpartition("/")[2] for layout in self.fit.log_lik.layouts]
+        known = {v.name: v for v in (*self.model.deterministics, *self.model.observed_RVs)}
+        if all(name in known for name in names):
+            return [known[name] for name in names]
+        if len(self.model.observed_RVs) != 1:
+            raise not_understood(
+                f"It is unclear which variables of the model {self.fit.log_lik.name} comes from."
+            )
+        return list(self.model.observed_RVs)
+
+    def _function(self, variable: Any) -> tuple[list[str], Callable[..., Array]]:
+        from pymc import pytensorf
+        from pytensor.compile import Mode
+        from pytensor.graph import ancestors, clone_replace
+
+        if variable.name not in self.compiled:
+            if any(variable is rv for rv in self.model.basic_RVs):
+                inputs, output = pointwise_logp(self.model, variable)
+            else:
+                used = set(ancestors([variable], self.model.free_RVs))
+                free = {rv: rv.type(name=rv.name) for rv in self.model.free_RVs if rv in used}
+                inputs, output = {v.name: v for v in free.values()}, clone_replace(variable, free)
+            for name in (name for name in inputs if name not in self.values):
+                raise InputError(
+                    f"The posterior has no draws of {name}. Give the model that was fitted, and a "
+                    "fit that keeps all of its free variables."
+                )
+            # A few dozen evaluations are not worth a compiler.
+            mode = Mode(linker="py", optimizer="fast_compile")
+            function = pytensorf.compile(list(inputs.values()), output, mode=mode)
+            self.compiled[variable.name] = list(inputs), function
+        return self.compiled[variable.name]
+
+    def _at(self, variable: Any, name: str = "", value: Array | None = None) -> Array:
+        names, function = self._function(variable)
+        return np.asarray(function(*(value if n == name else self.values[n][0] for n in names)))
+
+    def _uses(self, variable: Any, rv: Any) -> bool:
+        from pytensor.graph import ancestors
+
+        return rv in set(ancestors(variable.owner.inputs, self.model.basic_RVs))
+
+    @cached_property
+    def memberships(self) -> dict[str, dict[int, Ints]]:
+        """For each free variable, the axes that group the observations, and how."""
+        found: dict[str, dict[int, Ints]] = {}
+        # Backwards, since a school's effect may act only through the prior of its classes'.
+        for rv in reversed(self.model.free_RVs):
+            children = [
+                child
+                for child in self.model.free_RVs
+                if child.name in found and self._uses(child, rv) and self._is_fitted(child)
+            ]
+            found[rv.name] = {}
+            if not rv.ndim or not self._is_fitted(rv):
+                continue
+            for axis in range(rv.ndim):
+                routes = [self._direct(rv, axis)]
+                routes += [self._through(child, found[child.name], rv, axis) for child in children]
+                level_of = agreed(routes)
+                if level_of is not None and len(np.unique(level_of[level_of >= 0])) > 1:
+                    found[rv.name][axis] = level_of
+        return found
+
+    def _is_fitted(self, rv: Any) -> bool:
+        return rv in self._fitted
+
+    @cached_property
+    def _fitted(self) -> set[Any]:
+        from pytensor.graph import ancestors
+
+        return set(ancestors(self.likelihoods))
+
+    def _parents(self, variable: Any, rv: Any, axis: int) -> Ints | None:
+        self._function(variable)
+        return sole_parents(partial(self._at, variable, rv.name), *self.values[rv.name], axis)
+
+    def _direct(self, rv: Any, axis: int) -> Ints | None:
+        layouts, parts = self.fit.log_lik.layouts, []
+        for variable, layout in zip(
+            self.likelihoods, layouts * len(self.likelihoods), strict=False
+        ):
+            if not self._uses(variable, rv):
+                parts.append(np.full(layout.size, -1))
+            elif (parents := self._parents(variable, rv, axis)) is None:
+                return None
+            elif parents.size != layout.size:
+                raise not_understood(
+                    f"The model's {variable.name} has {parents.size:,} values, and the "
+                    f"log-likelihood {layout.size:,}, as with unit_dim or another model."
+                )
+            else:
+                parts.append(parents.ravel())
+        return np.concatenate(parts) if len(layouts) > 1 else agreed(parts)
+
+    def _through(self, child: Any, axes: dict[int, Ints], rv: Any, axis: int) -> Ints | None:
+        if not axes or (parents := self._parents(child, rv, axis)) is None:
+            return None
+        for own_axis, level_of in axes.items():
+            if own_axis < parents.ndim:
+                by_level = np.moveaxis(parents, own_axis, -1).reshape(-1, parents.shape[own_axis])
+                if (parent_of := agreed(list(by_level))) is not None:
+                    return np.where(level_of >= 0, parent_of[level_of], -1)
+        return None
+
+    def checked(self, membership: Membership, fit: Fit) -> Membership:
+        """A fit with its own log-likelihood may have come from other data than the model's."""
+        if fit.log_lik.name.startswith("model/") or fit.weights:
+            return membership
+        first = slice(0, min(fit.log_lik.tiles()[0].stop, fit.log_lik.layouts[0].size, 1000))
+        (saved,) = fit.log_lik.map([(first, np.array)])
+        used = self.likelihoods[: 1 if len(fit.log_lik.layouts) > 1 else None]
+        change = np.zeros(first.stop)
+        for variable in used:
+            names, function = self._function(variable)
+            last = function(*(self._last[name] for name in names))
+            change += np.ravel(last - self._at(variable))[first]
+        # Differences between draws, since a saved log-likelihood may lack constants.
+        if np.abs(saved[-1] - saved[0] - change).max() > 1e-3 * (1 + np.abs(saved[0]).max()):
+            raise InputError(
+                f"The model does not give the fit's {fit.log_lik.name}, so its groups may not be "
+                "those of the observations. Give the model that was fitted, with the same data."
+            )
+        return membership
+
+    @cached_property
+    def _last(self) -> dict[str, Array]:
+        return {n: _draws(self.model, self.model[n], self.fit)[-1, ...].copy() for n in self.values}
+
+    def log_prior(self, rv: Any, axis: int, fit: Fit) -> Floats:
+        from pytensor.graph import ancestors
+
+        is_potential = not any(v in self.model.observed_RVs for v in self.likelihoods)
+        for potential in () if is_potential else self.model.potentials:
+            if rv in set(ancestors([potential], self.model.basic_RVs)):
+                raise not_understood(f"The Potential {potential.name} adds to {rv.name}'s prior.")
+        return log_prior(self.model, rv, axis, fit)
+
+    def is_pooled(self, rv: Any) -> bool:
+        """Whether other free variables enter its prior, or scale it as in a non-centred form."""
+        if self._is_random(rv.owner.inputs):
+            return True
+        return any(
+            _kind(node.op) in _PRODUCTS and self._is_random([i for i in node.inputs if i is not v])
+            for v, node in self._first_uses(rv)
+        )
+
+    def is_indexed_and_pooled(self, rv: Any) -> bool:
+        """Such as the strength of a team, which plays at home and away."""
+        from pytensor.graph import ancestors
+
+        picks = (v for v in self._fitted if v.owner and _kind(v.owner.op) == "AdvancedSubtensor")
+        return (
+            rv.name in self.values
+            and len(self.values[rv.name][0]) >= _MIN_POOLED_LEVELS
+            and _kind(rv.owner.op) not in ("_LKJCholeskyCov", "LKJCorr", "MvLKJCorr")
+            and self.is_pooled(rv)
+            and any(rv in set(ancestors(v.owner.inputs[:1], self.model.free_RVs)) for v in picks)
+        )
+
+    def _is_random(self, variables: list[Any]) -> bool:
+        from pytensor.graph import ancestors
+
+        return bool(set(ancestors(variables)) & set(self.model.free_RVs))
+
+    def _first_uses(self, rv: Any) -> list[tuple[Any, Any]]:
+        """The operations that a variable enters, looking through those that rearrange it."""
+        nodes = {v.owner for v in self._fitted if v.owner}
+        found, forms = [], [rv]
+        while forms:
+            form = forms.pop()
+            for node in (node for node in nodes if any(each is form for each in node.inputs)):
+                if _kind(node.op) in _REARRANGING and node.inputs[0] is form:
+                    forms += node.outputs
+                else:
+                    found.append((form, node))
+        return found
