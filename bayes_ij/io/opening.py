@@ -15,6 +15,7 @@ from bayes_ij.io.draws import Draws, find_draws, on_grid, padding
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import read_fitted_table
 from bayes_ij.io.log_lik import variable_search
+from bayes_ij.io.log_lik.examination import examined
 from bayes_ij.io.log_lik.functions import named_function
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells, paired
 from bayes_ij.io.log_lik.on_dask import DaskLogLik
@@ -67,6 +68,7 @@ def make_fit(
         raise InputError(
             "The posterior has no variables with draws, so there is nothing to report."
         )
+    variables = examined(variables, source.groups, log_lik, model)
     terms = make_terms(variables, unit_dim)
     kept = _kept(posterior, draws, variables[0], terms[0])
     terms = [
@@ -96,9 +98,10 @@ def make_fit(
         draws,
         LazyGroups(others, source.groups.__getitem__),
         (*source.paths, *([rows.path] if rows and rows.path else [])),
-        (*source.notes, *notes),
+        (*source.notes, *notes, *chosen.notes),
         (
             *source.warnings,
+            *chosen.warnings,
             *warnings,
             *(source.doubts(inside) if source.doubts else ()),
         ),
@@ -121,10 +124,7 @@ def _find_log_lik(
     if model is not None and not usual and not variable_search.holds_all(groups, names):
         from bayes_ij.io.log_lik.pymc_model import model_log_lik
 
-        variables = model_log_lik(model, groups, draws, names)
-        potentials = [potential.name for potential in model.potentials]
-        note = f"Potentials count as prior, not as observations: {listing(potentials)}."
-        return variables, [note] if potentials else []
+        return model_log_lik(model, groups, draws, names), []
     places = variable_search.locate(groups, names) if names else usual
     if not places:
         raise variable_search.no_log_lik(variable_search.likely_names(groups))
