@@ -84,7 +84,7 @@ def run(study: Study) -> Report:
     body: list[str | pd.DataFrame] = [_DESIGN, _PAPER]
     for ax, (statistic, rows) in zip(axes, table.groupby("statistic", sort=False), strict=True):
         drawn = rows.assign(estimator=rows.method.map(ESTIMATORS))
-        lines_with_bands(ax, drawn, "n_members", "ratio", "ratio_mcse", reference=1, log_size=True)
+        lines_with_bands(ax, drawn, "n_members", "ratio", "ratio_mcse", reference=1)
         ax.set(xlabel="Members, B", ylabel="Estimate / true variance", yscale="log")
         ax.set_title(statistic.capitalize())
         plain_log_ticks(ax.yaxis)

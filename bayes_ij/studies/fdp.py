@@ -61,9 +61,7 @@ def run(study: Study) -> Report:
         ("shift", 0, "Posterior mean - least squares"),
     ]
     for ax, (column, reference, title) in zip(axes, panels, strict=True):
-        lines_with_bands(
-            ax, slopes, "n_units", column, f"{column}_mcse", reference=reference, log_size=True
-        )
+        lines_with_bands(ax, slopes, "n_units", column, f"{column}_mcse", reference=reference)
         ax.set(xlabel="Observations", ylabel="", title=title)
     add_legend(figure, columns=4)
     shown = table.set_index(["n_units", "coefficient", "estimator"])

@@ -77,13 +77,9 @@ class Study:
         return {key: done.value for key, done in self.outcomes(stage, task, cases).items()}
 
     def outcomes(
-        self,
-        stage: str,
-        task: Callable[[Any, int], Any],
-        cases: Mapping[K, Any],
-        may_fail: bool = False,
+        self, stage: str, task: Callable[[Any, int], Any], cases: Mapping[K, Any]
     ) -> dict[K, Outcome]:
-        """Like `map`, with each task's CPU time and, if tasks `may_fail`, its error."""
+        """Like `map`, with each task's CPU time."""
         # A stored task is reused only for the same inputs.
         names = {key: f"{key} {digest([task, case])}" for key, case in cases.items()}
         tasks = {
@@ -97,9 +93,9 @@ class Study:
         resumed = sum(name in checkpoint.records for name in tasks)
         already = f", {resumed:,} already done" if resumed else ""
         self.note(f"{stage}: {counted(len(tasks), 'task')}{already}")
-        done = run_tasks(tasks, stage, self.executor, checkpoint, stop_at_failure=not may_fail)
+        done = run_tasks(tasks, stage, self.executor, checkpoint, stop_at_failure=True)
         for key, name in names.items():
-            if not may_fail and name in done and done[name].error:
+            if name in done and done[name].error:
                 raise _failure(f"The task {key} of '{stage}' failed", done[name])
         self.cpu_seconds += sum(outcome.seconds for outcome in done.values())
         return {key: done[name] for key, name in names.items()}

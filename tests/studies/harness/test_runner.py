@@ -59,9 +59,7 @@ def test_a_changed_case_is_run_again_and_a_failure_stops_the_study(tmp_path):
     assert study.map("stage", inverse, {"a": 4}) == {"a": 0.25}
     with pytest.raises(RuntimeError, match=r"(?s)task b of 'stage'.*ZeroDivisionError"):
         study.map("stage", inverse, {"a": 4, "b": 0, "c": 1})
-    outcomes = study.outcomes("stage", inverse, {"b": 0, "c": 1}, may_fail=True)
-    assert "ZeroDivisionError" in outcomes["b"].error
-    assert outcomes["c"].value == 1
+    assert study.outcomes("stage", inverse, {"c": 1})["c"].value == 1
 
 
 @pytest.mark.parametrize(
