@@ -65,17 +65,64 @@ def fdp_regression(
 
     Parameters
     ----------
-    X, y
-        (observation, coefficient) predictors, to which no intercept is added, and the outcome.
+    X
+        (observation, coefficient) predictors, to which no intercept is added. A DataFrame's
+        columns name the coefficients, which are otherwise numbered from 0.
+    y
+        The outcome of each observation, in the order of X's rows.
     cluster
         A label for each observation, where whole clusters were sampled.
     alpha
-        How many units the prior is worth. 0 is the Bayesian bootstrap.
+        How many units the prior is worth. 0 is the Bayesian bootstrap, and more needs a `prior`.
     prior
         A guess at the coefficients, or a function `prior(rng, n)` that draws n units and returns
-        `(X, y)`, or `(X, y, cluster)` if there are clusters.
+        `(X, y)`, or `(X, y, cluster)` if there are clusters. A dict or a Series is matched to a
+        DataFrame's columns by name. A guess borrows its scales from the data: its predictors are
+        normal with X's mean and covariance, and its errors normal with the residual variance.
     n_atoms
-        M. By default it is 100 m, close to the Dirichlet process.
+        M, at least m. By default it is 100 m, close to the Dirichlet process.
+    draws
+        How many independent draws to make.
+    seed
+        The same seed gives the same draws, on any number of threads.
+
+    Returns
+    -------
+    xarray.DataTree
+        `posterior/beta` holds the draws as (chain, draw, coefficient), in one chain, and
+        `observed_data/y` the outcome. The posterior's attributes include `alpha`, `n_atoms`,
+        `n_units` and `n_distinct_units`. There is no log-likelihood, and no need for `ij`: the
+        draws' standard deviation is itself the robust standard error.
+
+    Raises
+    ------
+    InputError
+        For input that cannot give a trustworthy answer, such as missing values or collinear
+        columns. A prior that has no effect, because alpha is 0, gives an IJWarning.
+
+    Examples
+    --------
+    The Bayesian bootstrap, for noise that grows with |x|. For this slope HC0 gives the standard
+    error 0.075, and a model of constant variance only 0.043.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import bayes_ij as bij
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 500))
+    >>> X, y = pd.DataFrame({"intercept": 1.0, "x": x}), 1 + 2 * x + x * noise
+    >>> beta = bij.fdp_regression(X, y).posterior["beta"]
+    >>> dict(beta.sizes)
+    {'chain': 1, 'draw': 4000, 'coefficient': 2}
+    >>> slope = beta.sel(coefficient="x")
+    >>> print(f"{slope.mean():.1f} +/- {slope.std():.2f}")
+    1.9 +/- 0.07
+
+    A prior of no slope that is worth 50 units shrinks it by a factor of about 500 / 550.
+
+    >>> tree = bij.fdp_regression(X, y, alpha=50, prior={"intercept": 1, "x": 0}, draws=500)
+    >>> shrunk = tree.posterior["beta"].sel(coefficient="x")
+    >>> print(f"{shrunk.mean() / slope.mean():.1f}")
+    0.9
     """
     _check_settings(alpha, prior, draws, seed)
     predictors, outcome, names, design = _read_data(X, y, cluster)
