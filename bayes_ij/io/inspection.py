@@ -15,6 +15,7 @@ from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik import variable_search
+from bayes_ij.io.log_lik.absence import no_log_lik
 from bayes_ij.io.opening import make_fit
 from bayes_ij.io.readers.formats import read_source
 from bayes_ij.io.stored_fit import StoredFit
@@ -61,7 +62,7 @@ def _advice(source: StoredFit, paths: Sequence[str]) -> list[str]:
     usual = variable_search.usual_locations(groups)
     guessed = [] if usual else variable_search.likely_names(groups)[:MAX_LISTED]
     if not usual and not guessed:
-        raise variable_search.no_log_lik([])
+        raise no_log_lik(source, [])
     arrays = [groups[group][name] for group, name in usual] or [groups["posterior"][guessed[0]]]
     suggestions = (
         [(f"If {name} is the pointwise log-likelihood", [("--log-lik", name)]) for name in guessed]

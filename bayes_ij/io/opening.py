@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.draws import Draws, find_draws, on_grid, padding
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.fitted_table import read_fitted_table
+from bayes_ij.io.fitted_table import FittedTable, read_fitted_table
 from bayes_ij.io.log_lik import variable_search
+from bayes_ij.io.log_lik.absence import no_log_lik
 from bayes_ij.io.log_lik.examination import examined
 from bayes_ij.io.log_lik.functions import named_function
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells, paired
@@ -31,6 +32,9 @@ from bayes_ij.io.readers.formats import (
 )
 from bayes_ij.io.stored_fit import LazyGroups, StoredFit
 from bayes_ij.io.table_rows import match_table
+
+if TYPE_CHECKING:
+    from bayes_ij.io.line.log_lik import Lines
 
 
 @contextmanager
@@ -59,7 +63,9 @@ def make_fit(
 ) -> Fit:
     stored = source.groups["posterior"]
     draws = find_draws(stored, "The posterior")
-    variables, notes = _find_log_lik(source, draws, log_lik, model)
+    given = None if table is None else read_fitted_table(table)
+    lines = _written(source, draws, log_lik, given)
+    variables, notes = _find_log_lik(source, draws, log_lik, model, lines, given)
     inside = [
         v.name.removeprefix("posterior/") for v in variables if v.name.startswith("posterior/")
     ]
@@ -85,9 +91,11 @@ def make_fit(
     distributed = (on_dask and source.portable) or any(term.is_dask for term in terms)
     others = [name for name in source.groups if name != "posterior"]
     chosen = combined(variables, terms, combine, DaskLogLik if distributed else TermsLogLik)
-    rows, warnings = None, _doubts(draws, variables)
-    if table is not None:
-        matched = match_table(read_fitted_table(table), chosen.layouts, source.groups)
+    rows, warnings = None, [*_doubts(draws, variables), *(lines.warnings if lines else ())]
+    if lines and lines.table:
+        rows = lines.table_for(chosen.layouts)
+    elif given:
+        matched = match_table(given, chosen.layouts, source.groups)
         rows = matched.table
         notes += matched.notes
         warnings += matched.warnings
@@ -97,7 +105,7 @@ def make_fit(
         chosen,
         draws,
         LazyGroups(others, source.groups.__getitem__),
-        (*source.paths, *([rows.path] if rows and rows.path else [])),
+        (*source.paths, *([given.path] if given and given.path else [])),
         (*source.notes, *notes, *chosen.notes),
         (
             *source.warnings,
@@ -108,11 +116,30 @@ def make_fit(
         fitted_weights(source.groups, chosen.name),
         rows,
         model,
+        line_parameters=lines.parameters if lines else None,
     )
 
 
+def _written(
+    source: StoredFit, draws: Draws, log_lik: Any, table: FittedTable | None
+) -> "Lines | None":
+    """The parts of `log_lik` that are lines, and not the names of stored variables."""
+    texts = variable_search.lines_among(source.groups, log_lik_names(log_lik))
+    if not texts:
+        return None
+    from bayes_ij.io.line.log_lik import written_log_lik
+
+    posterior = on_grid(source.groups["posterior"], draws)
+    return written_log_lik(texts, posterior, draws, source.groups, table)
+
+
 def _find_log_lik(
-    source: StoredFit, draws: Draws, log_lik: Any, model: Any
+    source: StoredFit,
+    draws: Draws,
+    log_lik: Any,
+    model: Any,
+    lines: "Lines | None",
+    table: FittedTable | None,
 ) -> tuple[list[Named], list[str]]:
     """The log-likelihood's variables, and notes on how they were chosen."""
     groups, names = source.groups, log_lik_names(log_lik)
@@ -120,16 +147,27 @@ def _find_log_lik(
         if model is not None:
             raise InputError("Both log_lik and model would give the log-likelihood. Leave one out.")
         return _given(log_lik, draws), []
+    if lines:
+        written = {variable.name: [variable] for variable in lines.variables}
+        found = [written.get(name) or _stored(source, draws, [name]) for name in names]
+        return [variable for variables in found for variable in variables], list(lines.notes)
     usual = variable_search.usual_locations(groups)
     if model is not None and not usual and not variable_search.holds_all(groups, names):
         from bayes_ij.io.log_lik.pymc_model import model_log_lik
 
         return model_log_lik(model, groups, draws, names), []
-    places = variable_search.locate(groups, names) if names else usual
-    if not places:
-        raise variable_search.no_log_lik(variable_search.likely_names(groups))
+    if not names and not usual:
+        raise no_log_lik(source, variable_search.likely_names(groups), table)
     notes = [] if model is None else ["The fit has its own log-likelihood, so model is not used."]
-    return [paired(f"{group}/{name}", groups[group][name], draws) for group, name in places], notes
+    return _stored(source, draws, names), notes
+
+
+def _stored(source: StoredFit, draws: Draws, names: list[str]) -> list[Named]:
+    groups = source.groups
+    places = (
+        variable_search.locate(groups, names) if names else variable_search.usual_locations(groups)
+    )
+    return [paired(f"{group}/{name}", groups[group][name], draws) for group, name in places]
 
 
 def _given(log_lik: Any, draws: Draws) -> list[Named]:

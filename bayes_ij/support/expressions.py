@@ -1,7 +1,8 @@
 """Arithmetic expressions that are parsed against an allow-list and never run as Python.
 
 The grammar is our own because labels are not Python: `theta[St. Paul's]`, `lambda`, and
-names in backticks such as `1|site_sigma` are all valid here.
+names in backticks such as `1|site_sigma` are all valid here. Quantities use
+arithmetic alone. A line of a model may also hold densities, `@`, lists and quoted labels.
 """
 
 import operator
@@ -57,7 +58,7 @@ def _indicator(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 _COMPARISON, _SIGN, _POWER = 3, 6, 7
 # Symbol: (precedence, function).
-_OPERATORS: dict[str, tuple[int, Callable[[Any, Any], Any]]] = {
+OPERATORS: dict[str, tuple[int, Callable[[Any, Any], Any]]] = {
     "|": (1, _indicator(np.logical_or)),
     "or": (1, _indicator(np.logical_or)),
     "&": (2, _indicator(np.logical_and)),
@@ -75,12 +76,23 @@ _OPERATORS: dict[str, tuple[int, Callable[[Any, Any], Any]]] = {
     "**": (_POWER, operator.pow),
     "^": (_POWER, operator.pow),
 }
+_LINE_OPERATORS = {**OPERATORS, "@": (5, operator.matmul)}
+_DENSITY = re.compile(r".*_(lu?p[dm]f|lc?cdf)")
 
 _TOKEN = re.compile(
     r"""\s*(?:
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
     | (?P<symbol>\*\*|[<>=!]=|[-+*/^<>&|(),]|(?:and|or)\b)
     | (?P<name>[^\W\d]\w*|`[^`]+`) (?:\[(?P<index>(?:[^\[\]]|\[[^\[\]]*\])*)\])?
+    )""",
+    re.VERBOSE,
+)
+_LINE_TOKEN = re.compile(
+    r"""\s*(?:
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    | (?:\.(?=[*/]))? (?P<symbol>\*\*|[<>=!]=|[-+*/^<>&|(),@\[\]]|(?:and|or)\b)
+    | (?P<quoted>"[^"]*"|'[^']*')
+    | (?P<name>[^\W\d]\w*(?:\.\w+)*|`[^`]+`) (?:\[(?P<index>(?:[^\[\]]|\[[^\[\]]*\])*)\])?
     )""",
     re.VERBOSE,
 )
@@ -93,15 +105,42 @@ class Reference:
     name: str
     index: str | None = None
 
+    def __str__(self) -> str:
+        return self.name if self.index is None else f"{self.name}[{self.index}]"
+
+
+@dataclass(frozen=True)
+class Quoted:
+    """A label in quotation marks."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function, an operator, a sign ("negative") or a list ("[]") in a line of a model."""
+
+    name: str
+    arguments: tuple["Tree", ...]
+
+
+Tree = np.float64 | Reference | Quoted | Call
+
 
 @dataclass(frozen=True)
 class _Operation:
-    function: Callable[..., Any]
+    name: str
     n_arguments: int
 
+    @property
+    def function(self) -> Callable[..., Any]:
+        if self.name in OPERATORS:
+            return OPERATORS[self.name][1]
+        return operator.neg if self.name == "negative" else FUNCTIONS[self.name][0]
 
-_Step = np.float64 | Reference | _Operation
-_Token = np.float64 | Reference | str
+
+_Step = np.float64 | Reference | Quoted | _Operation
+_Token = np.float64 | Reference | Quoted | str
 
 
 @dataclass(frozen=True)
@@ -129,48 +168,73 @@ class Expression:
 
 def parse(text: str) -> Expression:
     """Parse `text`, or raise InputError for anything outside the allow-list."""
-    check_limit(
-        "The length of an expression", len(text), MAX_EXPRESSION_LENGTH, "Use a function instead."
-    )
-    parser = _Parser(text)
-    parser.expression(precedence=0, depth=0)
-    if parser.tokens:
-        raise _refusal(text, f"an operator is missing before {_spelled(parser.tokens[-1])}")
-    return Expression(text, tuple(parser.steps))
+    return Expression(text, _Parser(text, is_line=False).whole())
 
 
-def _refusal(text: str, reason: str) -> InputError:
-    return InputError(
-        f"Cannot read the expression {text!r}: {reason}. Allowed are numbers, variables such as "
-        "beta[x] (unusual names in `backticks`), + - * / **, comparisons, & |, and the functions "
-        f"{', '.join(FUNCTIONS)}."
-    )
+def parse_line(text: str) -> Tree:
+    """A line of a model. Its functions are named and not yet looked up; a sum is one call."""
+    stack: list[tuple[Tree, int]] = []
+    for step in _Parser(text, is_line=True).whole():
+        if not isinstance(step, _Operation):
+            stack.append((step, 0))
+            continue
+        trees, depths = zip(*stack[-step.n_arguments :], strict=True)
+        name, depth = step.name, max(depths) + 1
+        if name == "-":
+            name, trees = "+", (trees[0], Call("negative", trees[1:]))
+        if name == "+" and isinstance(trees[0], Call) and trees[0].name == "+":
+            trees, depth = (*trees[0].arguments, trees[1]), max(depths[0], depths[1] + 1)
+        check_limit("The nesting of an expression", depth, MAX_EXPRESSION_DEPTH, "Simplify it.")
+        stack[-step.n_arguments :] = [(Call(name, trees), depth)]
+    return stack[0][0]
 
 
 def _spelled(token: _Token) -> str:
+    if isinstance(token, Quoted):
+        return repr(token.text)
     return repr(token.name if isinstance(token, Reference) else str(token))
-
-
-def _tokens(text: str) -> Iterator[_Token]:
-    position, end = 0, len(text.rstrip())
-    while position < end:
-        match = _TOKEN.match(text, position)
-        if match is None:
-            raise _refusal(text, f"{text[position:].lstrip()[:1]!r} is not allowed there")
-        if match["number"]:
-            yield np.float64(match["number"])
-        else:
-            yield match["symbol"] or Reference(match["name"].strip("`"), match["index"])
-        position = match.end()
 
 
 class _Parser:
     """Precedence climbing over a stack of tokens."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.tokens = list(_tokens(text))[::-1]
+    def __init__(self, text: str, is_line: bool) -> None:
+        fix = "Use a function instead."
+        check_limit("The length of an expression", len(text), MAX_EXPRESSION_LENGTH, fix)
+        self.text, self.is_line = text, is_line
+        self.operators = _LINE_OPERATORS if is_line else OPERATORS
+        self.tokens = list(self.scan())[::-1]
         self.steps: list[_Step] = []
+
+    def refusal(self, reason: str) -> InputError:
+        allowed = (
+            "Write it as in 'normal_lpdf(y | a[site] + X @ b, sigma)', with unusual names in "
+            "`backticks`."
+            if self.is_line
+            else "Allowed are numbers, variables such as beta[x] (unusual names in `backticks`), "
+            f"+ - * / **, comparisons, & |, and the functions {', '.join(FUNCTIONS)}."
+        )
+        return InputError(f"Cannot read the expression {self.text!r}: {reason}. {allowed}")
+
+    def scan(self) -> Iterator[_Token]:
+        text, position = self.text.rstrip(), 0
+        while position < len(text):
+            match = (_LINE_TOKEN if self.is_line else _TOKEN).match(text, position)
+            if match is None:
+                raise self.refusal(f"{text[position:].lstrip()[:1]!r} is not allowed there")
+            if match["number"]:
+                yield np.float64(match["number"])
+            elif match["name"]:
+                yield Reference(match["name"].strip("`"), match["index"])
+            else:
+                yield match["symbol"] or Quoted(match["quoted"][1:-1])
+            position = match.end()
+
+    def whole(self) -> tuple[_Step, ...]:
+        self.expression(precedence=0, depth=0)
+        if self.tokens:
+            raise self.refusal(f"an operator is missing before {_spelled(self.tokens[-1])}")
+        return tuple(self.steps)
 
     def next_symbol(self) -> str:
         return self.tokens[-1] if self.tokens and isinstance(self.tokens[-1], str) else ""
@@ -182,20 +246,20 @@ class _Parser:
         check_limit("The nesting of an expression", depth, MAX_EXPRESSION_DEPTH, "Simplify it.")
         self.operand(depth)
         previous = 0
-        while self.next_symbol() in _OPERATORS:
-            level, function = _OPERATORS[self.next_symbol()]
+        while (symbol := self.next_symbol()) in self.operators:
+            level = self.operators[symbol][0]
             if level < precedence:
                 return
             if level == previous == _COMPARISON:
-                raise _refusal(self.text, "write a chain of comparisons as (a < b) & (b < c)")
+                raise self.refusal("write a chain of comparisons as (a < b) & (b < c)")
             self.tokens.pop()
             self.expression(level if level == _POWER else level + 1, depth + 1)
-            self.steps.append(_Operation(function, 2))
+            self.steps.append(_Operation(symbol, 2))
             previous = level
 
     def operand(self, depth: int) -> None:
         if not self.tokens:
-            raise _refusal(self.text, "it ends where a value should follow")
+            raise self.refusal("it ends where a value should follow")
         token = self.tokens.pop()
         if isinstance(token, Reference) and token.index is None and self.accept("("):
             self.call(token.name, depth)
@@ -203,26 +267,40 @@ class _Parser:
             self.steps.append(token)
         elif token in ("+", "-"):
             self.expression(_SIGN, depth + 1)
-            self.steps.append(_Operation(operator.neg if token == "-" else operator.pos, 1))
+            self.steps += [_Operation("negative", 1)] if token == "-" else []
         elif token == "(":
             self.expression(0, depth + 1)
-            self.close()
+            self.close(")")
+        elif token == "[":
+            self.steps.append(_Operation("[]", self.arguments("]", depth)))
         else:
-            raise _refusal(self.text, f"{token!r} stands where a value should")
+            raise self.refusal(f"{token!r} stands where a value should")
 
     def call(self, name: str, depth: int) -> None:
-        if name not in FUNCTIONS:
+        if self.is_line and _DENSITY.fullmatch(name):
+            # Here alone, the bar ends the outcome and is no logical or.
+            self.expression(OPERATORS["|"][0] + 1, depth + 1)
+            has_parameters = (self.accept("|") or self.accept(",")) and self.next_symbol() != ")"
+            given = 1 + self.arguments(")", depth) if has_parameters else 1
+            if not has_parameters:
+                self.close(")")
+        elif self.is_line or name in FUNCTIONS:
+            given = self.arguments(")", depth)
+        else:
             raise unknown_name("allowed function", name, FUNCTIONS)
-        function, n_arguments = FUNCTIONS[name]
+        if name in FUNCTIONS and given != FUNCTIONS[name][1]:
+            raise self.refusal(f"{name} takes {FUNCTIONS[name][1]} argument(s), not {given}")
+        self.steps.append(_Operation(name, given))
+
+    def arguments(self, closing: str, depth: int) -> int:
         given = 0
         while given == 0 or self.accept(","):
             self.expression(0, depth + 1)
             given += 1
-        self.close()
-        if given != n_arguments:
-            raise _refusal(self.text, f"{name} takes {n_arguments} argument(s), not {given}")
-        self.steps.append(_Operation(function, n_arguments))
+        self.close(closing)
+        return given
 
-    def close(self) -> None:
-        if not self.accept(")"):
-            raise _refusal(self.text, "a closing parenthesis is missing")
+    def close(self, symbol: str) -> None:
+        if not self.accept(symbol):
+            kind = "parenthesis" if symbol == ")" else "bracket"
+            raise self.refusal(f"a closing {kind} is missing")

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from bayes_ij.errors import InputError, listing, unknown_name
+from bayes_ij.io.log_lik.absence import no_log_lik_in_arrays
 from bayes_ij.io.readers.arrays import shape_of_array
 
 Groups = Mapping[str, xr.Dataset]
@@ -15,13 +16,7 @@ Location = tuple[str, str]
 _HOMES = ("log_likelihood", "sample_stats", "posterior")
 _USUAL_NAME = re.compile(r"log[_.]?lik(elihood)?", re.IGNORECASE)
 _SIMILAR_NAME = re.compile(r"log[_.]?(lik|p)|(^|_)(ll|lpd?|lik)($|_|\d)", re.IGNORECASE)
-
-_HOW_TO_ADD = """\
-PyMC: pm.compute_log_likelihood(idata, model=model), or pass model=model to bayes_ij.ij
-Bambi: model.compute_log_likelihood(idata)
-nutpie: pm.compute_log_likelihood(trace, model=model); for a Stan model, see Stan
-NumPyro: az.from_numpyro(mcmc, log_likelihood=True)
-Stan: in generated quantities, fill vector[N] log_lik with one _lpdf or _lpmf term each"""
+_LINE_MARKS = re.compile(r"[(|*^~]")
 
 
 def locate(groups: Groups, names: Sequence[str]) -> list[Location]:
@@ -59,6 +54,18 @@ def holds_all(groups: Groups, names: Sequence[str]) -> bool:
         return False
 
 
+def is_line(text: str) -> bool:
+    """Whether text that names no variable was meant as a line, such as normal_lpdf(y | mu, 1)."""
+    return bool(_LINE_MARKS.search(text))
+
+
+def lines_among(groups: Groups, names: Sequence[str]) -> list[str]:
+    lines = [name for name in names if is_line(name) and not holds_all(groups, [name])]
+    if len(set(lines)) < len(lines):
+        raise InputError("log_lik gives one line twice, which would count its observations twice.")
+    return lines
+
+
 def usual_locations(groups: Groups) -> list[Location]:
     """Where the log-likelihood is when no name is given; empty if it is in no usual place."""
     if "log_likelihood" in groups and groups["log_likelihood"].data_vars:
@@ -83,19 +90,23 @@ def likely_names(groups: Groups) -> list[str]:
 
 def shape_among(arrays: Mapping[str, Any], names: Sequence[str]) -> tuple[int, ...]:
     """The shape of the log-likelihood among plain arrays, which shows their leading axes."""
+    if names and names[0] not in arrays and is_line(names[0]):
+        return _shape_of_line(arrays, names[0])
     name = names[0].removeprefix("posterior/") if names else None
     name = name or next(filter(_USUAL_NAME.fullmatch, arrays), None)
     if name is None:
-        raise no_log_lik([name for name in arrays if _SIMILAR_NAME.search(name)])
+        raise no_log_lik_in_arrays(arrays, [name for name in arrays if _SIMILAR_NAME.search(name)])
     if name not in arrays:
         raise unknown_name("log-likelihood variable", name, arrays)
     return shape_of_array(arrays[name], name)
 
 
-def no_log_lik(likely: Sequence[str]) -> InputError:
-    hint = f" (perhaps {listing(likely)})" if likely else ""
-    return InputError(
-        "The fit has no pointwise log-likelihood, from which the standard errors are computed. If "
-        f"it is there under another name{hint}, or apart from the fit, give it as log_lik= / "
-        f"--log-lik. Otherwise add it and save the fit again:\n{_HOW_TO_ADD}"
-    )
+def _shape_of_line(arrays: Mapping[str, Any], line: str) -> tuple[int, ...]:
+    """With chains if all draws start with the same two axes, and the second is the longer."""
+    known = {name: shape_of_array(values, name) for name, values in arrays.items()}
+    # An npz file may hold the data too, which are as long as the outcome.
+    outcomes = [known[name][:1] for name in re.findall(r"\((\w+) *\|", line) if name in known]
+    shapes = [shape for shape in known.values() if shape and shape[:1] not in outcomes] or [(0,)]
+    starts = {shape[:2] for shape in shapes}
+    is_grid = len(starts) == 1 and len(shapes[0]) > 1 and shapes[0][0] < shapes[0][1]
+    return (*shapes[0][: 2 if is_grid else 1], *(outcomes[0] if outcomes else (1,)))

@@ -1,0 +1,266 @@
+"""From the text of a line to its graph of arrays."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_ij.errors import InputError, counted, unknown_name
+from bayes_ij.io.label_spelling import label_keys, label_position, label_texts
+from bayes_ij.io.line.axes import Axis, describe, numbered_axes
+from bayes_ij.io.line.codes import READINGS, positions_on
+from bayes_ij.io.line.densities import CATEGORY, CUTPOINTS, DENSITIES, Density
+from bayes_ij.io.line.functions import FUNCTIONS, Function
+from bayes_ij.io.line.nodes import (
+    Apply,
+    Data,
+    Gather,
+    Node,
+    Parameter,
+    Product,
+    along,
+    applied,
+    ordered_like,
+)
+from bayes_ij.io.line.scope import Scope
+from bayes_ij.support.expressions import OPERATORS, Call, Quoted, Reference, Tree, parse_line
+
+_SUMMARIES = {"mean": np.mean, "sd": lambda values: np.std(values, ddof=1)}
+_OF_ONE = (*_SUMMARIES, "transpose", *READINGS)
+
+
+@dataclass(frozen=True)
+class Statement:
+    """One density in a line, and its outcome as it was written."""
+
+    density: Density
+    node: Apply
+    outcome: Node
+
+    @property
+    def outcome_axes(self) -> tuple[Axis, ...]:
+        return self.node.operands[0].axes[: len(self.node.places[0])]
+
+
+def density_named(name: str) -> Density | None:
+    return DENSITIES.get(re.sub(r"_lu(p[dm]f)$", r"_l\1", name))
+
+
+def index_parts(index: str) -> list[str]:
+    """The text between brackets, split at the commas that lie in no further brackets."""
+    parts, depth = [""], 0
+    for character in index:
+        depth += (character in "([") - (character in ")]")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+class Compiler:
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+        self.statements: list[Statement] = []
+        # For each axis of a variable, the positions that were named one by one; None for all.
+        self.elements: dict[tuple[str, int], set[int] | None] = {}
+
+    def node(self, tree: Tree, numeric: bool = True) -> Node:
+        if isinstance(tree, Reference):
+            return self._reference(tree, numeric)
+        if isinstance(tree, Quoted):
+            raise InputError(f"A label in quotes must be compared, as in (x == {tree.text!r}).")
+        return self._call(tree) if isinstance(tree, Call) else Data((), np.asarray(tree))
+
+    def _call(self, call: Call) -> Node:
+        name, trees = call.name, call.arguments
+        if density := density_named(name):
+            return self._density(density, trees)
+        if name in ("==", "!=") and any(isinstance(tree, Quoted) for tree in trees):
+            return self._compared(name, *sorted(trees, key=lambda tree: isinstance(tree, Quoted)))
+        if name not in (*FUNCTIONS, *OPERATORS, *_OF_ONE, "@", "[]", "negative"):
+            raise _unknown_function(name)
+        nodes = [self.node(tree) for tree in trees]
+        if name in _OF_ONE:
+            _check_count(name, 1, len(nodes))
+            return _of_one(name, nodes[0])
+        if name == "@":
+            return _product(*nodes)
+        if name == "[]":
+            made = numbered_axes("list", [len(nodes)])
+            return applied(Function(name), nodes, "A list", made=made)
+        if name not in FUNCTIONS:
+            return applied(Function(name), nodes, f"The operator {name}")
+        _, ranks, n_made = FUNCTIONS[name]
+        _check_count(name, len(ranks), len(nodes))
+        nodes = _with_one_length(name, nodes, ranks)
+        made = nodes[ranks.index(n_made)].axes[-n_made:] if n_made else ()
+        return applied(Function(name), nodes, name, ranks, made)
+
+    def _compared(self, symbol: str, tree: Tree, label: Tree) -> Node:
+        node = self.node(tree, numeric=False)
+        assert isinstance(label, Quoted)
+        if node.varies:
+            raise InputError(f"Only data can be compared with the label {label.text!r}.")
+        values = node.at().ravel()
+        keys, (wanted,) = label_keys(values), label_keys([label.text])
+        if wanted not in keys:
+            raise unknown_name(f"label in {tree}", label.text, keys.unique())
+        equal = np.where(pd.isna(values), np.nan, (keys == wanted) == (symbol == "=="))
+        return Data(node.axes, equal.reshape(node.shape), f"{tree} {symbol} {label.text!r}")
+
+    def _density(self, density: Density, trees: Sequence[Tree]) -> Node:
+        domains = list(density.arguments.values())
+        if len(trees) != len(domains):
+            raise InputError(
+                f"{density.name} takes {counted(len(domains) - 1, 'parameter')}, not "
+                f"{len(trees) - 1}. Write it as in Stan: {density.signature}."
+            )
+        ranks = [domain.rank for domain in domains]
+        parameters = [self.node(tree) for tree in trees[1:]]
+        if domains[0] is CATEGORY:
+            parameters = _with_one_length(density.name, parameters, ranks[1:])
+            axis = parameters[-1].axes[-1]
+            if domains[-1] is CUTPOINTS:
+                (axis,) = numbered_axes("category", [axis.size + 1])
+            outcome, positions = self._positions(trees[0], axis, f"categories of {density.name}")
+            nodes = [positions, *parameters]
+        else:
+            outcome = self.node(trees[0])
+            nodes = _with_one_length(density.name, [outcome, *parameters], ranks)
+        node = applied(density, nodes, density.name, ranks)
+        self.statements.append(Statement(density, node, outcome))
+        return node
+
+    def _positions(self, tree: Tree, axis: Axis, target: str) -> tuple[Node, Data]:
+        """The labels or codes that `tree` gives, and the positions that they stand for."""
+        stated = None
+        if isinstance(tree, Call) and tree.name in READINGS and len(tree.arguments) == 1:
+            stated, tree = tree.name, tree.arguments[0]
+        node = self.node(tree, numeric=False)
+        name = str(tree) if isinstance(tree, Reference) else "the index"
+        if node.varies:
+            raise InputError(f"{name} varies over draws. Only data can choose among the {target}.")
+        positions, note = positions_on(axis, node.at(), name, target, stated)
+        self.scope.notes += [note] if note else []
+        return node, Data(node.axes, positions)
+
+    def _reference(self, reference: Reference, numeric: bool) -> Node:
+        name, index = reference.name, reference.index
+        if index is None or self.scope.holds(str(reference)):
+            node = self.scope.node(str(reference), numeric)
+            self.elements |= {(name, i): None for i in range(len(node.axes))}
+            return node
+        source = self.scope.node(name, numeric)
+        parts = [index] if len(source.axes) == 1 else index_parts(index)
+        if len(parts) > len(source.axes):
+            raise InputError(
+                f"{reference} gives {counted(len(parts), 'index', 'indexes')}, but {name} has the "
+                f"dimensions {describe(source.axes)}. Give at most one for each."
+            )
+        parts += [":"] * (len(source.axes) - len(parts))
+        chosen = {
+            i: self._index(part.strip(), name, i, source.axes[i]) for i, part in enumerate(parts)
+        }
+        picks = {i: pick for i, pick in chosen.items() if pick is not None}
+        if not picks:
+            return source
+        joint = applied(Function("same"), list(picks.values()), str(reference))
+        kept = [i for i in chosen if i not in picks]
+        axes = (*joint.axes, *(source.axes[i] for i in kept))
+        positions = {
+            i: along(operand.at(), places, len(axes))
+            for i, operand, places in zip(picks, joint.operands, joint.places, strict=True)
+        }
+        for place, i in enumerate(kept, len(joint.axes)):
+            positions[i] = along(np.arange(source.shape[i]), (place,), len(axes))
+        if joint.axes and isinstance(source, Parameter):
+            source = self.scope.loaded(source)
+        return Gather(axes, source, tuple(positions[i] for i in chosen))
+
+    def _index(self, text: str, name: str, position: int, axis: Axis) -> Data | None:
+        """A label as in a quantity, or else data that choose elements. None keeps the axis."""
+        key = (name, position)
+        spelled = {text.strip("'\""), ", ".join(index_parts(text))}
+        is_label = not spelled.isdisjoint(label_texts(axis.labels))
+        if text != ":" and (is_label or not self._is_data(text, axis)):
+            found = label_position(axis.labels, text, name)
+            if (named := self.elements.setdefault(key, set())) is not None:
+                named.add(found)
+            return Data((), np.asarray(found))
+        self.elements[key] = None
+        if text == ":":
+            return None
+        return self._positions(parse_line(text), axis, f"elements of {name}")[1]
+
+    def _is_data(self, text: str, axis: Axis) -> bool:
+        """Whether an index that is no label was meant as data, as far as its spelling shows."""
+        if re.fullmatch(r"[-+]?[0-9.]+|\".*\"|'.*'", text):
+            return False
+        close = {label.casefold() for label in label_texts(axis.labels)}
+        return text.casefold() not in close or self.scope.holds(text)
+
+
+def _unknown_function(name: str) -> InputError:
+    family = re.sub(r"_(lu?p[dm]f|logpdf|log)$", "", name.lower())
+    if meant := [d for d in DENSITIES.values() if d.name in (f"{family}_lpdf", f"{family}_lpmf")]:
+        return InputError(f"There is no function named {name!r}. Write {meant[0].signature}.")
+    if re.search(r"_(lu?p[dm]f|lc?cdf)$", name):
+        families = dict.fromkeys(d.rpartition("_")[0] for d in DENSITIES if d[-3:] != "cdf")
+        known = [d for d in DENSITIES if (d[-3:] == "cdf") == (name[-3:] == "cdf")]
+        first = str(unknown_name("density", name, known)).partition(" Available")[0]
+        return InputError(
+            f"{first} The families are {', '.join(families)}. Any other can be written out as "
+            "arithmetic."
+        )
+    return unknown_name("function", name, [*FUNCTIONS, *_OF_ONE])
+
+
+def _check_count(name: str, wanted: int, given: int) -> None:
+    if given != wanted:
+        raise InputError(f"{name} takes {counted(wanted, 'argument')}, not {given}.")
+
+
+def _of_one(name: str, node: Node) -> Node:
+    if name in READINGS:
+        raise InputError(f"{name} stands only around a whole index, or a categorical outcome.")
+    if name == "transpose":
+        places = tuple(range(len(node.axes)))[::-1]
+        return Apply(node.axes[::-1], Function("same"), (node,), (places,))
+    if node.varies:
+        raise InputError(f"{name} is taken only of data, and its argument varies over draws.")
+    return Data((), np.asarray(_SUMMARIES[name](node.at())))
+
+
+def _product(left: Node, right: Node) -> Node:
+    if not left.axes or not right.axes or left.shape[-1] != right.shape[0]:
+        raise InputError(
+            f"@ cannot multiply {describe(left.axes)} by {describe(right.axes)}: the last "
+            "dimension of the one must be the first of the other. Use * for a number, "
+            "dot_product(a, b) row by row, or transpose(a)."
+        )
+    right = ordered_like(right, 0, left.axes[-1], "@")
+    return Product((*left.axes[:-1], *right.axes[1:]), left, right)
+
+
+def _with_one_length(what: str, nodes: list[Node], ranks: Sequence[int]) -> list[Node]:
+    """Vector and matrix arguments in one order. A single number stands for a vector of them."""
+    full = [n for n, rank in zip(nodes, ranks, strict=True) if rank and len(n.axes) >= rank]
+    result = []
+    for given, rank in zip(nodes, ranks, strict=True):
+        node = given
+        if rank == 1 and not node.axes and full:
+            zeros = Data(full[0].axes[-1:], np.zeros(full[0].shape[-1]))
+            node = applied(Function("+"), [zeros, node], what)
+        if len(node.axes) < rank:
+            raise InputError(
+                f"{what} needs a {'vector' if rank == 1 else 'matrix'} where it is given "
+                f"{describe(node.axes) if node.axes else 'one number'}. A vector can be written "
+                "as [a, b]."
+            )
+        for position in range(len(node.axes) - rank, len(node.axes)):
+            node = ordered_like(node, position, full[0].axes[-1], f"{what}, over the last axis,")
+        result.append(node)
+    return result

@@ -1,0 +1,207 @@
+"""A log-likelihood that is written as a line, for a fit that was saved without one."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import xarray as xr
+
+from bayes_ij.errors import InputError, listing
+from bayes_ij.io.draws import GRID, Draws, find_draws, padding
+from bayes_ij.io.fitted_table import FittedTable
+from bayes_ij.io.line import checks
+from bayes_ij.io.line.axes import Axes, broadcast, describe
+from bayes_ij.io.line.compiler import Compiler, Statement, density_named, index_parts
+from bayes_ij.io.line.evaluation import Reader
+from bayes_ij.io.line.nodes import Data, Node, Parameter
+from bayes_ij.io.line.scope import Scope, axes_of
+from bayes_ij.io.log_lik.observations import Named, has_labels
+from bayes_ij.io.storage.boxes import Box
+from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.io.table_rows import MatchedTable, dropped_note, match_table
+from bayes_ij.support.expressions import Call, Reference, Tree, parse_line
+
+
+@dataclass(frozen=True)
+class Lines:
+    variables: list[Named]
+    # The posterior variables that they name.
+    parameters: tuple[str, ...]
+    # The table's rows as the lines use them; None if they use no column.
+    table: FittedTable | None
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def table_for(self, layouts: Sequence[xr.DataArray]) -> FittedTable | None:
+        """One row for each observation, where stacked lines each run through the rows once."""
+        if self.table is None or any(each.size != len(self.table.rows) for each in layouts):
+            return None
+        return self.table.take(np.tile(np.arange(len(self.table.rows)), len(layouts)))
+
+
+def written_log_lik(
+    texts: Sequence[str],
+    posterior: xr.Dataset,
+    draws: Draws,
+    groups: Mapping[str, xr.Dataset],
+    table: FittedTable | None,
+) -> Lines:
+    """`posterior` is on the grid of `draws`. Only one draw is computed before tiles are read."""
+    trees = [parse_line(text) for text in texts]
+    names = Scope(posterior, groups, table)
+    columns = _columns(names, trees)
+    home = _home(names, trees[0], columns)
+    matched = _rows(table, columns, home, groups, trees) if table and columns else None
+    scope = Scope(
+        posterior,
+        groups,
+        matched.table if matched else table,
+        () if home is None else axes_of(home),
+    )
+    compiler, lines = Compiler(scope), []
+    for text, tree in zip(texts, trees, strict=True):
+        start = len(compiler.statements)
+        line = compiler.node(tree)
+        statements = compiler.statements[start:]
+        lines.append(_along_observations(text, line, statements))
+        checks.check_finite(text, lines[-1], statements, _first_draw(posterior, draws))
+    notes = [*(matched.notes if matched else ()), *scope.notes, *checks.unused_parameters(scope)]
+    warnings = [
+        *(matched.warnings if matched else ()),
+        *checks.unused_elements(compiler),
+        *checks.unmatched_outcomes(scope, lines, compiler.statements),
+    ]
+    return Lines(
+        [_named(text, line, draws, home) for text, line in zip(texts, lines, strict=True)],
+        tuple(scope.parameters),
+        matched.table if matched else None,
+        tuple(dict.fromkeys(notes)),
+        tuple(warnings),
+    )
+
+
+def _walk(tree: Tree) -> Iterator[Tree]:
+    yield tree
+    for argument in tree.arguments if isinstance(tree, Call) else ():
+        yield from _walk(argument)
+
+
+def _names_in(scope: Scope, tree: Tree) -> Iterator[tuple[str, str]]:
+    """The place and name of each variable in a tree, and in its indexes."""
+    for part in _walk(tree):
+        if not isinstance(part, Reference) or not scope.holds(part.name):
+            continue
+        place, name = scope.locate(part.name)
+        yield place, name
+        labelled = scope.posterior[name].indexes if place == "posterior" else {}
+        for text in index_parts(part.index) if part.index else ():
+            if any(text in index for dim, index in labelled.items() if dim not in GRID):
+                continue
+            try:
+                yield from _names_in(scope, parse_line(text))
+            except InputError:
+                # A label, or a fault that the compiler names.
+                continue
+
+
+def _columns(scope: Scope, trees: Sequence[Tree]) -> list[str]:
+    if scope.table is None or scope.table.arrays:
+        return []
+    found = (name for tree in trees for place, name in _names_in(scope, tree) if place == "table")
+    return list(dict.fromkeys(found))
+
+
+def _home(scope: Scope, tree: Tree, columns: list[str]) -> xr.DataArray | None:
+    """The fit's own array of the observations, which the table's rows must then match."""
+    calls = (part for part in _walk(tree) if isinstance(part, Call) and density_named(part.name))
+    for outcome in [call.arguments[0] for call in calls] or [tree]:
+        for place, name in _names_in(scope, outcome):
+            if place == "data" and (array := scope.data[name][name]).ndim:
+                is_by_row = scope.table and columns and len(scope.table.rows) < array.size
+                return array[(slice(None), *[0] * (array.ndim - 1))] if is_by_row else array
+    if scope.table and columns and len(scope.observed.data_vars) == 1:
+        (array,) = scope.observed.data_vars.values()
+        rows = scope.table.rows
+        fewest = len(rows.dropna())
+        labelled = any(has_labels(array, dim) for dim in array.dims)
+        if array.size <= len(rows) and (labelled or array.size >= fewest):
+            return array
+    return None
+
+
+def _rows(
+    table: FittedTable,
+    columns: list[str],
+    home: xr.DataArray | None,
+    groups: Mapping[str, xr.Dataset],
+    trees: Sequence[Tree],
+) -> MatchedTable:
+    if home is not None:
+        return match_table(table, [home], groups)
+    missing = table.rows[columns].isna()
+    dropped = missing.any(axis=1).to_numpy()
+    # A branch may not need the cell, as with the upper bound of a censored time.
+    branches = any(isinstance(p, Call) and p.name == "if_else" for t in trees for p in _walk(t))
+    if branches or not dropped.any() or dropped.all():
+        return MatchedTable(table)
+    note = dropped_note(table, dropped, list(missing.columns[missing.any()]))
+    return MatchedTable(table.take(np.flatnonzero(~dropped)), (note,))
+
+
+def _holds_data(node: Node) -> bool:
+    return any(isinstance(part, Data) and part.name for part in node.walk())
+
+
+def _along_observations(text: str, line: Node, statements: Sequence[Statement]) -> Node:
+    if not line.varies:
+        raise InputError(f"{text!r} names no parameter of the posterior, as a likelihood must.")
+    for each in statements:
+        if each.outcome.varies and not _holds_data(each.outcome) and not each.density.is_tail:
+            names = [n.name for n in each.outcome.walk() if isinstance(n, Parameter)]
+            raise InputError(
+                f"{each.density.name} is given the parameter {listing(names)} before its bar, so "
+                "it is a prior. Write the observed outcome there, and leave priors out; that of "
+                "group effects belongs in cluster_log_prior= / --cluster-log-prior."
+            )
+    outcomes = [each.outcome_axes for each in statements if _holds_data(each.outcome)]
+    data = [part.axes for part in line.walk() if isinstance(part, Data) and part.name]
+    if not any(outcomes or data):
+        raise InputError(
+            f"{text!r} has no outcome with a value for each observation. Write it as in "
+            "normal_lpdf(y | mu, sigma), where y is in the fit's data or in table= / --table."
+        )
+    # Plain arithmetic has no bar, so any of its data may be the outcome.
+    choices: list[Axes] = [reduce(_widest, outcomes)] if outcomes else sorted(data, key=len)
+    for axes in choices:
+        if (spread := checks.spread_over(line, axes)) is not None:
+            return spread
+    own = broadcast([line.axes, choices[0]])[1][1]
+    extra = [axis for place, axis in enumerate(line.axes) if place not in own]
+    raise InputError(
+        f"In {text!r} the outcome lies along {describe(choices[0])}, but other parts also along "
+        f"{describe(extra)}. Index a group's parameter by its column, as in a[site], and write a "
+        "matrix product as X @ b. If those are observations too, the data differ in length."
+    )
+
+
+def _widest(first: Axes, second: Axes) -> Axes:
+    return second if len(second) > len(first) else first
+
+
+def _first_draw(posterior: xr.Dataset, draws: Draws) -> Box:
+    empty = padding(posterior)
+    place = np.argwhere(draws.grid >= 0 if empty is None else ~empty)[0]
+    return tuple(slice(int(i), int(i) + 1) for i in place)
+
+
+def _named(text: str, line: Node, draws: Draws, home: xr.DataArray | None) -> Named:
+    dims = ["observation" if axis.name == "row_dim_0" else axis.name for axis in line.axes]
+    shape = (*draws.grid.shape, *line.shape)
+    array = xr.DataArray(lazy_variable(text, (*GRID, *dims), shape, np.float64, Reader(line)))
+    if home is not None and dict(home.sizes) == dict(zip(dims, line.shape, strict=True)):
+        array = array.assign_coords(home.coords)
+    for dim, axis in zip(dims, line.axes, strict=True):
+        if axis.is_labelled and dim not in array.coords:
+            array = array.assign_coords({dim: axis.labels.to_flat_index()})
+    return Named(text, array, find_draws(array, text), draws.places)
