@@ -150,15 +150,8 @@ def _drawn_counts(ensemble: Any, is_forest: bool) -> Counts:
     for drawn in ensemble.estimators_samples_:
         row = np.bincount(drawn, minlength=ensemble._n_samples)
         rows.append(row.astype(np.min_scalar_type(row.max())))
-    # scikit-learn redraws the resamples from seeds and its present settings. Trees record enough
-    # to tell whether those are the resamples that they saw.
     if len(rows) != len(ensemble.estimators_) or (
-        is_forest
-        and ensemble.bootstrap
-        and any(
-            tree.tree_.n_node_samples[0] != np.count_nonzero(row)
-            for tree, row in zip(ensemble.estimators_, rows, strict=True)
-        )
+        is_forest and ensemble.bootstrap and not _trees_saw(ensemble, rows)
     ):
         raise InputError(
             f"The resamples that this {type(ensemble).__name__} reports are not those that its "
@@ -166,6 +159,16 @@ def _drawn_counts(ensemble: Any, is_forest: bool) -> Counts:
             f"it again in one call, or {_AS_ARRAYS}."
         )
     return np.array(rows)
+
+
+def _trees_saw(forest: Any, rows: list[Counts]) -> bool:
+    """scikit-learn redraws resamples from its present settings; trees record their own size."""
+    sizes = [tree.tree_.n_node_samples[0] for tree in forest.estimators_]
+    unseen = np.array([np.count_nonzero(row) for row in rows]) - sizes
+    # Older versions draw rows of weight 0 too, which no tree counts. Each tree then lacks a
+    # binomial number of them, whose variance is below its mean.
+    weightless = not forest.warm_start and unseen.min() >= 0 and unseen.var() <= 3 * unseen.mean()
+    return bool(weightless or not unseen.any())
 
 
 def _tree_outputs(forest: Any, X: Any) -> Iterator[Floats]:

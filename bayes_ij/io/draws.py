@@ -19,6 +19,8 @@ from bayes_ij.support import limits
 Rows = NDArray[np.intp]
 Labelled = xr.Dataset | xr.DataArray
 GRID = ("chain", "draw")
+# The coordinate, and after `on_grid` the key in `encoding`, of each draw's row in a table.
+TABLE_ROW = "table_row__"
 _STACKED = ("sample", "__sample__", "samples")
 
 
@@ -121,14 +123,17 @@ def on_grid(data: xr.Dataset, draws: Draws) -> xr.Dataset:
         if set(draws.dims) <= set(array.dims)
     }
     if draws.dims == GRID:
-        return xr.Dataset(variables, data.coords)
+        return xr.Dataset(variables, data.coords, data.attrs)
     along_draws = [n for n, c in data.coords.items() if draws.dims[0] in c.dims or n in GRID]
-    grid = xr.Dataset(variables, data.drop_vars(along_draws).coords)
+    grid = xr.Dataset(variables, data.drop_vars(along_draws).coords, data.attrs)
     chain, draw = (np.asarray(draws.keys.get_level_values(i))[draws.grid] for i in (0, 1))
     longest = draw[np.argmax((draws.grid >= 0).sum(axis=1))]
     # Chains that label their draws differently have no common coordinate.
     shared = {"draw": longest} if ((draw == longest) | (draws.grid < 0)).all() else {}
-    return grid.assign_coords(chain=chain[:, 0], **shared)
+    grid = grid.assign_coords(chain=chain[:, 0], **shared)
+    if TABLE_ROW in data.coords:
+        grid.encoding = {TABLE_ROW: data[TABLE_ROW].values[draws.grid]}
+    return grid
 
 
 def _on_grid(name: Hashable, variable: xr.Variable, draws: Draws) -> xr.Variable:

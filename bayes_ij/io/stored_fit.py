@@ -9,8 +9,9 @@ from typing import Any
 
 import xarray as xr
 
-from bayes_ij.errors import InputError
+from bayes_ij.errors import InputError, listing
 from bayes_ij.io.storage.lazy import check_in_memory
+from bayes_ij.io.storage.unwritten import guarded
 from bayes_ij.support import limits
 
 ZARR_MARKERS = ("zarr.json", ".zgroup")
@@ -75,8 +76,9 @@ class Stamp:
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a bad file into one clear line."""
     try:
-        yield
-    except (InputError, MemoryError, ImportError):
+        with limits.within_memory(f"Reading {path}"):
+            yield
+    except (InputError, ImportError):
         raise
     except Exception as error:
         detail = " ".join(str(error).split())[:200] or type(error).__name__
@@ -94,7 +96,21 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 def decoded(path: Path, variables: Mapping[Any, xr.Variable], attrs: Any) -> xr.Dataset:
     """Stored variables with their fill values, scales, text and dates applied, still unread."""
     with reading(path, "a fit"):
-        stored = xr.Dataset(variables, attrs=attrs)
+        # Labels are the exception: xarray loads them, and pandas copies them to look them up.
+        labels = {name: v for name, v in variables.items() if v.dims == (name,)}
+        limits.check_memory(
+            f"Reading the labels of {listing(labels)} in {path}",
+            sum(v.size * (64 if v.dtype.kind in "OSU" else 24) for v in labels.values()),
+            "Save the fit without its largest variables, or without their coordinates.",
+        )
+        # Scaling, or reading as truth values, would disguise a default fill value.
+        disguised = {
+            name: guarded(f"{name} in {path}", variable)
+            for name, variable in variables.items()
+            if {"scale_factor", "add_offset", "dtype", "units"} & set(variable.attrs)
+            and not {"_FillValue", "missing_value"} & set(variable.attrs)
+        }
+        stored = xr.Dataset({**variables, **disguised}, attrs=attrs)
         try:
             return xr.decode_cf(stored, decode_timedelta=False)
         except InputError:

@@ -146,3 +146,22 @@ def test_ensembles_that_are_refused():
     ]:
         with pytest.raises(bij.InputError, match=message):
             bij.ensemble_variance(model, X[:2])
+
+
+def test_rows_of_weight_zero_are_not_taken_for_a_warm_start():
+    weights = np.arange(len(Y)) % 5 > 0
+    forest = ensemble.RandomForestRegressor(max_depth=2, **SMALL).fit(X, Y)
+    counts = np.array(
+        [np.bincount(drawn, minlength=len(Y)) for drawn in forest.estimators_samples_]
+    )
+    # As scikit-learn 1.5 fits its trees: rows are drawn evenly, and then weighted.
+    for tree, drawn in zip(forest.estimators_, counts, strict=True):
+        tree.fit(X, Y, sample_weight=drawn * weights)
+    predictions = np.array([tree.predict(X[:2]) for tree in forest.estimators_])
+    expected = bij.ensemble_variance(predictions, counts).se
+    assert_allclose(bij.ensemble_variance(forest, X[:2]).se, expected)
+
+    grown = ensemble.RandomForestRegressor(max_depth=2, max_samples=300, **SMALL).fit(X, Y)
+    grown.set_params(warm_start=True, n_estimators=20, max_samples=400).fit(X, Y)
+    with pytest.raises(bij.InputError, match="warm start"):
+        bij.ensemble_variance(grown.set_params(warm_start=False), X[:2])

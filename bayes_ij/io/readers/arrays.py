@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.draws import GRID, Draws, Rows
 from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.io.storage.lazy import check_known_shape
+from bayes_ij.io.storage.unwritten import guarded
 from bayes_ij.io.stored_fit import StoredFit
 
 
@@ -34,7 +36,9 @@ def as_numbers(values: Any, name: str) -> NDArray[Any]:
 
 
 def shape_of_array(values: Any, name: str) -> tuple[int, ...]:
-    return tuple(values.shape if hasattr(values, "shape") else as_numbers(values, name).shape)
+    shape = tuple(values.shape if hasattr(values, "shape") else as_numbers(values, name).shape)
+    check_known_shape(name, shape)
+    return shape
 
 
 def read_arrays(data: Any, log_lik_shape: tuple[int, ...]) -> StoredFit:
@@ -125,7 +129,8 @@ def leading_axes(shape: tuple[int, ...], posterior: Draws, name: str) -> tuple[D
 def named_array(name: str, given: Any, posterior: Draws) -> Named:
     """An array without labels, which only the order of its rows pairs with the draws."""
     values = given if hasattr(given, "dask") else as_numbers(given, name)
-    draws, rows = leading_axes(values.shape, posterior, name)
+    draws, rows = leading_axes(shape_of_array(values, name), posterior, name)
     dims = numbered_dims(name, values.ndim - len(draws.dims))
     coords = {dims[0]: given.columns.to_flat_index()} if isinstance(given, pd.DataFrame) else None
-    return Named(name, xr.DataArray(xr.Variable((*draws.dims, *dims), values), coords), draws, rows)
+    variable = guarded(name, xr.Variable((*draws.dims, *dims), values))
+    return Named(name, xr.DataArray(variable, coords), draws, rows)

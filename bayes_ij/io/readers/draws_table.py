@@ -1,7 +1,8 @@
 """Tables with one row for each draw, as R's posterior package and cmdstanpy write them."""
 
 import csv
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,19 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
+from bayes_ij.io.draws import TABLE_ROW
+from bayes_ij.io.readers.approximations import check_columns
 from bayes_ij.io.readers.arrays import as_numbers
-from bayes_ij.io.readers.indexed_columns import Columns, as_posterior, column_variable, gather
-from bayes_ij.io.readers.wide_text import lines_of, parse_lines
+from bayes_ij.io.readers.indexed_columns import (
+    LOG_LIK_NAME,
+    Columns,
+    as_posterior,
+    column_variable,
+    gaps,
+    gather,
+    split_name,
+)
+from bayes_ij.io.readers.wide_text import Line, lines_of, parse_lines
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, first_bytes, reading
 from bayes_ij.io.tables.reader import check_numbers, open_parquet, read_table
@@ -21,6 +32,12 @@ from bayes_ij.io.tables.text_rows import open_bytes
 
 _CHAIN = (".chain", "chain", "chain__")
 _DRAW = (".iteration", "iter__", ".draw", "draw", "draw__", "iteration")
+_LP = ("lp__", "log-posterior")
+_LIKE_A_NUMBER = r"[-+\u2212]?[0-9][0-9., ]*([eE][-+]?[0-9]+)?"
+_NO_DENSITY = (
+    "The log posterior is 0 in every row, as Stan writes it for variational inference. If the "
+    "draws are not from MCMC, the results are not standard errors: fit the model with MCMC."
+)
 _KIND = "a table of draws"
 # Larger text files are streamed, which needs them to be plain comma-separated numbers.
 STREAMED_BYTES = 256 << 10
@@ -38,6 +55,7 @@ def _is_label(name: object) -> bool:
 
 
 def _variables(names: Sequence[str], where: object) -> list[Columns]:
+    check_columns(where, names)
     if ".log_weight" in names:
         raise InputError(
             f"{where} holds weighted draws (.log_weight), which are not draws from the posterior. "
@@ -49,13 +67,22 @@ def _variables(names: Sequence[str], where: object) -> list[Columns]:
 def _source(
     variables: Variables,
     labels: dict[str, NDArray[Any]],
-    n_rows: int,
+    names: Sequence[str],
+    rows: pd.Index,
     path: Path | None,
     text: Sequence[str] = (),
+    lp: NDArray[Any] | None = None,
 ) -> StoredFit:
-    chain, draw = _chain_and_draw(labels, n_rows)
+    """`rows` are the table's own numbers or labels for its rows."""
+    for name, values in labels.items():
+        if pd.isna(values).any() and any(values is v for v in _chain_and_draw(labels, len(rows))):
+            raise InputError(
+                f"{path or 'The table'} has missing {name.strip('._')} labels, in the rows "
+                f"{listing(rows[pd.isna(values)])}. Fill in the column {name}."
+            )
+    chain, draw = _chain_and_draw(labels, len(rows))
     keys = pd.MultiIndex.from_arrays([chain, draw])
-    if not keys.is_unique and not pd.isna(chain).any():
+    if not keys.is_unique:
         repeated = [f"({c}, {d})" for c, d in keys[keys.duplicated()].unique()]
         raise InputError(
             f"These (chain, draw) labels are on several rows of {path or 'the table'}: "
@@ -68,17 +95,38 @@ def _source(
         notes.append(f"Elements of {listing(renumbered)} are numbered from 0, as in ArviZ.")
     posterior = as_posterior(variables, chain, draw)
     return StoredFit(
-        {"posterior": posterior}, "table of draws", (path,) if path else (), tuple(notes)
+        {"posterior": posterior.assign_coords({TABLE_ROW: ("sample", rows.to_numpy())})},
+        "table of draws",
+        (path,) if path else (),
+        tuple(notes),
+        (_NO_DENSITY,) if lp is not None and not np.any(lp) else (),
+        doubts=partial(gaps, names),
     )
 
 
+def _must_be_numbers(names: Sequence[str], is_text: Sequence[bool]) -> list[bool]:
+    """A log-likelihood's columns, and elements of an array that has numbers in other columns."""
+    if not any(is_text):
+        return list(is_text)
+    parts = [split_name(name) for name in names]
+    arrays = {
+        base for (base, index), text in zip(parts, is_text, strict=True) if index and not text
+    }
+    return [
+        bool(index) and (base in arrays or bool(LOG_LIK_NAME.search(base))) for base, index in parts
+    ]
+
+
 def read_frame(frame: pd.DataFrame, path: Path | None = None) -> StoredFit:
+    own_rows = frame.index.to_flat_index()
     frame = _with_label_columns(frame)
     names, text = [str(name) for name in frame.columns], []
-    for position, dtype in enumerate(frame.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype) and not _is_label(names[position]):
+    check_columns(path or "The table", names)
+    is_text = [not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+    for position, needed in enumerate(_must_be_numbers(names, is_text)):
+        if is_text[position] and not _is_label(names[position]):
             column = frame.iloc[:, position].infer_objects()
-            if column.astype(str).str.fullmatch(r"[-+\u2212]?[0-9][0-9., ]*").any():
+            if needed or column.astype(str).str.fullmatch(_LIKE_A_NUMBER).any():
                 check_numbers(path or "the table", column)
             elif not pd.api.types.is_numeric_dtype(column):
                 text.append(names[position])
@@ -89,7 +137,8 @@ def read_frame(frame: pd.DataFrame, path: Path | None = None) -> StoredFit:
 
     labels = {n: frame.iloc[:, i].to_numpy() for i, n in enumerate(names) if _is_label(n)}
     variables = _lazily(names, len(frame), read, path or "The table")
-    return _source(variables, labels, len(frame), path, text)
+    lp = next((frame[name].to_numpy(float, na_value=np.nan) for name in _LP if name in names), None)
+    return _source(variables, labels, names, own_rows, path, text, lp)
 
 
 def labelled_matrix(frame: pd.DataFrame) -> xr.DataArray:
@@ -147,14 +196,24 @@ def _read_plain_csv(path: Path) -> StoredFit | None:
         labels = [Columns(n, np.array(i)) for i, n in enumerate(names) if _is_label(n)]
         if not labels and not any(name.endswith("]") for name in names):
             return None
+        extra = labels + [Columns("lp__", np.array(names.index(n))) for n in _LP if n in names][:1]
+        variables = _variables(names, path)
         # Numbers take about twice the bytes of their names.
         expected = path.stat().st_size // (2 * len(header.text))
+        rows: list[int] = []
         try:
-            parsed = parse_lines(lines, names, labels + _variables(names, path), expected).variables
+            parsed = parse_lines(_noting(lines, rows), names, extra + variables, expected).variables
         except InputError:
             return None
-    values = {columns.name: variable.values for columns, variable in parsed[: len(labels)]}
-    return _source(parsed[len(labels) :], values, parsed[0][1].shape[0], path)
+    values = {columns.name: variable.values for columns, variable in parsed[: len(extra)]}
+    lp = values.pop("lp__", None)
+    return _source(parsed[len(extra) :], values, names, pd.Index(rows), path, lp=lp)
+
+
+def _noting(lines: Iterator[Line], numbers: list[int]) -> Iterator[Line]:
+    for line in lines:
+        numbers.append(line.number)
+        yield line
 
 
 def _read_parquet(path: Path) -> StoredFit:
@@ -166,8 +225,15 @@ def _read_parquet(path: Path) -> StoredFit:
         check_dimension(path, "draw", metadata.num_rows)
         label_names = [name for name in schema.names if _is_label(name)]
         labels = {name: file.read([name]).column(0).to_numpy() for name in label_names}
-    is_number = (types.is_floating, types.is_integer, types.is_boolean)
-    numeric = [any(test(field.type) for test in is_number) for field in schema]
+        is_number = (types.is_floating, types.is_integer, types.is_boolean)
+        numeric = [any(test(field.type) for test in is_number) for field in schema]
+        own_rows = pd.RangeIndex(1, metadata.num_rows + 1)
+        needed = _must_be_numbers(schema.names, [not each for each in numeric])
+        for name, is_numeric, is_needed in zip(schema.names, numeric, needed, strict=True):
+            if is_needed and not is_numeric:
+                cells = file.read([name]).column(0).to_pylist()
+                check_numbers(path, pd.Series(cells, own_rows, object, name))
+        lp = next((file.read([n]).column(0).to_numpy() for n in _LP if n in schema.names), None)
     names = [name if keep else "" for name, keep in zip(schema.names, numeric, strict=True)]
     text = [n for n, kept in zip(schema.names, names, strict=True) if not kept and not _is_label(n)]
 
@@ -185,4 +251,4 @@ def _read_parquet(path: Path) -> StoredFit:
         return values.T
 
     variables = _lazily(names, metadata.num_rows, read, path)
-    return _source(variables, labels, metadata.num_rows, path, text)
+    return _source(variables, labels, names, own_rows, path, text, lp)

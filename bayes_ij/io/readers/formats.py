@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,7 +12,11 @@ from bayes_ij.errors import InputError, listing
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.log_lik import variable_search
 from bayes_ij.io.log_lik.functions import first_shape
+from bayes_ij.io.readers.approximations import check_groups
 from bayes_ij.io.readers.arrays import check_row_order, read_arrays, shape_of_array, variables_of
+from bayes_ij.io.readers.indexed_columns import gaps_among
+from bayes_ij.io.storage.trees import fit_groups, with_draw_labels
+from bayes_ij.io.storage.unwritten import guarded_group
 from bayes_ij.io.stored_fit import LazyGroups, StoredFit
 
 _ACCEPTED = (
@@ -23,13 +28,18 @@ _ACCEPTED = (
 def read_source(data: Any, log_lik: Any = None) -> StoredFit:
     """The fit's groups. `log_lik` shows which axes of plain arrays index draws."""
     source = _read(data, log_lik)
-    if "posterior" not in source.groups:
-        found = f"only {listing(source.groups)}" if source.groups else "no groups"
+    where, stored = source.paths[0] if source.paths else "The fit", source.groups
+    if "posterior" not in stored:
+        found = f"only {listing(stored)}" if stored else "no groups"
         raise InputError(
-            f"{source.paths[0] if source.paths else 'The fit'} has no posterior group ({found}). "
-            "Give a fit as ArviZ saves it after sampling."
+            f"{where} has no posterior group ({found}). Give a fit as ArviZ saves it after "
+            "sampling."
         )
-    return source
+    groups = LazyGroups(list(stored), lambda name: guarded_group(name, stored[name]))
+    doubts = check_groups(where, stored)
+    if isinstance(log_lik, pd.DataFrame):
+        doubts += gaps_among(log_lik.columns)
+    return replace(source, groups=groups, warnings=(*source.warnings, *doubts))
 
 
 def log_lik_names(log_lik: Any) -> list[str]:
@@ -45,6 +55,19 @@ def is_given_as_values(log_lik: Any) -> bool:
     return log_lik is not None and not is_empty_list and not log_lik_names(log_lik)
 
 
+def _is_cmdstanpy(data: Any) -> bool:
+    return any(kind.__module__.startswith("cmdstanpy") for kind in type(data).__mro__)
+
+
+def with_generated(data: Any, log_lik: Any) -> tuple[Any, Any]:
+    """`data` and `log_lik`, with a CmdStanGQ moved from the second to the first."""
+    if not _is_cmdstanpy(log_lik):
+        return data, log_lik
+    if not _is_cmdstanpy(data):
+        raise InputError(f"A {type(log_lik).__name__} holds its own draws. Give it as the fit.")
+    return [data, log_lik], None
+
+
 def _read(data: Any, log_lik: Any) -> StoredFit:
     items = data if isinstance(data, list | tuple) else [data]
     if items and all(isinstance(item, str | os.PathLike) for item in items):
@@ -54,10 +77,10 @@ def _read(data: Any, log_lik: Any) -> StoredFit:
         return read_paths(items, _shape(log_lik) if is_npz else None, log_lik_names(log_lik))
     if labelled := _read_labelled(data):
         return labelled
-    if any(kind.__module__.startswith("cmdstanpy") for kind in type(data).__mro__):
+    if items and all(map(_is_cmdstanpy, items)):
         from bayes_ij.io.readers.stan_csv import read_cmdstanpy
 
-        return read_cmdstanpy(data)
+        return read_cmdstanpy(items)
     if isinstance(data, pd.DataFrame):
         from bayes_ij.io.readers.draws_table import labels_draws, read_frame
 
@@ -74,9 +97,7 @@ def _read(data: Any, log_lik: Any) -> StoredFit:
 
 def _read_labelled(data: Any) -> StoredFit | None:
     if isinstance(data, xr.DataTree) and data.children:
-        return StoredFit(
-            LazyGroups(list(data.children), lambda n: data[n].to_dataset()), "DataTree"
-        )
+        return StoredFit(_tree_groups(data, is_posterior=False), "DataTree")
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="x" if data.name is None else data.name)
     if isinstance(data, xr.DataTree | xr.Dataset):
@@ -94,6 +115,15 @@ def _read_labelled(data: Any) -> StoredFit | None:
     return None
 
 
+def _tree_groups(tree: xr.DataTree, is_posterior: bool) -> LazyGroups:
+    nodes = {node.path: node for node in (*tree.parents, *tree.subtree)}
+
+    def load(path: str) -> xr.Dataset:
+        return nodes[path].to_dataset(inherit=False)
+
+    return fit_groups("The tree", list(nodes), load, tree.path, is_posterior)
+
+
 def _merged(arrays: Mapping[Any, xr.DataArray]) -> xr.Dataset:
     try:
         return xr.Dataset(dict(zip(arrays, xr.align(*arrays.values(), join="exact"), strict=True)))
@@ -106,10 +136,10 @@ def _merged(arrays: Mapping[Any, xr.DataArray]) -> xr.Dataset:
 
 def _as_dataset(group: Any) -> xr.Dataset:
     if isinstance(group, xr.DataTree):
-        return group.to_dataset()
+        return _tree_groups(group, is_posterior=True)["posterior"]
     if not isinstance(group, xr.Dataset):
         raise InputError(f"A group of the fit is a {type(group).__name__}. Use az.from_dict.")
-    return group
+    return with_draw_labels(group)
 
 
 def _shape(log_lik: Any) -> tuple[int, ...] | None:

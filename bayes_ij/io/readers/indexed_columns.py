@@ -1,8 +1,9 @@
 """Gathering flat columns such as theta.2.1 or theta[2,1] into variables with dimensions."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import islice, product
 from math import prod
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.errors import InputError, listing
+from bayes_ij.errors import MAX_LISTED, InputError, listing
 from bayes_ij.io.readers.arrays import numbered_dims
 from bayes_ij.io.storage.boxes import Box, shape_of
 from bayes_ij.io.storage.lazy import lazy_variable
@@ -20,6 +21,7 @@ _BRACKETS = re.compile(r"([^\[]+)\[(.+)\]")
 # Stan writes array indexes after dots, tuple slots after colons, and .real and .imag last.
 _DOT_INDEX = re.compile(r"\.([0-9]{1,9})(?=[.:]|$)")
 _NUMBER = re.compile(r"[0-9]{1,9}")
+LOG_LIK_NAME = re.compile(r"log[_.]?lik|^ll$", re.IGNORECASE)
 _Member = tuple[int, tuple[str, ...]]
 
 
@@ -44,7 +46,7 @@ def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Colu
     members: dict[str, list[_Member]] = {}
     for position, name in enumerate(names):
         if name and not name.endswith("__"):
-            base, index = _split(name)
+            base, index = split_name(name)
             members.setdefault(base, []).append((position, index))
     index = pd.Index([name for name in names if name], dtype=object)
     if not index.is_unique:
@@ -54,12 +56,13 @@ def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Colu
         )
     variables = []
     for base, group in members.items():
-        variable = _as_array(base, group, stan or names[group[0][0]].endswith("]"), stan)
+        certain = stan or names[group[0][0]].endswith("]") or bool(LOG_LIK_NAME.search(base))
+        variable = _as_array(base, group, certain, stan)
         variables += [variable] if variable else [Columns(names[p], np.array(p)) for p, _ in group]
     return variables
 
 
-def _split(name: str) -> tuple[str, tuple[str, ...]]:
+def split_name(name: str) -> tuple[str, tuple[str, ...]]:
     if name.endswith("]") and (match := _BRACKETS.fullmatch(name)):
         return match[1], tuple(part.strip() for part in match[2].split(","))
     # R's data.frame() turns x[1] into "x.1.".
@@ -93,6 +96,37 @@ def _axis(indexes: list[str]) -> tuple[NDArray[np.intp], list[Any]]:
     values = np.array(list(map(int, indexes))) if numbered else np.array(indexes, dtype=object)
     codes, labels = pd.factorize(values, sort=numbered)
     return codes, labels.tolist()
+
+
+def gaps(names: Iterable[object], variables: Iterable[str]) -> list[str]:
+    """A warning for each of these log-likelihood variables whose numbered columns have a gap."""
+    members: dict[str, set[tuple[int, ...]]] = {name: set() for name in variables}
+    for name in map(str, names) if members else ():
+        base, index = split_name(name)
+        if base in members and index and all(map(_NUMBER.fullmatch, index)):
+            members[base].add(tuple(map(int, index)))
+    warnings = []
+    for base, present in members.items():
+        if len({len(index) for index in present}) != 1:
+            continue
+        axes = [range(min(*axis, 1), max(axis) + 1) for axis in zip(*present, strict=True)]
+        count = prod(map(len, axes)) - len(present)
+        # Numbers that leave out far more than they hold are ids.
+        if 0 < count <= 10 * len(present):
+            absent = islice((cell for cell in product(*axes) if cell not in present), MAX_LISTED)
+            shown = ", ".join(f"{base}[{','.join(map(str, cell))}]" for cell in absent)
+            more = f" and {count - MAX_LISTED:,} more" if count > MAX_LISTED else ""
+            warnings.append(
+                f"The numbered columns of {base} have a gap: {shown}{more} "
+                f"{'is' if count == 1 else 'are'} missing. The errors leave out what is missing, "
+                "so they are wrong if the model was fitted to it. Save every column."
+            )
+    return warnings
+
+
+def gaps_among(names: Sequence[object]) -> list[str]:
+    """`gaps`, for a table that holds nothing but the log-likelihood."""
+    return gaps(names, dict.fromkeys(split_name(str(name))[0] for name in names))
 
 
 def column_variable(

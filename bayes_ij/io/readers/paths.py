@@ -13,20 +13,18 @@ from bayes_ij.io.stored_fit import ZARR_MARKERS, StoredFit, first_bytes, reading
 from bayes_ij.support.files import PathLike
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_NETCDF3 = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _BINARY_SUFFIXES = (".nc", ".nc4", ".netcdf", ".h5", ".npz", ".zip", ".zarr")
-_FORMATS = "Give NetCDF, Zarr, Stan CSV, .npz, or a table of draws as CSV or Parquet."
+_FORMATS = "Give NetCDF, Zarr, Stan CSV, CODA, .npz, or a table of draws as CSV or Parquet."
 _FOREIGN = {
-    b"CDF": "a NetCDF 3 file, which cannot hold a fit's groups",
     **{bytes([0x80, v]): "a pickle, never opened as it could run code" for v in range(2, 6)},
     b"\x93NUMPY": "a single NumPy array, without a log-likelihood beside it",
-    b"X\n\x00": "an R data file",
-    b"RDX": "an R data file",
     b"%PDF": "a PDF document",
     b"\x89PNG": "a picture",
     b"{": "a JSON file",
     b"<": "a web page or XML",
     b"version https://git-lfs": "a Git LFS pointer (git lfs pull fetches the real file)",
-    _HDF5: "a compressed NetCDF file, which must be unpacked first",
+    **dict.fromkeys((_HDF5, *_NETCDF3), "a compressed NetCDF file, which must be unpacked first"),
 }
 
 
@@ -45,6 +43,10 @@ def read_paths(
         from bayes_ij.io.readers.netcdf import read_netcdf
 
         return read_netcdf(path)
+    if start.startswith(_NETCDF3):
+        from bayes_ij.io.readers.netcdf import read_netcdf3
+
+        return read_netcdf3(path)
     if start.startswith(b"PK"):
         with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
             members = [PurePosixPath(name) for name in archive.namelist()]
@@ -80,15 +82,23 @@ def _natural_order(path: Path) -> list[int | str]:
 
 
 def _read_rows(path: Path) -> StoredFit:
+    from bayes_ij.io.readers import coda
     from bayes_ij.io.readers.draws_table import read_draws_table
     from bayes_ij.io.readers.stan_csv import read_stan_csv
     from bayes_ij.io.readers.stan_header import is_stan_csv
-    from bayes_ij.io.tables.text_rows import open_bytes
+    from bayes_ij.io.tables.text_rows import is_r_data, open_bytes
 
     if is_stan_csv(path):
         return read_stan_csv([path])
     with reading(path, "a fit"), open_bytes(path) as file:
         start = file.read(4096)
+        if is_r_data(path):
+            raise InputError(
+                f"{path} is an R data file, which only R can read. In R, write the draws, the "
+                "log-likelihood and the data with write_for_ij(), from docs/from-r.md."
+            )
+    if coda.is_coda(path):
+        return coda.read_coda([path])
     for magic, description in _FOREIGN.items():
         if start.startswith(magic):
             raise InputError(f"{path} is {description}. {_FORMATS}")
@@ -98,18 +108,22 @@ def _read_rows(path: Path) -> StoredFit:
 
 
 def _read_chains(paths: list[Path]) -> StoredFit:
+    from bayes_ij.io.readers import coda
     from bayes_ij.io.readers.stan_csv import read_stan_csv
     from bayes_ij.io.readers.stan_header import is_stan_csv
 
+    if all(path.is_file() and coda.is_coda(path) for path in paths):
+        return coda.read_coda(paths)
     if others := [p for p in paths if p.is_dir() or not (first_bytes(p) and is_stan_csv(p))]:
         raise InputError(
-            f"Several files are read as the chains of one Stan run, but these are not Stan CSV: "
-            f"{listing(others)}. Leave them out; any other fit is a single file."
+            f"Several files are read as the chains of one Stan or JAGS run, but these are not Stan "
+            f"CSV: {listing(others)}. Leave them out; any other fit is a single file."
         )
     return read_stan_csv(paths)
 
 
 def _read_folder(folder: Path) -> StoredFit:
+    from bayes_ij.io.readers import coda
     from bayes_ij.io.readers.stan_csv import read_stan_csv
     from bayes_ij.io.readers.stan_header import is_stan_csv
 
@@ -124,6 +138,8 @@ def _read_folder(folder: Path) -> StoredFit:
     ]
     chains = [path for path in tables if is_stan_csv(path)]
     if not chains:
+        if indexes := [entry for entry in entries if coda.is_index(entry)]:
+            return coda.read_coda(indexes)
         raise InputError(f"The folder {folder} is no Zarr store and has no Stan CSV. {_FORMATS}")
     source = read_stan_csv(chains, from_folder=True)
     if others := [path.name for path in tables if path not in chains]:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,14 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.readers.indexed_columns import as_posterior, gather
+from bayes_ij.io.readers.indexed_columns import Columns, as_posterior, gaps, gather
+from bayes_ij.io.readers.stan_generated import doubts_on_pairing, in_order_of, rows_to_skip
 from bayes_ij.io.readers.stan_header import KIND, Header, read_header
-from bayes_ij.io.readers.wide_text import WIDE, Line, Parsed, lines_of, parse_lines
+from bayes_ij.io.readers.wide_text import Line, Parsed, coarsely_rounded, lines_of, parse_lines
 from bayes_ij.io.stored_fit import StoredFit, reading
 from bayes_ij.io.tables.text_rows import open_bytes
 
-# Draws that span fewer steps of their last digit get over about 1% of their variance from it.
-_FEWEST_STEPS = 20
+Variables = list[tuple[Columns, xr.Variable]]
 
 
 @dataclass
@@ -75,32 +75,82 @@ class _Chain:
 
 
 def read_stan_csv(paths: Sequence[Path], from_folder: bool = False) -> StoredFit:
-    headers = [read_header(path) for path in paths]
-    diagnostic = [header.path.name for header in headers if header.is_diagnostic]
-    headers = [header for header in headers if not header.is_diagnostic]
+    """The files of one run's chains, and any of quantities that were generated from them."""
+    every = [read_header(path) for path in paths]
+    diagnostic = [header.path.name for header in every if header.is_diagnostic]
+    headers = [header for header in every if not header.is_diagnostic and not header.is_generated]
+    runs: dict[tuple[str, ...], list[Header]] = {}
+    for header in (header for header in every if header.is_generated):
+        runs.setdefault(tuple(header.names), []).append(header)
+    if not headers and runs:
+        raise InputError(
+            f"{paths[0]} holds generated quantities without the draws that they belong to. Give "
+            "both, as in: bayes-ij summarize draws_*.csv generated_*.csv"
+        )
     if not headers:
         raise InputError(f"{listing(diagnostic)}: Stan's diagnostic_file holds no draws to use.")
     warnings = _check_one_run(headers, from_folder)
-    names, chains = headers[0].names, [_Chain(header) for header in headers]
+    chains = [_Chain(header) for header in headers]
     lines = chain.from_iterable(each.lines() for each in chains)
-    expected = sum(header.n_draws or 0 for header in headers)
-    parsed = parse_lines(lines, names, gather(names, paths[0], stan=True), expected)
+    parts = [(headers, _parse(lines, headers[0], sum(h.n_draws or 0 for h in headers)))]
     warnings += _check_chains(chains)
     notes = [f"Stan's diagnostic files are left out: {listing(diagnostic)}."] if diagnostic else []
     if not headers[0].settings:
         notes.append("Stan's comments were removed from the files, so all rows count as draws.")
-    digits = min((header.digits for header in headers if header.digits), default=None)
+    variables = _by_name(parts[0][1].variables)
+    generated: dict[str, tuple[Columns, xr.Variable]] = {}
+    for run in runs.values():
+        parsed, doubts = _read_generated(chains, run, variables)
+        if twice := [name for name in _by_name(parsed.variables) if name in generated]:
+            raise InputError(
+                f"{listing(twice)} was generated in several runs, one of which is {run[0].path}. "
+                "Give the files of one."
+            )
+        generated |= _by_name(parsed.variables)
+        parts.append((run, parsed))
+        warnings += doubts
+    if generated:
+        notes.append(
+            f"From stand-alone generated quantities, which must have been given the data that "
+            f"were fitted: {listing(generated)}."
+        )
+    lengths = [each.n_draws for each in chains]
     return StoredFit(
-        {"posterior": _posterior(parsed.variables, [each.n_draws for each in chains])},
+        {"posterior": _posterior(list((variables | generated).values()), lengths)},
         "Stan CSV",
         tuple(paths),
         tuple(notes),
         tuple(warnings),
-        doubts=partial(_rounding_doubts, parsed, digits) if digits else None,
+        doubts=partial(_doubts, parts),
     )
 
 
-def _posterior(variables: Any, lengths: list[int]) -> xr.Dataset:
+def _parse(lines: Iterator[Line], header: Header, expected: int) -> Parsed:
+    return parse_lines(lines, header.names, gather(header.names, header.path, stan=True), expected)
+
+
+def _by_name(variables: Variables) -> dict[str, tuple[Columns, xr.Variable]]:
+    return {columns.name: (columns, variable) for columns, variable in variables}
+
+
+def _read_generated(
+    chains: list[_Chain], run: list[Header], sampled: dict[str, tuple[Columns, xr.Variable]]
+) -> tuple[Parsed, list[str]]:
+    headers = [each.header for each in chains]
+    ordered, named = in_order_of(headers, run)
+
+    def lines() -> Iterator[Line]:
+        for own, header in zip(chains, ordered, strict=True):
+            rows = sum(1 for _ in _Chain(header).lines())
+            skipped = rows_to_skip(own.header, own.n_warmup, own.n_draws, header, rows)
+            yield from islice(_Chain(header).lines(), skipped, None)
+
+    parsed = _parse(lines(), run[0], sum(each.n_draws for each in chains))
+    shared = {c.name: (sampled[c.name][1], v) for c, v in parsed.variables if c.name in sampled}
+    return parsed, doubts_on_pairing(list(zip(headers, ordered, strict=True)), named, shared)
+
+
+def _posterior(variables: Variables, lengths: list[int]) -> xr.Dataset:
     draw = np.concatenate([np.arange(length) for length in lengths])
     return as_posterior(variables, np.repeat(np.arange(len(lengths)), lengths), draw)
 
@@ -155,47 +205,54 @@ def _check_chains(chains: list[_Chain]) -> list[str]:
     return warnings
 
 
-def _rounding_doubts(parsed: Parsed, digits: int, log_lik: list[str]) -> list[str]:
-    with np.errstate(all="ignore"):
-        size = np.maximum(np.abs(parsed.low), np.abs(parsed.high))
-        step = np.nan_to_num(10.0 ** (np.floor(np.log10(size)) + 1 - digits), posinf=0)
-        span = np.nan_to_num(parsed.high - parsed.low, posinf=0)
-        coarse = []
-        for columns, _ in parsed.variables:
-            steps, spans = step[columns.positions], span[columns.positions]
-            if columns.name in log_lik or columns.positions.size >= WIDE:
-                is_coarse = np.sum(spans**2) < np.sum((_FEWEST_STEPS * steps) ** 2)
-                is_coarse &= columns.name in log_lik or spans.any()
-            else:
-                # A small constant is a constant; a large one may be a spread that was rounded away.
-                is_coarse = ((spans < _FEWEST_STEPS * steps) & ((spans > 0) | (steps >= 1))).any()
-            coarse += [columns.name] if is_coarse else []
-    if not coarse:
-        return []
-    return [
-        f"Stan printed {counted(digits, 'significant digit')}, too few for the spread of "
-        f"{listing(coarse)}, so rounding distorts the result. Sample again with a larger sig_figs, "
-        "such as 12."
-    ]
+def _doubts(parts: list[tuple[list[Header], Parsed]], log_lik: list[str]) -> list[str]:
+    warnings = []
+    for headers, parsed in parts:
+        warnings += gaps(headers[0].names, log_lik)
+        digits = min((header.digits for header in headers if header.digits), default=None)
+        if digits and (coarse := coarsely_rounded(parsed, digits, log_lik)):
+            warnings.append(
+                f"Stan printed {counted(digits, 'significant digit')}, too few for the spread of "
+                f"{listing(coarse)}, so rounding distorts the result. Sample again with a larger "
+                "sig_figs, such as 12."
+            )
+    return list(dict.fromkeys(warnings))
 
 
-def read_cmdstanpy(fit: Any) -> StoredFit:
-    """From the run's own files; from memory if they are gone, as after a restart."""
-    if type(fit).__name__ != "CmdStanMCMC" and not hasattr(fit, "num_draws_sampling"):
+def read_cmdstanpy(given: Sequence[Any]) -> StoredFit:
+    """A CmdStanMCMC, a CmdStanGQ or both: from their files, or from memory if those are gone."""
+    generated = [each for each in given if "previous_fit" in vars(each)]
+    fits = [each for each in given if not any(each is other for other in generated)]
+    fits += [each.previous_fit for each in generated]
+    for fit in fits:
+        if type(fit).__name__ != "CmdStanMCMC" and not hasattr(fit, "num_draws_sampling"):
+            raise InputError(
+                f"A {type(fit).__name__} does not hold draws from the exact posterior. Give the "
+                "result of CmdStanModel.sample()."
+            )
+    fit = fits[0]
+    if any(
+        [*map(Path.resolve, _files(other))] != [*map(Path.resolve, _files(fit))] for other in fits
+    ):
         raise InputError(
-            f"A {type(fit).__name__} does not hold draws from the exact posterior. Give the result "
-            "of CmdStanModel.sample()."
+            "These objects are from different runs of the sampler. Give one CmdStanMCMC, or the "
+            "CmdStanGQ that was generated from it."
         )
-    # cmdstanpy 1.x keeps its files on a RunSet.
-    files = [Path(name) for name in vars(fit).get("runset", fit).csv_files]
+    files = [path for each in (fit, *generated) for path in _files(each)]
     if all(path.is_file() for path in files):
         return read_stan_csv(files)
-    with reading(files[0], KIND):
-        rows = fit.draws(concat_chains=True)
-    # In memory, cmdstanpy spells theta.1.2 as theta[1,2].
-    variables = [
-        (columns, xr.Variable(["sample", *columns.dims], rows[:, columns.positions]))
-        for columns in gather(fit.column_names, "The fit", stan=True)
-    ]
+    variables: dict[str, tuple[Columns, xr.Variable]] = {}
+    for each in (fit, *generated):
+        with reading(_files(each)[0], KIND):
+            rows = each.draws(concat_chains=True)
+        # In memory, cmdstanpy spells theta.1.2 as theta[1,2].
+        for columns in gather(each.column_names, "The fit", stan=True):
+            values = xr.Variable(["sample", *columns.dims], rows[:, columns.positions])
+            variables[columns.name] = (columns, values)
     lengths = [fit.num_draws_sampling] * fit.chains
-    return StoredFit({"posterior": _posterior(variables, lengths)}, "CmdStanMCMC")
+    return StoredFit({"posterior": _posterior(list(variables.values()), lengths)}, "CmdStanMCMC")
+
+
+def _files(fit: Any) -> list[Path]:
+    # cmdstanpy 1.x keeps its files on a RunSet.
+    return [Path(name) for name in vars(fit).get("runset", fit).csv_files]

@@ -27,6 +27,8 @@ BLOCK_BYTES = 2 << 20
 WIDE = 256
 HELD_BYTES = 32 << 20
 _MAX_LINE_BYTES = 1 << 30
+# Draws that span fewer steps of their last digit get over about 1% of their variance from it.
+_FEWEST_STEPS = 20
 _OTHER_SPELLINGS = [
     (re.compile(rb"1\.#INF0*"), b"inf"),
     (re.compile(rb"1\.#(IND|[QS]NAN)0*|\bNA\b"), b"nan"),
@@ -41,10 +43,14 @@ class Line:
 
 
 def lines_of(path: Path, file: Any) -> Iterator[Line]:
-    for number, text in enumerate(iter(partial(file.readline, _MAX_LINE_BYTES + 1), b""), start=1):
-        if len(text) > _MAX_LINE_BYTES:
-            limits.check_limit(
-                f"Line {number} of {path}", len(text), _MAX_LINE_BYTES, "Use NetCDF."
+    # Splitting a line into its names or numbers takes several copies of it.
+    longest = min(_MAX_LINE_BYTES, max(limits.usable_memory() // 8, 1 << 20))
+    for number, text in enumerate(iter(partial(file.readline, longest + 1), b""), start=1):
+        if len(text) > longest:
+            why = "" if longest == _MAX_LINE_BYTES else " that the memory here allows"
+            raise InputError(
+                f"Line {number} of {path} is past the limit of {longest:,} bytes{why}. Check that "
+                "the file is sound, and save so wide a fit as NetCDF."
             )
         yield Line(path, number, text)
 
@@ -178,3 +184,22 @@ def parse_lines(
                 matrix.append(part)
     read = {columns.name: (columns, v) for m in matrices for columns, v in m.as_variables()}
     return Parsed([read[columns.name] for columns in variables], low, high)
+
+
+def coarsely_rounded(parsed: Parsed, digits: int, log_lik: list[str]) -> list[str]:
+    """The variables whose spread is too small for the significant digits that were printed."""
+    with np.errstate(all="ignore"):
+        size = np.maximum(np.abs(parsed.low), np.abs(parsed.high))
+        step = np.nan_to_num(10.0 ** (np.floor(np.log10(size)) + 1 - digits), posinf=0)
+        span = np.nan_to_num(parsed.high - parsed.low, posinf=0)
+        coarse = []
+        for columns, _ in parsed.variables:
+            steps, spans = step[columns.positions], span[columns.positions]
+            if columns.name in log_lik or columns.positions.size >= WIDE:
+                is_coarse = np.sum(spans**2) < np.sum((_FEWEST_STEPS * steps) ** 2)
+                is_coarse &= columns.name in log_lik or spans.any()
+            else:
+                # A small constant is a constant; a large one may be a spread that was rounded away.
+                is_coarse = ((spans < _FEWEST_STEPS * steps) & ((spans > 0) | (steps >= 1))).any()
+            coarse += [columns.name] if is_coarse else []
+    return coarse

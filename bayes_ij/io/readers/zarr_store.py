@@ -15,12 +15,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.errors import InputError
+from bayes_ij.errors import InputError, listing
 from bayes_ij.io.storage.boxes import Box, pieces, shape_of, within
 from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.io.storage.trees import fit_groups
 from bayes_ij.io.stored_fit import (
     ZARR_MARKERS,
-    LazyGroups,
     Stamp,
     StoredFit,
     check_declared,
@@ -73,16 +73,59 @@ class _Store:
 def read_zarr(path: Path) -> StoredFit:
     zarr = require("zarr", "dask", "Reading Zarr")
     with reading(path, _KIND):
-        store = _checked_folder(path) if path.is_dir() else _checked_archive(path)
+        # A folder inside a store has its labels further up.
+        top = home = path.resolve()
+        while path.is_dir() and top != top.parent and _is_group(top.parent):
+            top = top.parent
+        store = _checked_folder(top) if path.is_dir() else _checked_archive(path)
+    start = str("/" / PurePosixPath(*home.relative_to(top).parts))
     with store.opened() as opened, warnings.catch_warnings():
         # Zarr warns of stray files, and of names that an archive holds twice.
         warnings.simplefilter("ignore")
         root = zarr.open_group(opened, path=store.root, mode="r", use_consolidated=False)
-        groups = {name: name for name in sorted(root.group_keys())}
-        if "posterior" not in groups and "draw" in root:
-            groups["posterior"] = ""
-    load = partial(_read_group, store, groups)
-    return StoredFit(LazyGroups(list(groups), load), "Zarr", (path,), portable=True)
+        nodes = list(_groups_below(root, "", start))
+    groups = fit_groups(path, nodes, partial(_read_group, store), start)
+    doubts = partial(_absent_chunks, store, [n for n in nodes if n.startswith(start)])
+    return StoredFit(groups, "Zarr", (path,), portable=True, doubts=doubts)
+
+
+def _is_group(folder: Path) -> bool:
+    return any((folder / marker).is_file() for marker in ZARR_MARKERS)
+
+
+def _groups_below(group: Any, location: str, start: str) -> Iterator[str]:
+    children = sorted(group.group_keys())
+    for name in children:
+        yield f"{location}/{name}"
+        # Where the fit has been reached, whatever lies deeper is not needed.
+        if "posterior" not in children or f"{start}/".startswith(f"{location}/{name}/"):
+            yield from _groups_below(group[name], f"{location}/{name}", start)
+
+
+def _absent_chunks(store: _Store, nodes: list[str], _: list[str]) -> list[str]:
+    """Zarr omits a chunk that equals the fill value, so an absent one may be sound."""
+    zarr = require("zarr", "dask", "Reading Zarr")
+    homes = [node for node in nodes if node.endswith("/log_likelihood")][:1]
+    with store.opened() as opened, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        names = [
+            name
+            for home in (f"{store.root}{home}".strip("/") for home in homes)
+            for name, array in zarr.open_group(
+                opened, path=home, mode="r", use_consolidated=False
+            ).arrays()
+            if array.ndim > 1
+            and array.dtype.kind == "f"
+            and array.fill_value == 0
+            and not array.shards
+            and array.nchunks_initialized < array.nchunks
+        ]
+    if not names:
+        return []
+    return [
+        f"Chunks of the log-likelihood {listing(sorted(names))} are absent from {store.path}, and "
+        "count as 0. Unless they truly are 0, they were never written: save the fit again."
+    ]
 
 
 def _checked_folder(path: Path) -> _Store:
@@ -135,17 +178,18 @@ def _check_codecs(path: Path, text: bytes) -> None:
                 )
 
 
-def _read_group(store: _Store, locations: dict[str, str], name: str) -> xr.Dataset:
-    location = f"{store.root}/{locations[name]}".strip("/")
+def _read_group(store: _Store, node: str) -> xr.Dataset:
+    location = f"{store.root}{node}".strip("/")
     variables = {}
-    with store.opened() as opened:
+    with store.opened() as opened, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         group = xr.backends.ZarrStore.open_group(opened, group=location or None, consolidated=False)
         # A store keeps no order, and lists its arrays in a different one each time.
         for key, raw in sorted(group.get_variables().items()):
             chunks = tuple(raw.encoding["chunks"])
             check_declared(store.path, key, raw.sizes, chunks, raw.dtype.itemsize)
             dtype = object if raw.dtype.kind in "OT" else raw.dtype.newbyteorder("=")
-            read = partial(store.read, f"{locations[name]}/{key}".strip("/"), chunks, dtype)
+            read = partial(store.read, f"{node}/{key}".strip("/"), chunks, dtype)
             variables[key] = lazy_variable(key, raw.dims, raw.shape, dtype, read, chunks)
             variables[key].attrs = raw.attrs
         attrs = group.get_attrs()

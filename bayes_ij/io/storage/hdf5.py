@@ -12,9 +12,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_ij.errors import InputError
 from bayes_ij.io.storage.boxes import Box, runs, shape_of, within
 from bayes_ij.io.storage.uncompressed import c_strides, read_flat
 from bayes_ij.io.stored_fit import Stamp, reading
+from bayes_ij.support.extras import require
 from bayes_ij.support.threads import threaded_map
 
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
@@ -44,6 +46,7 @@ class DatasetReader:
     def __call__(self, box: Box) -> NDArray[Any]:
         with opened(self.stamp) as file:
             dataset = file[self.name]
+            _load_filters(dataset, self.stamp)
             if dataset.dtype.kind == "O":
                 return np.asarray(dataset.asstr("utf-8", "replace")[box], dtype=object)
             size = prod(shape_of(box)) * dataset.dtype.itemsize
@@ -56,6 +59,30 @@ class DatasetReader:
                         strides = c_strides(dataset.shape, dataset.dtype)
                         return read_flat(raw, offset, strides, dataset.dtype, box)
             return np.asarray(dataset[box], dataset.dtype.newbyteorder("="))
+
+
+def written_share(dataset: h5py.Dataset) -> float:
+    """The share of a dataset's chunks that the file holds."""
+    if not dataset.size:
+        return 1.0
+    if not dataset.id.get_storage_size():
+        return 0.0
+    if not dataset.chunks:
+        return 1.0
+    declared = prod(-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    return float(dataset.id.get_num_chunks() / declared)
+
+
+def _load_filters(dataset: h5py.Dataset, stamp: Stamp) -> None:
+    if all(map(h5py.h5z.filter_avail, _filters(dataset))):
+        return
+    # Importing it registers its filters.
+    require("hdf5plugin", "codecs", f"The compression of {stamp.path} (such as zstd or blosc)")
+    if unknown := [number for number in _filters(dataset) if not h5py.h5z.filter_avail(number)]:
+        raise InputError(
+            f"{dataset.name} in {stamp.path} is compressed with the HDF5 filter {unknown[0]}, "
+            "which hdf5plugin does not have. Save the fit again with zlib."
+        )
 
 
 def _is_plain_float(dataset: h5py.Dataset) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from bayes_ij.errors import InputError
 from bayes_ij.io.storage.boxes import Box, shape_of
 from bayes_ij.support import limits
 
@@ -23,6 +24,14 @@ def check_in_memory(name: object, shape: Sequence[int]) -> None:
         limits.MAX_VALUES_IN_MEMORY,
         "Leave that variable out, or thin the draws.",
     )
+
+
+def check_known_shape(name: object, shape: Sequence[float]) -> None:
+    if any(size != size for size in shape):
+        raise InputError(
+            f"{name} is a Dask array whose chunk sizes are unknown, as after selecting with a "
+            "mask. Call its compute_chunk_sizes() first."
+        )
 
 
 class _BoxArray(BackendArray):
@@ -49,6 +58,9 @@ class _BoxArray(BackendArray):
                 rest.append(0)
         shape = shape_of(tuple(box))
         check_in_memory(self.name, shape)
+        limits.check_memory(
+            f"Reading {self.name}", prod(shape) * self.dtype.itemsize, "Leave it out, or thin it."
+        )
         values = self.read(tuple(box)) if all(shape) else np.empty(shape, self.dtype)
         return values[(*rest, ...)]
 

@@ -13,7 +13,8 @@ from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.io.stored_fit import first_bytes, reading
 from bayes_ij.io.tables import column_types
-from bayes_ij.io.tables.text_rows import Row, Sheet, read_text, read_workbook
+from bayes_ij.io.tables.text_rows import Row, Sheet, is_r_data, read_text, read_workbook
+from bayes_ij.support import limits
 from bayes_ij.support.files import PathLike
 
 _ROWS_SEARCHED_FOR_HEADER = 50
@@ -29,7 +30,13 @@ def read_table(
     cells are NaN. `columns` keeps only those. Columns in `labels` are read by their spelling, so
     that 1.1 and 1.10 stay apart. Codes such as 007 always are.
     """
-    path = Path(path).expanduser()
+    with limits.within_memory(f"Reading {path}", "Save it as Parquet."):
+        return _read_table(Path(path).expanduser(), columns, labels)
+
+
+def _read_table(
+    path: Path, columns: Collection[str] | None, labels: Collection[str]
+) -> pd.DataFrame:
     expected = [*(columns or ()), *labels]
     start = first_bytes(path)
     with reading(path, "a table"):
@@ -37,6 +44,11 @@ def read_table(
             return _read_parquet(path, columns)
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+        if is_r_data(path):
+            raise InputError(
+                f"{path} is an R data file. In R, save the table with write.csv(), or with "
+                "write_for_ij() from docs/from-r.md."
+            )
         is_workbook = start.startswith(b"PK\x03\x04")
         sheet = _choose(path, read_workbook(path), expected) if is_workbook else read_text(path)
     names, rows = _split_header(path, sheet.rows, expected)

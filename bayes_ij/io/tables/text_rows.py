@@ -31,6 +31,7 @@ _MARKS = {
 }
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _DELIMITERS = ("\t", ";", "|", ",")
+_R_SUFFIXES = (".rds", ".rda", ".rdata")
 _SAMPLED_ROWS = 200
 _BINARY = re.compile("[\x00-\x08\x0e-\x19]")
 _INVISIBLE = " \t\r\n\xa0\u2007\u200b\u202f\u3000\ufeff\x1a"
@@ -59,6 +60,16 @@ def open_bytes(path: Path) -> IO[bytes]:
     return path.open("rb", buffering=1 << 20)
 
 
+def is_r_data(path: Path) -> bool:
+    """Whether saveRDS() or save() wrote a file, in binary or in text."""
+    with open_bytes(path) as file:
+        start = file.read(32)
+    if re.match(rb"(RD[ABX][23]\r?\n)?([XB]\n[\0\2\3]|A\r?\n[23]\r?\n[0-9]{6}\r?\n)", start):
+        return True
+    # R 4.5 can compress them with zstd.
+    return start.startswith(b"\x28\xb5\x2f\xfd") and path.suffix.lower() in _R_SUFFIXES
+
+
 def decode(data: bytes) -> tuple[str, bool]:
     """The text, and whether its code page is a guess."""
     for mark, encoding in _MARKS.items():
@@ -78,9 +89,12 @@ def decode(data: bytes) -> tuple[str, bool]:
 
 def _check_size(path: Path, size: int) -> None:
     limits.check_limit(f"The number of bytes in {path}", size, _MAX_TEXT_BYTES, "Use Parquet.")
+    # The bytes, their text, and each cell as an object.
+    limits.check_memory(f"Reading {path}", 5 * size, "Save it as Parquet.")
 
 
 def read_text(path: Path) -> Sheet:
+    _check_size(path, path.stat().st_size)
     data = bytearray()
     with open_bytes(path) as file:
         while block := file.read(16 << 20):

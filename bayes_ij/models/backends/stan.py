@@ -45,7 +45,21 @@ class Program:
     def data_with(self, weights: NDArray[np.float64]) -> dict[str, Any]:
         # Whole weights go as integers, which suit a declaration of either type.
         whole = np.array_equal(weights, np.round(weights)) and weights.max() < 2**31
-        return {**self.data, self.weights_name: weights.astype(int) if whole else weights}
+        data = {name: _without_booleans(value) for name, value in self.data.items()}
+        return {**data, self.weights_name: weights.astype(int) if whole else weights}
+
+
+def _without_booleans(value: Any) -> Any:
+    """Stan has no truth values: they are its integers 0 and 1."""
+    if isinstance(value, Mapping):
+        return {key: _without_booleans(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (tuple if isinstance(value, tuple) else list)(map(_without_booleans, value))
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "bO":
+        return value.astype(int) if value.dtype.kind == "b" else _without_booleans(value.tolist())
+    return value
 
 
 def stan_directory() -> Path:

@@ -1,5 +1,6 @@
 """A file that is damaged, foreign, oversized or not self-contained gets one clear line."""
 
+import bz2
 import gzip
 import json
 import pickle
@@ -37,12 +38,15 @@ def refusal(cli):
         ("fit.nc", b"<!DOCTYPE html>", "web page"),
         ("fit.nc", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         ("fit.nc", b"CDF\x01\x00\x00", "NetCDF 3"),
+        ("fit.nc", b"CDF\x05\x00\x00", "nccopy"),
+        ("fit.RData", bz2.compress(b"RDX3\nX\n\x00\x00\x00\x03"), "from-r.md"),
+        ("fit.rds", gzip.compress(b"A\n3\n262658\n197888\n"), "from-r.md"),
         ("fit.pkl", pickle.dumps({}), "pickle"),
         ("fit.rds", gzip.compress(b"X\n\x00\x00\x00\x03"), "R data file"),
         ("fit.bin", bytes(range(256)), "not a table"),
         ("fit.csv.gz", gzip.compress(stan_text(0).encode())[:-500], "truncated"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_empty_and_foreign_files(name, content, message, tmp_path, refusal, cli):
     (tmp_path / name).write_bytes(content)
@@ -137,7 +141,8 @@ def test_declared_sizes_are_refused_unread(draws, observations, parameters, tmp_
         for name, size in (("posterior", parameters), ("log_likelihood", observations)):
             group = file.create_group(name)
             group.dimensions = {"chain": 2, "draw": draws, f"{name}_dim": size}
-            group.create_variable("v", tuple(group.dimensions), float, chunks=(1, 1, 1))
+            dims = tuple(group.dimensions)
+            group.create_variable("v", dims, float, chunks=(1, 1, 1), fillvalue=1.0)[0, 0, 0] = 0
             if size > 10**9:
                 group.create_variable(f"{name}_dim", (f"{name}_dim",), int, chunks=(1,))
     assert "past the limit" in refusal(tmp_path / "fit.nc")

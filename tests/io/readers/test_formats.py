@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -79,6 +81,10 @@ SOURCES = {
     "NetCDF without groups": lambda d: netcdf(
         d / "f.nc", posterior().assign(log_lik=likelihood().y)
     ),
+    "NetCDF 3": lambda d: saved(
+        d / "f.nc",
+        lambda p: posterior().assign(log_lik=likelihood().y).to_netcdf(p, engine="scipy"),
+    ),
     "Zarr 2": lambda d: zarr_store(d, 2),
     "Zarr 3": lambda d: zarr_store(d, 3),
     "zipped Zarr": lambda d: zipped_zarr(d, nested=False),
@@ -121,6 +127,29 @@ def size(request, monkeypatch):
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_gives_the_formula(source, size, tmp_path):
     assert_answer(SOURCES[source](tmp_path))
+
+
+def test_zstd_and_blosc_in_a_process_that_has_not_loaded_them(tmp_path):
+    import h5netcdf
+    import hdf5plugin
+
+    path = netcdf(tmp_path / "fit.nc", tree(log_likelihood=likelihood().drop_vars("y")))
+    with h5netcdf.File(path, "a") as file:
+        for name, codec in (("y", hdf5plugin.Zstd()), ("z", hdf5plugin.Blosc())):
+            dims = ("chain", "draw", "person")
+            file["log_likelihood"].create_variable(name, dims, data=LOG_LIK / 2, **codec)
+    code = """if True:
+        import sys, bayes_ij as bij
+        sys.modules["hdf5plugin"] = None
+        try:
+            bij.ij(sys.argv[1], combine="sum")
+        except bij.InputError as error:
+            print(error)
+        del sys.modules["hdf5plugin"]
+        print(bij.ij(sys.argv[1], combine="sum").se["mu"])"""
+    run = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
+    refusal, se = run.stdout.splitlines()
+    assert "bayes-ij[codecs]" in refusal and float(se) == pytest.approx(formula()[0])
 
 
 def test_arviz_own_object_and_file(tmp_path):

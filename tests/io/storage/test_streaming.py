@@ -137,6 +137,7 @@ def test_chunks_that_were_never_written_hold_the_fill_value(tmp_path, monkeypatc
     with h5py.File(path, "r+") as file:
         group = file["log_likelihood"]
         half = group.create_dataset("z", LOG_LIK.shape, float, chunks=(3, 40, 6), fillvalue=np.nan)
+        half.attrs["_FillValue"] = np.nan
         half[..., :6] = LOG_LIK[..., :6]
         for axis, dim in enumerate(("chain", "draw", "person")):
             half.dims[axis].attach_scale(group[dim])
