@@ -215,6 +215,6 @@ def ensemble_variance(predictions: Any, counts: Any) -> EnsembleResult:
     """
     read = from_scikit_learn if is_estimator(predictions) else from_arrays
     result = EnsembleResult(read(predictions, counts))
-    for doubt in result._reading():
+    for doubt in result._reading():  # noqa: SLF001
         warn(doubt)
     return result

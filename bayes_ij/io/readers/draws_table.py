@@ -26,6 +26,7 @@ from bayes_ij.io.readers.indexed_columns import (
 )
 from bayes_ij.io.readers.wide_text import Line, lines_of, parse_lines
 from bayes_ij.io.storage.lazy import check_in_memory
+from bayes_ij.io.storage.unwritten import guarded
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, first_bytes, reading
 from bayes_ij.io.tables.reader import check_numbers, open_parquet, read_table
 from bayes_ij.io.tables.text_rows import open_bytes
@@ -148,7 +149,8 @@ def labelled_matrix(frame: pd.DataFrame) -> xr.DataArray:
     chain, draw = _chain_and_draw(labels, len(frame))
     values = frame.drop(columns=list(labels))
     coords = {"chain": ("sample", chain), "draw": ("sample", draw)}
-    matrix = xr.DataArray(as_numbers(values, "log_lik"), coords, ("sample", "observation"))
+    cells = xr.Variable(("sample", "observation"), as_numbers(values, "log_lik"))
+    matrix = xr.DataArray(guarded("log_lik", cells), coords)
     return matrix.assign_coords(observation=values.columns.to_flat_index())
 
 

@@ -59,8 +59,13 @@ def _is_cmdstanpy(data: Any) -> bool:
     return any(kind.__module__.startswith("cmdstanpy") for kind in type(data).__mro__)
 
 
-def with_generated(data: Any, log_lik: Any) -> tuple[Any, Any]:
-    """`data` and `log_lik`, with a CmdStanGQ moved from the second to the first."""
+def prepared(data: Any, log_lik: Any) -> tuple[Any, Any]:
+    """A given `log_lik` is treated as a fit's groups are, and a CmdStanGQ joins its draws."""
+    if isinstance(log_lik, xr.DataArray):
+        named = log_lik.to_dataset(name="log_lik")
+        return data, guarded_group("", named)["log_lik"].rename(log_lik.name)
+    if isinstance(log_lik, xr.Dataset | xr.DataTree) and log_lik.data_vars:
+        return data, guarded_group("log_lik", _as_dataset(log_lik))
     if not _is_cmdstanpy(log_lik):
         return data, log_lik
     if not _is_cmdstanpy(data):

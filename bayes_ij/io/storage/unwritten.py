@@ -64,10 +64,11 @@ def guarded_group(group: str, data: xr.Dataset) -> xr.Dataset:
     """`data` with every variable and coordinate `guarded`."""
     changed, indexed = {}, set(data.xindexes)
     for name, variable in data.variables.items():
+        path = f"{group}/{name}".lstrip("/")
         if name in indexed:
             if variable.dtype.kind in "fiu":
-                _checked(f"{group}/{name}", (), variable.values)
-        elif (new := guarded(f"{group}/{name}", variable)) is not variable:
+                _checked(path, (), variable.values)
+        elif (new := guarded(path, variable)) is not variable:
             changed[name] = new
     coords = {name: changed.pop(name) for name in data.coords if name in changed}
     data = data.assign_coords(coords) if coords else data
