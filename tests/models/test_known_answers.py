@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from exact_fits import assert_within_mcse
 from template_checks import Z, mean_mcse
 
 import bayes_ij as bij
@@ -40,9 +41,10 @@ def test_poisson_re_matches_quadrature(n_units, n_groups):
     model = template("poisson_re")
     data = model.simulate(n_units, n_groups=n_groups, seed=1)
     mean, sd, ij_se = poisson_re_by_quadrature(data)
-    row = bij.summary(model.fit(data, draws=4000, **STAN), quantities=model.quantities).loc["gamma"]
+    result = bij.ij(model.fit(data, draws=4000, **STAN), quantities=model.quantities)
+    row = result.summary().loc["gamma"]
     assert row["mean"] == pytest.approx(mean, abs=Z * mean_mcse(row))
-    assert row["sd"] == pytest.approx(sd, rel=Z / np.sqrt(row["ess_bulk"]))
+    assert_within_mcse(result, sd**2, "posterior")
     assert row["ij_se_debiased"] == pytest.approx(ij_se, abs=Z * row["ij_se_mcse"])
 
 
@@ -71,11 +73,12 @@ def test_a_sharp_quantile_posterior_centres_on_the_classical_estimate():
 def test_the_bats_have_the_published_means(shared):
     model = template("cjs")
     trace = model.fit(shared("data/bats/leisleri.txt"), **STAN)
-    means = bij.summary(trace, quantities=model.quantities)["mean"]
+    ours = bij.summary(trace, quantities=model.quantities)
     assert trace["log_likelihood"].sizes["animal"] == 181
-    assert means["p_mean"] == pytest.approx(0.747, abs=0.005)
-    assert means["phi_mean"] == pytest.approx(0.741, abs=0.008)
-    assert means["log_sigma"] == pytest.approx(-0.495, abs=0.08)
+    published = pd.Series({"p_mean": 0.747, "phi_mean": 0.741, "log_sigma": -0.495})
+    # Theirs are rounded, and also from 4,000 draws by Stan, so we take their error to be as ours.
+    tolerance = Z * np.sqrt(2) * mean_mcse(ours) + 0.0005
+    assert (abs(ours["mean"] - published) < tolerance).all()
 
 
 def test_the_bats_log_lik_sums_to_that_of_their_m_array(shared):

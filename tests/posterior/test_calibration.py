@@ -3,8 +3,18 @@
 import numpy as np
 import pytest
 from exact_fits import SIGMAS, fit_regression, quiet_ij
+from scipy import stats
 
 REPEATS = 200
+
+
+def assert_calibrated(values, errors):
+    """The mean reported error is the values' spread, within the Monte Carlo error of both."""
+    squares = (values - values.mean(axis=0)) ** 2
+    log_ratio = np.log(errors.mean(axis=0) / values.std(axis=0, ddof=1))
+    # Each repeat's share in that log ratio, by the delta method.
+    shares = errors / errors.mean(axis=0) - squares / squares.mean(axis=0) / 2
+    np.testing.assert_array_less(np.abs(log_ratio), SIGMAS * stats.sem(shares))
 
 
 @pytest.mark.parametrize("autocorrelation", [0.0, 0.8])
@@ -33,10 +43,8 @@ def test_errors_and_debiasing_over_repeated_chains(n_parameters, autocorrelation
         f"{calibration.round(2)}, published / exact {((se**2).mean(axis=0) / exact).round(3)}, "
         f"debiased / exact {bias.round(3)} +- {bias_error.round(3)}"
     )
-    assert ((calibration > 0.8) & (calibration < 1.3)).all()
-    np.testing.assert_allclose(bias, 1, atol=0.05)
+    np.testing.assert_array_less(np.abs(bias - 1), SIGMAS * bias_error)
+    assert_calibrated(se, mcse)
 
     value, error = np.moveaxis(np.array(entries), 2, 0)
-    off_diagonal = error.mean(axis=0) / value.std(axis=0, ddof=1)
-    # The spread of 200 values is itself uncertain by 1 / sqrt(2 * 200).
-    np.testing.assert_allclose(off_diagonal, 1, atol=SIGMAS / np.sqrt(2 * REPEATS))
+    assert_calibrated(value, error)

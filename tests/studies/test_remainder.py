@@ -1,6 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 from quick_study import run_quick
+from scipy import stats
 
 import bayes_ij as bij
 from bayes_ij.studies import remainder
@@ -10,10 +11,9 @@ def test_quick(cli, tmp_path):
     results, _ = run_quick(cli, "remainder", tmp_path)
     assert results.groupby(["regime", "n_clusters"]).estimator.nunique().tolist() == [4] * 4
     assert results.coverage.mean() > 0.7
-    assert (results.query("estimator == 'sandwich'").variance_ratio == 1).all()
 
 
-def test_the_batched_refits_equal_a_plain_aipw_through_the_jackknife():
+def test_the_batched_estimators_equal_those_of_a_plain_aipw():
     rng = np.random.default_rng(0)
     trial = remainder.simulate_trial(15, 3, rng)
     z = np.column_stack([np.ones(15), trial.covariates])
@@ -22,7 +22,7 @@ def test_the_batched_refits_equal_a_plain_aipw_through_the_jackknife():
     def ridge(X, target, weights, penalty):
         return np.linalg.solve(X.T * weights @ X + np.diag(penalty), X.T * weights @ target)
 
-    def fit(weights, seed):
+    def aipw_terms(weights):
         terms = []
         for g in range(15):
             training = weights * (np.arange(15) % 5 != g % 5)
@@ -31,9 +31,16 @@ def test_the_batched_refits_equal_a_plain_aipw_through_the_jackknife():
             control = z[g] @ slopes
             with_treatment = control + effect + a[g] * (y[g] - control - effect) / chance
             terms.append(with_treatment - control - (1 - a[g]) * (y[g] - control) / (1 - chance))
-        return [np.average(terms, weights=weights)]
+        return terms
+
+    def fit(weights, seed):
+        return [np.average(aipw_terms(weights), weights=weights)]
 
     expected = bij.jackknife(fit, 15).summary().iloc[0]
-    row = remainder.intervals(trial, 20, rng)[1]
+    linear, row = remainder.intervals(trial, 20, rng)[:2]
     assert_allclose(row["error"] + remainder.EFFECT, expected["mean"])
     assert_allclose(row["width"], expected.ci_upper - expected.ci_lower)
+    # With the regressions taken as known, the estimate is a plain mean of the terms.
+    se = stats.sem(aipw_terms(np.ones(15)))
+    assert_allclose(linear["width"], 2 * stats.t.ppf(0.975, 14) * se)
+    assert_allclose(row["variance_ratio"], (expected.jackknife_se / se) ** 2)
