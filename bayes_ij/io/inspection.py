@@ -3,16 +3,17 @@
 import os
 import shlex
 import textwrap
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from bayes_ij.errors import MAX_LISTED, InputError, counted
+from bayes_ij.errors import MAX_LISTED, InputError, counted, listing
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
+from bayes_ij.io.fitted_table import FittedTable, read_fitted_table
 from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik import variable_search
 from bayes_ij.io.log_lik.absence import no_log_lik
@@ -24,27 +25,56 @@ from bayes_ij.support.text import printable
 
 _VARIABLES_SHOWN = 20
 _CANDIDATES_READ = 50
+Options = list[tuple[str, str]]
 # When a call applies, and its options. The first is the one that suits the fit best.
-Suggestion = tuple[str, list[tuple[str, str]]]
+Suggestion = tuple[str, Options]
+# The options that ask for new groups; none if the fit seems to hold no group effects.
+GroupFinder = Callable[[Fit | StoredFit], Sequence[tuple[str, str]]]
 
 
-def inspect_fit(paths: Sequence[str]) -> tuple[str, StoredFit]:
+def inspect_fit(
+    paths: Sequence[str], table_path: str | None = None, find_groups: GroupFinder = lambda _: ()
+) -> tuple[str, StoredFit]:
     source = read_source(list(paths))
+    table = None if table_path is None else read_fitted_table(table_path)
     draws = find_draws(source.groups["posterior"], "The posterior")
     chains = f" in {counted(len(draws.grid), 'chain')}"
     lines = [f"{source.kind}: {counted(draws.size, 'draw')}{chains}"]
     for name in sorted(source.groups, key=lambda name: name != "posterior"):
         lines += ["", name, *_variable_lines(source.groups[name])]
+    lines += ["", *_table_lines(table)] if table else []
     try:
-        advice = _advice(source, paths)
+        advice = _advice(source, paths, table, find_groups)
     except InputError as error:
         advice = ["summarize cannot use this fit as it is.", *_paragraphs(str(error))]
+        if wanted := _for_new_groups(find_groups(source), table):
+            advice += ["", "It holds group effects. For errors under new groups, also give:"]
+            advice.append(f"  {' '.join(_quoted(word) for pair in wanted for word in pair)}")
     return "\n".join(map(printable, [*lines, "", *advice])), source
 
 
 def _paragraphs(text: str) -> list[str]:
     first, *rest = text.split("\n")
-    return [*textwrap.wrap(first, 100, break_on_hyphens=False), *(f"  {line}" for line in rest)]
+    wrapper = textwrap.TextWrapper(100, "  ", "    ", break_on_hyphens=False)
+    return [
+        *textwrap.wrap(first, 100, break_on_hyphens=False),
+        *(part for line in rest for part in wrapper.wrap(line)),
+    ]
+
+
+def _table_lines(table: FittedTable) -> list[str]:
+    if table.arrays:
+        shapes = [f"{name} {values.shape or ''}".strip() for name, values in table.arrays.items()]
+        return [table.title, f"  {listing(shapes)}"]
+    return [f"{table.title}: {counted(len(table.rows), 'row')}", f"  {listing(table.names)}"]
+
+
+def _for_new_groups(options: Sequence[tuple[str, str]], table: FittedTable | None) -> Options:
+    """With the user's own table in place of one to fill in."""
+    if not options or table is None:
+        return list(options)
+    others = [(flag, value) for flag, value in options if flag != "--table"]
+    return [("--table", table.title), *others]
 
 
 def _variable_lines(group: xr.Dataset) -> Iterator[str]:
@@ -57,21 +87,23 @@ def _variable_lines(group: xr.Dataset) -> Iterator[str]:
         yield f"  and {counted(hidden, 'more variable')}"
 
 
-def _advice(source: StoredFit, paths: Sequence[str]) -> list[str]:
+def _advice(
+    source: StoredFit, paths: Sequence[str], table: FittedTable | None, find_groups: GroupFinder
+) -> list[str]:
     groups = source.groups
     usual = variable_search.usual_locations(groups)
     guessed = [] if usual else variable_search.likely_names(groups)[:MAX_LISTED]
     if not usual and not guessed:
-        raise no_log_lik(source, [])
+        raise no_log_lik(source, [], table)
     arrays = [groups[group][name] for group, name in usual] or [groups["posterior"][guessed[0]]]
     suggestions = (
         [(f"If {name} is the pointwise log-likelihood", [("--log-lik", name)]) for name in guessed]
         or _weighted(source)
         or _combinations(arrays)
     )
-    working = [(s, fit) for s in suggestions if (fit := _try(source, s))]
+    working = [(s, fit) for s in suggestions if (fit := _try(source, s, table))]
     if not working:
-        make_fit(source, **_arguments(suggestions[0]))
+        make_fit(source, table=table, **_arguments(suggestions[0]))
     (_, options), fit = working[0]
     if len(fit.log_lik.labels) < 2:
         raise InputError(
@@ -82,7 +114,16 @@ def _advice(source: StoredFit, paths: Sequence[str]) -> list[str]:
     lines = [
         f"Log-likelihood: {fit.log_lik.name}, {counted(len(fit.log_lik.labels), 'observation')}"
     ]
-    for when, chosen in [*(s for s, _ in working), *_groupings(fit, options)]:
+    remarks = [text for text in (*fit.notes, *fit.warnings) if table and table.title in text]
+    lines += [line for text in remarks for line in _paragraphs(text)]
+    calls = [*(s for s, _ in working), *_groupings(fit, options)]
+    if wanted := _for_new_groups(find_groups(fit), table):
+        calls = [
+            (when if "--cluster-log-prior" in dict(chosen) else f"{when} (same groups)", chosen)
+            for when, chosen in calls
+        ]
+        calls.insert(0, ("It holds group effects. For errors under new groups", options + wanted))
+    for when, chosen in calls:
         lines += ["", f"{when}:", f"  {summarize_call(paths, [*chosen, *selection])}"]
     return lines
 
@@ -92,9 +133,9 @@ def _arguments(suggestion: Suggestion) -> dict[str, Any]:
     return {flag[2:].replace("-", "_"): value for flag, value in suggestion[1] if flag in reading}
 
 
-def _try(source: StoredFit, suggestion: Suggestion) -> Fit | None:
+def _try(source: StoredFit, suggestion: Suggestion, table: FittedTable | None) -> Fit | None:
     try:
-        return make_fit(source, **_arguments(suggestion))
+        return make_fit(source, table=table, **_arguments(suggestion))
     except InputError:
         return None
 
@@ -133,11 +174,14 @@ def _groupings(fit: Fit, options: list[tuple[str, str]]) -> Iterator[Suggestion]
     names = [str(name) for layout in fit.log_lik.layouts for name in layout.coords]
     if "constant_data" in fit.groups:
         names += map(str, fit.groups["constant_data"].data_vars)
+    columns = fit.table.names if fit.table else []
+    names += columns
     candidates = [name for name in dict.fromkeys(names) if name not in dims and name != "weights"]
     found = ((name, _count_groups(fit, name)) for name in candidates[:_CANDIDATES_READ])
     for name, count in islice(((name, count) for name, count in found if count), 3):
         when = f"If the {count:,} groups of {name} were sampled as clusters"
-        clustered = [*options, ("--cluster", name)]
+        source = [("--table", fit.table.title)] if fit.table and name in columns else []
+        clustered = [*options, *source, ("--cluster", name)]
         yield when, clustered
         if effects := _log_priors(fit, count):
             when = "The same, for new groups with effects of their own"

@@ -1,6 +1,8 @@
 import os
 import subprocess
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from one_fit import (
@@ -87,3 +89,50 @@ def test_a_fit_that_cannot_be_used_is_listed_with_the_reason(log_lik, reason, tm
     run = cli("inspect", netcdf(tmp_path / "fit.nc", tree(log_likelihood=log_lik)))
     assert run.code == 0 and "beta" in run.out and reason in run.out
     assert not suggested(run.out)
+
+
+@pytest.mark.parametrize(
+    ("attrs", "name", "way"),
+    [
+        ({"inference_library": "pymc"}, "mu", "PyMC: pm.compute"),
+        ({"inference_library": "pymc", "modeling_interface": "bambi"}, "mu", "Bambi: model.comp"),
+        ({"inference_library": "numpyro"}, "mu", "NumPyro: az.from_numpyro"),
+        ({"inference_library": "cmdstanpy"}, "mu", "Stan: in generated"),
+        ({}, "b_Intercept", "brms and rstanarm: write_for_ij"),
+    ],
+)
+def test_without_a_log_likelihood_only_the_fits_own_library_is_named(attrs, name, way):
+    draws = posterior()[["beta"]].assign({name: Y[..., 0].drop_vars("person")}).assign_attrs(attrs)
+    observed = xr.Dataset({"height": ("person", LOG_LIK[0, 0])})
+    with pytest.raises(bij.InputError) as refusal:
+        bij.ij(tree(posterior=draws, log_likelihood=None, observed_data=observed))
+    _, *ways, parameters, data = str(refusal.value).splitlines()
+    assert len(ways) == 2 and any(line.startswith(way) for line in ways)
+    assert any("normal_lpdf(height |" in line for line in ways)
+    assert (parameters, data) == (f"Parameters: beta (2), {name}", "Observed data: height (12)")
+
+
+def test_a_table_is_checked_and_offers_its_clusters(tmp_path, cli):
+    fit, table = netcdf(tmp_path / "fit.nc", tree()), tmp_path / "rows.csv"
+    table.write_text("\n".join(["ward", *SITES]))
+    calls = suggested(cli("inspect", fit, "--table", table).out)
+    assert calls[-1][2:] == ["--table", str(table), "--cluster", "ward"]
+    assert cli(*calls[-1]).code == 0
+    table.write_text("\n".join(["ward", *SITES[1:]]))
+    assert "11 rows for 12" in " ".join(cli("inspect", fit, "--table", table).out.split())
+
+
+def test_the_call_for_new_groups_comes_first(tmp_path, cli):
+    rng = np.random.default_rng(0)
+    wards, scale = np.repeat(list("abcdef"), 4), rng.uniform(1, 2, size=(400, 1))
+    effects = scale * rng.normal(size=(400, 6))
+    log_lik = -0.5 * (rng.normal(size=24) - np.repeat(effects, 4, axis=1)) ** 2
+    names = ["b_Intercept", "sd_ward__Intercept", *(f"r_ward[{w},Intercept]" for w in "abcdef")]
+    names += [f"log_lik[{i}]" for i in range(1, 25)]
+    draws = pd.DataFrame(np.c_[rng.normal(size=400), scale, effects, log_lik], columns=names)
+    draws.to_csv(fit := tmp_path / "draws.csv", index=False)
+    pd.DataFrame({"ward": wards}).to_csv(table := tmp_path / "rows.csv", index=False)
+    first, *_ = suggested(cli("inspect", fit, "--table", table).out)
+    assert first[2:] == ["--table", str(table), "--groups", "ward"]
+    draws.iloc[:, :8].to_csv(fit, index=False)
+    assert "--table DATA.csv --groups ward" in cli("inspect", fit).out

@@ -270,5 +270,6 @@ def test_doubts_about_a_line():
 def test_an_element_may_be_spelled_as_r_spells_it(name):
     terms = ["(Intercept),(Intercept)", "Days,(Intercept)", "Days,Days"]
     frame = pd.DataFrame(BETA.reshape(-1, 3), columns=[f"Sigma[Subject:{term}]" for term in terms])
+    frame[".chain"] = 1
     result = bij.summary(frame, [name], quantities=[f"2 * {name}"], log_lik=EXPECTED.reshape(-1, N))
     assert_allclose(result["mean"], BETA[..., 2].mean() * np.array([1, 2]))
