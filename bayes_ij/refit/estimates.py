@@ -15,9 +15,11 @@ from bayes_ij.support.limits import MAX_QUANTITIES, check_limit
 
 Weights = NDArray[np.int64]
 FitFunction = Callable[[Weights, int], Any]
+# Only the stratified jackknife gives fractions.
+WeightMaker = Callable[[], Any]
 
 
-def call_fit(fit: FitFunction, weights: Callable[[], Weights], seed: int) -> dict[str, Any]:
+def call_fit(fit: FitFunction, weights: WeightMaker, seed: int) -> dict[str, Any]:
     """One task. The weights are made where it runs, which saves sending them."""
     returned = fit(weights(), seed)
     doubts = getattr(returned, "attrs", {}).get("warnings", ())

@@ -9,13 +9,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted
 from bayes_ij.refit.checkpoint import Checkpoint
-from bayes_ij.refit.estimates import FitFunction, Weights, call_fit
+from bayes_ij.refit.estimates import FitFunction, WeightMaker, call_fit
 from bayes_ij.refit.loop import Outcome, Task, outcome_of, run_tasks, seed_for
+from bayes_ij.refit.weights import Strata
 
 # Fits by name, each with the function that makes its weights.
-Plan = Mapping[str, Callable[[], Weights]]
+Plan = Mapping[str, WeightMaker]
 
 _FULL = "full data"
 # Two machines may round differently.
@@ -40,6 +42,7 @@ class Refitter:
     seed: int
     executor: Executor | None = None
     checkpoint: Checkpoint | None = None
+    strata: Strata | None = None
     cpu_seconds: float = field(default=0.0, init=False)
 
     def unweighted(self, *names: str) -> Plan:
@@ -74,9 +77,7 @@ class Refitter:
             [f"{n:,} of {counted(len(plan), 'refit')}: {doubt}" for doubt, n in doubts.items()],
         )
 
-    def check_same_fit(
-        self, weights_of: Callable[["Refitter", int], Callable[[], Weights]]
-    ) -> None:
+    def check_same_fit(self, weights_of: Callable[["Refitter", int], WeightMaker]) -> None:
         """Refuse a checkpoint whose stored fits this function does not reproduce.
 
         The full fit sees every unit. The weighted ones see the units' order, and how weights are
@@ -96,6 +97,19 @@ class Refitter:
                     "data have changed, or it is random and does not use its seed"
                 )
 
+    def check_takes_fractions(self, estimate: pd.Series) -> None:
+        """Refuse a function that fails on fractional weights, or rounds them to whole ones."""
+        trial = self._tasks({_FULL: partial(_fractions, self.n_units)})
+        (outcome,) = run_tasks(trial, "Checking", self.executor).values()
+        self.cpu_seconds += outcome.seconds
+        if outcome.error is None and not _agree(outcome, Outcome({"estimates": estimate}), 1e-13):
+            return
+        found = f"fails on them, with {outcome.error!r}" if outcome.error else "ignores fractions"
+        raise InputError(
+            f"With strata the jackknife gives fractional weights, and fit {found}. Let the weights "
+            "multiply the units' log-likelihoods, or use bootstrap, whose weights are whole."
+        )
+
     def _tasks(self, plan: Plan) -> dict[str, Task]:
         return {
             name: partial(call_fit, self.fit, weights, seed_for(self.seed, "fit", name))
@@ -108,6 +122,11 @@ class Refitter:
         return list(outcomes.values())
 
 
+def _fractions(n_units: int) -> Floats:
+    """Weights that round to 1."""
+    return np.random.default_rng(0).uniform(1, 1.49, n_units)
+
+
 def _checked(outcome: Outcome, names: pd.Index) -> Outcome:
     if outcome.error is None:
         found = outcome.value["estimates"].index
@@ -116,8 +135,8 @@ def _checked(outcome: Outcome, names: pd.Index) -> Outcome:
     return outcome
 
 
-def _agree(now: Outcome, stored: Outcome) -> bool:
+def _agree(now: Outcome, stored: Outcome, within: float = _SAME_TO_WITHIN) -> bool:
     before = stored.value["estimates"]
     return _checked(now, before.index).error is None and np.allclose(
-        now.value["estimates"].reindex(before.index), before, rtol=_SAME_TO_WITHIN, atol=0
+        now.value["estimates"].reindex(before.index), before, rtol=within, atol=0
     )

@@ -1,6 +1,5 @@
 """The bootstrap and the jackknife of any function of weights on the units."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,10 +10,16 @@ import pandas as pd
 from bayes_ij.errors import InputError
 from bayes_ij.refit.checkpoint import Checkpoint
 from bayes_ij.refit.codec import digest
-from bayes_ij.refit.estimates import FitFunction, Weights
+from bayes_ij.refit.estimates import FitFunction, WeightMaker
 from bayes_ij.refit.loop import as_executor, seed_for
 from bayes_ij.refit.refitter import Refitter
 from bayes_ij.refit.results import BootstrapResult, JackknifeResult
+from bayes_ij.refit.weights import (
+    checked_strata,
+    resample_weights,
+    weights_without,
+    weights_without_group,
+)
 from bayes_ij.support.arguments import whole_number
 from bayes_ij.support.files import PathLike
 from bayes_ij.support.limits import MAX_OBSERVATIONS, check_limit
@@ -31,6 +36,8 @@ def bootstrap(
     seed: int = 0,
     executor: Any = None,
     checkpoint: PathLike | None = None,
+    *,
+    strata: Any = None,
 ) -> BootstrapResult:
     """Standard errors from refitting to units drawn with replacement.
 
@@ -50,10 +57,31 @@ def bootstrap(
         A `concurrent.futures` executor or a Dask client. It does not affect the numbers.
     checkpoint
         A file that keeps finished refits. Call again with it to resume, or to add resamples.
+    strata
+        The stratum of each unit, in the order of the weights; for a ready fit function with
+        clusters, that of each row will do. Each refit then omits one of a stratum's n units at
+        random and draws n from the rest, which is unbiased even for strata of two.
+
+    Returns
+    -------
+    BootstrapResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> y = np.array([1.0, 3.0, 2.0, 11.0, 12.0, 13.0])
+    >>> def fit(weights, seed):
+    ...     return {"mean": np.average(y, weights=weights)}
+    >>> round(float(bij.bootstrap(fit, 6, n_resamples=400).se["mean"]))
+    2
+    >>> within = bij.bootstrap(fit, 6, n_resamples=400, strata=list("aaabbb"))
+    >>> round(float(within.se["mean"]), 1)
+    0.4
     """
     n_resamples = whole_number("n_resamples", n_resamples, 2)
     check_limit("n_resamples", n_resamples, _MAX_REFITS, "Ask for fewer.")
-    refitter = _refitter("bootstrap", fit, n_units, seed, executor, checkpoint)
+    refitter = _refitter("bootstrap", fit, n_units, seed, executor, checkpoint, strata)
     estimate, doubts = refitter.full_fit()
     plan = {str(number): _resample(refitter, number) for number in range(n_resamples)}
     refits = refitter.refits(plan, estimate.index, "Bootstrap")
@@ -67,6 +95,7 @@ def bootstrap(
         doubts + refits.doubts,
         partial(_leave_out_groups, here, min(refitter.n_units, n_resamples), estimate.index),
         refitter.cpu_seconds,
+        refitter.strata,
     )
 
 
@@ -76,15 +105,43 @@ def jackknife(
     seed: int = 0,
     executor: Any = None,
     checkpoint: PathLike | None = None,
+    *,
+    strata: Any = None,
 ) -> JackknifeResult:
     """Standard errors from refitting without each unit in turn.
 
-    The arguments are those of `bootstrap`. All the data are fitted twice, or ten times if the
-    seed changes the estimates, because the jackknife magnifies that noise and must measure it.
+    All the data are fitted twice, or ten times if the seed changes the estimates, because the
+    jackknife magnifies that noise and must measure it.
+
+    Parameters
+    ----------
+    fit, n_units, seed, executor, checkpoint
+        As for `bootstrap`.
+    strata
+        As for `bootstrap`. The rest of a left-out unit's stratum then weigh n / (n - 1), so `fit`
+        must take fractional weights unless every stratum is a pair. One that cannot is refused.
+
+    Returns
+    -------
+    JackknifeResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> y = np.array([1.0, 3.0, 2.0, 11.0, 12.0, 13.0])
+    >>> def fit(weights, seed):
+    ...     return {"mean": np.average(y, weights=weights)}
+    >>> round(float(bij.jackknife(fit, 6).se["mean"]), 3)
+    2.266
+    >>> round(float(bij.jackknife(fit, 6, strata=list("aaabbb")).se["mean"]), 3)
+    0.408
     """
     check_limit("n_units", whole_number("n_units", n_units, 2), _MAX_REFITS, "Use the bootstrap.")
-    refitter = _refitter("jackknife", fit, n_units, seed, executor, checkpoint)
+    refitter = _refitter("jackknife", fit, n_units, seed, executor, checkpoint, strata)
     estimate, doubts = refitter.full_fit()
+    if refitter.strata is not None and refitter.strata.sizes.max() > 2:
+        refitter.check_takes_fractions(estimate)
     repeats = _repeats(refitter, estimate)
     plan = {str(unit): _deletion(refitter, unit) for unit in range(refitter.n_units)}
     refits = refitter.refits(plan, estimate.index, "Jackknife")
@@ -97,36 +154,28 @@ def jackknife(
         refits.reasons,
         doubts + refits.doubts,
         refitter.cpu_seconds,
+        refitter.strata,
     )
 
 
-def resample_weights(n_units: int, seed: int | np.random.Generator) -> Weights:
-    """How often each unit comes up in `n_units` draws with replacement."""
-    drawn = np.random.default_rng(seed).integers(n_units, size=n_units)
-    return np.bincount(drawn, minlength=n_units).astype(np.int64)
+def _resample(refitter: Refitter, number: int) -> WeightMaker:
+    seed = seed_for(refitter.seed, "weights", number)
+    if refitter.strata is not None:
+        return partial(refitter.strata.resample, seed)
+    return partial(resample_weights, refitter.n_units, seed)
 
 
-def _weights_without(n_units: int, unit: int) -> Weights:
-    return (np.arange(n_units) != unit).astype(np.int64)
-
-
-def _weights_without_group(n_units: int, n_groups: int, group: int, seed: int) -> Weights:
-    return (np.random.default_rng(seed).permutation(n_units) % n_groups != group).astype(np.int64)
-
-
-def _resample(refitter: Refitter, number: int) -> Callable[[], Weights]:
-    return partial(resample_weights, refitter.n_units, seed_for(refitter.seed, "weights", number))
-
-
-def _deletion(refitter: Refitter, unit: int) -> Callable[[], Weights]:
-    return partial(_weights_without, refitter.n_units, unit)
+def _deletion(refitter: Refitter, unit: int) -> WeightMaker:
+    if refitter.strata is not None:
+        return partial(refitter.strata.without, unit)
+    return partial(weights_without, refitter.n_units, unit)
 
 
 def _leave_out_groups(refitter: Refitter, n_groups: int, names: pd.Index) -> pd.DataFrame:
     """A jackknife of random groups of units. Its acceleration is that of single units."""
     seed = seed_for(refitter.seed, "groups")
     plan = {
-        f"group {group}": partial(_weights_without_group, refitter.n_units, n_groups, group, seed)
+        f"group {group}": partial(weights_without_group, refitter.n_units, n_groups, group, seed)
         for group in range(n_groups)
     }
     return refitter.refits(plan, names, "Jackknife for BCa").table
@@ -152,6 +201,7 @@ def _refitter(
     seed: int,
     executor: Any,
     checkpoint: PathLike | None,
+    strata: Any,
 ) -> Refitter:
     if not callable(fit):
         raise InputError(
@@ -163,12 +213,15 @@ def _refitter(
     if (expected := getattr(fit, "n_units", n_units)) != n_units:
         raise InputError(f"n_units is {n_units:,}, but fit has {expected:,}. Pass fit.n_units.")
     refitter = Refitter(fit, n_units, seed, as_executor(executor))
+    refitter.strata = checked_strata(strata, n_units, fit)
     if checkpoint is not None:
         fingerprint = getattr(fit, "fingerprint", None)
         mark = None if fingerprint is None else digest(str(fingerprint))
-        refitter.checkpoint = Checkpoint(
-            checkpoint, {"method": method, "n_units": n_units, "seed": seed, "fingerprint": mark}
-        )
+        run: dict[str, Any] = {"method": method, "n_units": n_units, "seed": seed}
+        run["fingerprint"] = mark
+        if refitter.strata is not None:
+            run["strata"] = digest(refitter.strata.of_unit.tolist())
+        refitter.checkpoint = Checkpoint(checkpoint, run)
         if fingerprint is None:
             refitter.check_same_fit(_resample if method == "bootstrap" else _deletion)
     return refitter

@@ -14,6 +14,7 @@ from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.refit import statistics
 from bayes_ij.refit.matching import matched_names
+from bayes_ij.refit.weights import Strata
 from bayes_ij.results.base import Result
 from bayes_ij.results.estimate import Estimate
 
@@ -22,7 +23,7 @@ _TOLERABLE_NOISE = 0.1
 
 
 class RefitResult(Result):
-    """`refits` has a row for each refit, with NaN where it failed, and `reasons` says why."""
+    """What the results of the bootstrap and the jackknife share."""
 
     _estimator: str
     _basis: Literal["resamples", "deletions"]
@@ -35,13 +36,16 @@ class RefitResult(Result):
         reasons: Sequence[str] = (),
         doubts: Sequence[str] = (),
         cpu_seconds: float = 0.0,
+        strata: Strata | None = None,
     ) -> None:
         self._names = estimate.index.rename("quantity")
         self._mean = estimate.to_numpy(np.float64)
         self._refits = refits[estimate.index].set_axis(self._names, axis=1).astype(np.float64)
-        self._n_units, self._cpu_seconds = n_units, cpu_seconds
+        self._n_units, self._cpu_seconds, self._strata = n_units, cpu_seconds, strata
+        self._df = n_units - (1 if strata is None else len(strata.sizes))
         values = self._refits.to_numpy()
-        self._kept = values[np.isfinite(values).all(axis=1)]
+        self._succeeded = np.isfinite(values).all(axis=1)
+        self._kept = values[self._succeeded]
         failure = f"{self.n_failed:,} of {counted(len(refits), 'refit')} failed"
         failure += f" ({listing(reasons)})" if reasons else ""
         if len(self._kept) < 2:
@@ -61,6 +65,7 @@ class RefitResult(Result):
 
     @property
     def n_units(self) -> int:
+        """The number of units that were resampled or left out."""
         return self._n_units
 
     @property
@@ -85,7 +90,7 @@ class RefitResult(Result):
             mean=self._mean,
             variance=self._variance,
             variance_mcse=self._variance_mcse(),
-            df=self.n_units - 1,
+            df=self._df,
             covariance=self._covariance,
             covariance_mcse=self._covariance_mcse,
             basis=self._basis,
@@ -125,21 +130,23 @@ class RefitResult(Result):
 
     def _title(self) -> str:
         failed = f" ({self.n_failed:,} failed)" if self.n_failed else ""
+        strata = "" if self._strata is None else f" in {len(self._strata.sizes):,} strata"
         return (
             f"{self._estimator.capitalize()} standard errors from "
-            f"{counted(len(self._refits), 'refit')}{failed} of {counted(self.n_units, 'unit')}"
+            f"{counted(len(self._refits), 'refit')}{failed} of "
+            f"{counted(self.n_units, 'unit')}{strata}"
         )
 
     def _reading(self) -> list[str]:
         intervals = (
             "mean is the estimate from all the data. Intervals are 95% Wald intervals, from t with "
-            f"{counted(self.n_units - 1, 'degree')} of freedom."
+            f"{counted(self._df, 'degree')} of freedom."
         )
         return [intervals, *(f"Warning: {message}" for message in self._warnings)]
 
 
 class JackknifeResult(RefitResult):
-    """Row n of `refits` leaves out unit n. `repeats` are fits of all the data with other seeds."""
+    """What `jackknife` returns. Row n of `estimates` leaves out unit n."""
 
     _estimator, _basis = "jackknife", "deletions"
 
@@ -151,15 +158,34 @@ class JackknifeResult(RefitResult):
         reasons: Sequence[str] = (),
         doubts: Sequence[str] = (),
         cpu_seconds: float = 0.0,
+        strata: Strata | None = None,
     ) -> None:
+        # Fits of all the data with other seeds.
         self._repeats = None if repeats is None else repeats[estimate.index].to_numpy(np.float64)
-        super().__init__(estimate, refits, len(refits), reasons, doubts, cpu_seconds)
+        super().__init__(estimate, refits, len(refits), reasons, doubts, cpu_seconds, strata)
 
     def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
-        """One row for each quantity. V = (N - 1) / N * sum_n (t_(-n) - mean t)^2.
+        """The jackknife's errors, with intervals mean -/+ t * jackknife_se.
 
-        `jackknife_se_debiased` takes out the noise of a fit that samples, and is NaN where
-        nothing is left. Intervals are mean -/+ t * jackknife_se.
+        V = sum_n (N - 1) / N * (t_(-n) - mean t)^2, where N is the size of unit n's stratum.
+
+        Parameters
+        ----------
+        ci_prob
+            The intervals' level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each quantity. `jackknife_se_debiased` takes out the noise of a fit that
+            samples, and is NaN where nothing is left.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.jackknife(lambda w, seed: {"mean": w @ [1, 2, 6] / w.sum()}, 3)
+        >>> result.summary(0.9).loc["mean", ["ci_lower", "ci_upper"]].round(2).tolist()
+        [-1.46, 7.46]
         """
         debiased = root(self._variance - (self._noise**2).sum(axis=0))
         return self._table(self._estimate().interval(ci_prob), jackknife_se_debiased=debiased)
@@ -179,20 +205,23 @@ class JackknifeResult(RefitResult):
         """Of a sum of products of (signal + normal noise), whose signal is observed less noise."""
         return np.sqrt(np.maximum(mixed - pure, pure) / (len(self._kept) - 1))
 
-    @property
-    def _scale(self) -> float:
-        return (self.n_units - 1) / self.n_units**0.5
+    @cached_property
+    def _squared_scales(self) -> Floats:
+        """(N - 1) (n - 1) / n for each refit that succeeded, with n the size of its stratum."""
+        strata = self._strata or Strata(np.zeros(self.n_units, dtype=np.intp))
+        sizes = strata.sizes[strata.of_unit[self._succeeded]]
+        return np.asarray((self.n_units - 1) * (sizes - 1) / sizes)
 
     @cached_property
     def _residuals(self) -> Floats:
-        return self._scale * statistics.deviations(self._kept)
+        return np.sqrt(self._squared_scales)[:, None] * statistics.deviations(self._kept)
 
     @cached_property
     def _noise(self) -> Floats:
         """The matrix E whose E'E is what the fit's own randomness adds to the covariance."""
         if self._repeats is None or len(self._repeats) < 2:
             return np.zeros((1, len(self._names)))
-        return self._scale * statistics.deviations(self._repeats)
+        return np.sqrt(self._squared_scales.mean()) * statistics.deviations(self._repeats)
 
     def _doubts(self) -> list[str]:
         noisy = (self._noise**2).sum(axis=0) > _TOLERABLE_NOISE * self._variance
@@ -205,7 +234,7 @@ class JackknifeResult(RefitResult):
 
 
 class BootstrapResult(RefitResult):
-    """`leave_out` runs the further refits that BCa needs when it is given no influence."""
+    """What `bootstrap` returns. `estimates` has a row for each resample."""
 
     _estimator, _basis = "bootstrap", "resamples"
 
@@ -218,18 +247,38 @@ class BootstrapResult(RefitResult):
         doubts: Sequence[str] = (),
         leave_out: Callable[[], pd.DataFrame] | None = None,
         cpu_seconds: float = 0.0,
+        strata: Strata | None = None,
     ) -> None:
+        # Runs the further refits that BCa needs when it is given no influence.
         self._leave_out = leave_out
-        super().__init__(estimate, refits, n_units, reasons, doubts, cpu_seconds)
+        super().__init__(estimate, refits, n_units, reasons, doubts, cpu_seconds, strata)
 
     def summary(
         self, ci_prob: float = 0.95, method: str = "wald", *, influence: Result | None = None
     ) -> pd.DataFrame:
-        """One row for each quantity, with a "wald", "percentile" or "bca" interval.
+        """The bootstrap's errors, with intervals.
 
-        BCa needs the units' influence. It is free from `influence`, a result of `ij` or
-        `jackknife` for the same data. Otherwise the first call runs up to `n_resamples` further
-        refits in this process.
+        Parameters
+        ----------
+        ci_prob
+            The intervals' level.
+        method
+            "wald", "percentile" or, without strata, "bca".
+        influence
+            For BCa, a result of `ij` or `jackknife` for the same data. Without one, the first call
+            runs up to `n_resamples` further refits in this process.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each quantity.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.bootstrap(lambda w, seed: {"mean": w @ [1, 2, 3, 6] / 4}, 4)
+        >>> list(result.summary(method="percentile"))
+        ['mean', 'bootstrap_se', 'bootstrap_se_mcse', 'ci_lower', 'ci_upper']
         """
         check_ci_prob(ci_prob)
         if influence is not None and method != "bca":
@@ -238,6 +287,10 @@ class BootstrapResult(RefitResult):
             return self._table(self._estimate().interval(ci_prob))
         if method == "percentile":
             return self._table(statistics.percentile_interval(self._kept, ci_prob))
+        if method == "bca" and self._strata is not None:
+            raise InputError(
+                "BCa's corrections do not hold for resamples within strata. Use method='wald'."
+            )
         if method == "bca":
             return self._table(self._bca(ci_prob, influence))
         raise unknown_name("interval method", method, ("wald", "percentile", "bca"))
@@ -271,6 +324,8 @@ class BootstrapResult(RefitResult):
         from bayes_ij.posterior.result import IJResult, analysis_of
 
         if isinstance(source, JackknifeResult):
+            if source._strata is not None:
+                raise InputError("influence has strata, and the bootstrap none. Leave them out.")
             acceleration = statistics.acceleration(-_finished(source))
         elif isinstance(source, IJResult):
             acceleration = statistics.acceleration(

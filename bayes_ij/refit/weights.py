@@ -1,0 +1,95 @@
+"""The weights of each refit, without strata and with them."""
+
+from collections.abc import Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ij.core.design import Floats, Ints, make_design
+from bayes_ij.errors import InputError, counted
+from bayes_ij.refit.estimates import Weights
+from bayes_ij.support.arguments import is_reordered
+
+
+def resample_weights(n_units: int, seed: int | np.random.Generator) -> Weights:
+    """How often each unit comes up in `n_units` draws with replacement."""
+    drawn = np.random.default_rng(seed).integers(n_units, size=n_units)
+    return np.bincount(drawn, minlength=n_units).astype(np.int64)
+
+
+def weights_without(n_units: int, unit: int) -> Weights:
+    return (np.arange(n_units) != unit).astype(np.int64)
+
+
+def weights_without_group(n_units: int, n_groups: int, group: int, seed: int) -> Weights:
+    return (np.random.default_rng(seed).permutation(n_units) % n_groups != group).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Each unit's stratum. Every refit keeps the total weight of every stratum."""
+
+    of_unit: Ints
+
+    @property
+    def sizes(self) -> Ints:
+        return np.bincount(self.of_unit)
+
+    def resample(self, seed: int) -> Weights:
+        """Hesterberg's (2004) bootknife: omit one of a stratum's n units, and draw n of the rest.
+
+        Drawing from all n would shrink the variance by (n - 1) / n. This is unbiased for a mean,
+        as Rao and Wu's rescaling is, but its weights are whole.
+        """
+        rng, sizes = np.random.default_rng(seed), self.sizes
+        size, first = sizes[self.of_unit], (np.cumsum(sizes) - sizes)[self.of_unit]
+        drawn = (rng.integers(sizes)[self.of_unit] + rng.integers(1, size)) % size
+        units = np.argsort(self.of_unit, kind="stable")[first + drawn]
+        return np.bincount(units, minlength=len(units)).astype(np.int64)
+
+    def without(self, unit: int) -> Weights | Floats:
+        """The survey jackknife: the rest of the unit's stratum weigh n / (n - 1)."""
+        inside = self.of_unit == self.of_unit[unit]
+        weights = np.where(inside, inside.sum() / (inside.sum() - 1), 1.0)
+        weights[unit] = 0
+        return weights.astype(np.int64) if inside.sum() == 2 else weights
+
+
+def checked_strata(strata: Any, n_units: int, fit: Any) -> Strata | None:
+    """None for a single stratum, which is no design. Strata are numbered as they first occur."""
+    if strata is None:
+        return None
+    if isinstance(strata, str):
+        raise InputError(f"strata is the text {strata!r}. Give the labels themselves, as an array.")
+    units, unit_of = getattr(fit, "units", None), getattr(fit, "unit_of_row", None)
+    if not isinstance(units, pd.Index):
+        units = pd.RangeIndex(n_units)
+    length = len(strata) if isinstance(strata, Sized) else n_units
+    if unit_of is not None and length == len(unit_of):
+        _check_order(strata, pd.RangeIndex(length))
+        if length == n_units and (unit_of != np.arange(n_units)).any():
+            raise InputError(
+                "Each cluster is one row, so strata could follow the rows or the sorted clusters. "
+                "Sort the data by cluster, which makes those the same."
+            )
+        design = make_design(length, units[unit_of], strata)
+        codes = design.strata[design.labels.get_indexer(units)]
+    elif length == n_units:
+        _check_order(strata, units)
+        codes = make_design(units, strata=strata).strata
+    else:
+        raise InputError(
+            f"strata has {counted(length, 'label')} for {counted(n_units, 'unit')}. Give one for "
+            "each weight: for clusters, one for each cluster."
+        )
+    return Strata(pd.factorize(codes)[0]) if codes.any() else None
+
+
+def _check_order(strata: Any, labels: pd.Index) -> None:
+    if isinstance(strata, pd.Series) and is_reordered(strata.index, labels):
+        raise InputError(
+            "The index of strata is in another order than the units, so it is unclear which label "
+            "is whose. Put them in the order of the weights, and give strata.to_numpy()."
+        )
