@@ -10,17 +10,19 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayes_ij.core.design import Floats
-from bayes_ij.errors import warn
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.errors import InputError, warn
 from bayes_ij.models.backends import choose_backend, compiled
 from bayes_ij.models.backends.pymc import WEIGHTS, NutpieSampler, import_pymc
 from bayes_ij.models.backends.stan import Program, stan_directory, without_generated_quantities
 from bayes_ij.models.columns import Columns, check_order, checked_weights, read_data
+from bayes_ij.models.new_groups import NewGroups, nested_levels, one_group
 from bayes_ij.models.records import Compilable, Draws, Prepared, Sampler, Settings, sampler_seed
-from bayes_ij.models.refits import Refit, Selection
+from bayes_ij.models.refits import Refit, Reweighted, Selection
 from bayes_ij.models.tree import build_tree, check_storable, dataset
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.refit.codec import digest
@@ -45,10 +47,43 @@ class Template(ABC):
 
     @abstractmethod
     def simulate(self, *, seed: int = 0) -> Any:
-        """Data that `fit` takes, drawn from the model."""
+        """Data that `fit` takes, drawn from the model.
+
+        Parameters
+        ----------
+        seed
+            Sets the data. Each template has further arguments for their size.
+
+        Returns
+        -------
+        pandas.DataFrame or dict
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> list(bij.models.template("glmm").simulate(seed=1))
+        ['y', 'x', 'group']
+        """
 
     def pymc_model(self, data: Any, *, weights: ArrayLike | str | None = None) -> Any:
-        """The PyMC model, with the data variable `weights` and the deterministic `log_lik`."""
+        """The PyMC model, with the data variable `weights` and the deterministic `log_lik`.
+
+        Parameters
+        ----------
+        data, weights
+            As for `fit`.
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> model = bij.models.template("poisson_re")
+        >>> [variable.name for variable in model.pymc_model(model.simulate(20)).free_RVs]
+        ['gamma', 'lambda']
+        """
         prepared, unit_weights = self._inputs(data, weights)
         return _PymcProgram(self, prepared, with_log_lik=True).model(unit_weights)
 
@@ -65,15 +100,36 @@ class Template(ABC):
         warmup: int = 1000,
         target_accept: float | None = None,
     ) -> xr.DataTree:
-        """Sample the posterior, and return it in ArviZ's groups.
+        """Sample the posterior.
 
-        `data` is a DataFrame, a dict of columns or a path. `backend` is "cmdstanpy", "stanli" or
-        "pymc"; by default the first where CmdStan is installed, and otherwise the second.
-        `cluster` names a column to store in the fit, for `ij(trace, cluster=...)`.
+        Parameters
+        ----------
+        data
+            A DataFrame, a dict of columns, or the path of a table or of Stan JSON.
+        backend
+            "cmdstanpy", "stanli" or "pymc". By default the first where CmdStan is installed, and
+            otherwise the second.
+        weights
+            An array or a column's name. They multiply the units' log-likelihoods. The stored
+            `log_lik` stays unweighted, so tell `ij` what they mean: ``freq_weights="weights"`` if
+            they count identical units, or ``log_lik="weighted/log_lik"`` for survey weights.
+        cluster
+            A column to store in the fit, for ``ij(trace, cluster=...)``.
+        seed, chains, draws, warmup, target_accept
+            The sampler's settings. `draws` and `warmup` are for each chain.
 
-        `weights`, an array or a column's name, multiply the units' log-likelihoods. The stored
-        `log_lik` stays unweighted, so tell `ij` what they mean: `freq_weights="weights"` if they
-        count identical units, or `log_lik="weighted/log_lik"` if they are survey weights.
+        Returns
+        -------
+        xarray.DataTree
+            The fit in ArviZ's groups, with its pointwise log-likelihood.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> model = bij.models.template("glmm", formula="y ~ x")
+        >>> trace = model.fit(model.simulate(50), chains=2, draws=200, warmup=200)
+        >>> trace["log_likelihood"]["log_lik"].shape
+        (2, 200, 50)
         """
         backend, start = choose_backend(backend), sampler_seed(seed)
         prepared, unit_weights = self._inputs(data, weights, cluster)
@@ -95,6 +151,7 @@ class Template(ABC):
         backend: str | None = None,
         weights: ArrayLike | str | None = None,
         cluster: ArrayLike | str | None = None,
+        groups: str | None = None,
         var_names: Any = None,
         quantities: Quantities | None = None,
         chains: int = 4,
@@ -102,25 +159,60 @@ class Template(ABC):
         warmup: int = 1000,
         target_accept: float | None = None,
     ) -> Refit:
-        """A `fit(weights, seed)` for `bootstrap` and `jackknife`, with `n_units`.
+        """A fit function for `bootstrap` and `jackknife`. The priors stay those of all the data.
 
-        It returns the posterior means of `var_names` and `quantities`, by default the template's.
-        With `cluster`, a column's name or an array, a unit is a whole cluster. `weights` are
-        survey weights, which those of each refit multiply. The priors stay those of all the data.
+        Parameters
+        ----------
+        data, backend, chains, draws, warmup, target_accept
+            As for `fit`.
+        weights
+            Survey weights, which those of each refit multiply.
+        cluster
+            A column's name or an array. A unit is then a whole cluster.
+        groups
+            One of the model's grouping columns, to check ``ij(trace, groups=...)``. A unit is then
+            a group, and each copy of it has new effects, as have the factors nested in it. The
+            backend "pymc" compiles the model again for each such refit.
+        var_names, quantities
+            As for `ij`. By default, the template's quantities.
+
+        Returns
+        -------
+        callable
+            ``fit(weights, seed)``, which returns posterior means and has `n_units` and `units`.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> model = bij.models.template("poisson_re")
+        >>> data = model.simulate(60, n_groups=6)
+        >>> fit = model.refit(data, groups="group", chains=1, draws=200, warmup=200)
+        >>> bij.bootstrap(fit, fit.n_units, n_resamples=5).estimates.shape
+        (5, 1)
         """
+        if groups is not None and cluster is not None:
+            raise InputError("Give groups or cluster, not both: the groups are the units.")
         name, labels = (cluster, None) if isinstance(cluster, str) else (None, cluster)
         check_order(labels, "cluster", data)
         prepared, base_weights = self._inputs(data, weights, name)
-        if f"{name}_log_prior" in prepared.log_prior:
+        if name in prepared.factors or f"{name}_log_prior" in prepared.log_prior:
             warn(
                 f"The model has an effect for each {name}, and one that is drawn twice keeps a "
                 "single effect. For an intercept or a group-level term, these refits give an error "
                 "between that for the same groups and that for new ones. Leave cluster out for "
-                "the first, and give ij() the clusters' log prior for the second."
+                f"the first, and give {'refit' if name in prepared.factors else 'ij'}() "
+                f"groups={name!r} for the second."
             )
         if var_names is None and quantities is None:
             quantities = self.quantities
-        source = self._source(prepared, choose_backend(backend), with_log_lik=False)
+        backend = choose_backend(backend)
+        source = self._source(prepared, backend, with_log_lik=False)
+        model_digest, new_groups = digest(source), None
+        if groups is not None:
+            name = one_group(groups, prepared.factors, self.name)
+            levels = nested_levels(name, {key: prepared.constant[key] for key in prepared.factors})
+            new_groups = NewGroups(levels, base_weights, partial(self._rebuilt, prepared, backend))
+            model_digest = digest([model_digest, "new groups", levels])
         return Refit(
             source,
             partial(self._posterior, prepared),
@@ -128,9 +220,30 @@ class Template(ABC):
             _settings(prepared, chains, draws, warmup, target_accept),
             base_weights,
             cluster=labels if name is None else prepared.constant[name],
-            model_digest=digest(source),
+            model_digest=model_digest,
             check=partial(self._check_weighted, prepared),
+            new_groups=new_groups,
         )
+
+    def _rebuilt(
+        self,
+        prepared: Prepared,
+        backend: str,
+        rows: Ints,
+        levels: Mapping[str, Ints],
+        weights: Floats,
+    ) -> Reweighted:
+        new = replace(self._regrouped(prepared, rows, levels), units=pd.RangeIndex(len(rows)))
+        renewed = {prepared.factors[name] for name in levels}
+        # The effects of new groups are not those of the old, so they cannot be asked for.
+        new = replace(
+            new,
+            dims={name: own for name, own in new.dims.items() if renewed.isdisjoint(own)},
+            coords={**new.coords}
+            | {prepared.factors[name]: np.unique(own) for name, own in levels.items()},
+        )
+        source = self._source(new, backend, with_log_lik=False)
+        return Reweighted(source, weights, partial(self._posterior, new), rows)
 
     def _inputs(
         self, data: Any, weights: ArrayLike | str | None, cluster: str | None = None
@@ -175,6 +288,10 @@ class Template(ABC):
     @abstractmethod
     def _prepare(self, data: Any) -> Prepared:
         """Check the data, and turn them into the Stan program's."""
+
+    def _regrouped(self, prepared: Prepared, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
+        """For a template with `factors`: the data of `rows`, with these levels, counted from 0."""
+        raise NotImplementedError
 
     def _check_weighted(self, prepared: Prepared, weights: Floats) -> None:
         """Refuse weights that leave the model without a posterior."""

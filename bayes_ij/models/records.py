@@ -32,6 +32,8 @@ class Prepared:
     # Columns with one value for each unit, for the groups observed_data and constant_data.
     observed: Mapping[str, ArrayLike] = field(default_factory=dict)
     constant: Mapping[str, ArrayLike] = field(default_factory=dict)
+    # The columns of `constant` whose levels have effects, each with the dimension of its levels.
+    factors: Mapping[str, str] = field(default_factory=dict)
     # The default for this model and these data.
     target_accept: float = 0.8
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayes_ij.core.design import Floats, make_design
+from bayes_ij.core.design import Floats, Ints, make_design
 from bayes_ij.models.backends import compiled
 from bayes_ij.models.columns import checked_weights
 from bayes_ij.models.records import Compilable, Draws, Settings, sampler_seed
@@ -41,6 +41,17 @@ class Selection:
         return isinstance(self.quantities, Mapping) and any(map(callable, self.quantities.values()))
 
 
+@dataclass(frozen=True)
+class Reweighted:
+    """What one refit samples: a model with its data, and the weights of its rows."""
+
+    source: Compilable
+    weights: Floats
+    posterior: Callable[[Draws, int], xr.Dataset]
+    # The original row behind each of its rows.
+    rows: Ints
+
+
 class Refit:
     """`fit(weights, seed)`: posterior means, labelled like the rows of `ij`.
 
@@ -60,10 +71,12 @@ class Refit:
         model_digest: str,
         cache_key: str | None = None,
         check: Callable[[Floats], None] | None = None,
+        new_groups: Callable[[Floats], Reweighted] | None = None,
     ) -> None:
         design = make_design(len(base_weights), cluster)
         self.units: pd.Index = design.labels
         self.n_units: int = len(design.labels)
+        self.unit_of_row: Ints | None = design.unit_of
         # No digest sees into a function. Without a fingerprint, a checkpoint is checked by refits.
         self.fingerprint: str | None = (
             None
@@ -72,22 +85,19 @@ class Refit:
         )
         self._source, self._key = source, cache_key or model_digest
         self._posterior, self._selection, self._settings = posterior, selection, settings
-        self._base_weights, self._unit_of, self._check = base_weights, design.unit_of, check
+        self._base_weights, self._check, self._new_groups = base_weights, check, new_groups
 
     def __repr__(self) -> str:
         return f"<fit(weights, seed) for {self.n_units:,} units>"
 
     def __call__(self, weights: ArrayLike, seed: int) -> pd.Series:
-        resampled = checked_weights(weights, self.n_units)
-        if self._unit_of is not None:
-            resampled = resampled[self._unit_of]
-        combined = checked_weights(resampled * self._base_weights, len(resampled))
-        if self._check is not None:
-            self._check(combined)
+        task = self.reweighted(weights)
+        # New groups bring new data, and so a model that no other refit can use.
+        sampler = task.source.compile() if self._new_groups else compiled(task.source, self._key)
         # One core each: the executor spreads the refits.
-        run = compiled(self._source, self._key)(combined, sampler_seed(seed), self._settings, 1)
+        run = sampler(task.weights, sampler_seed(seed), self._settings, 1)
         draws = quantity_draws(
-            self._posterior(run.draws, seed),
+            task.posterior(run.draws, seed),
             var_names=self._selection.var_names,
             quantities=self._selection.quantities,
         )
@@ -96,3 +106,15 @@ class Refit:
         # A warning raised in a worker would be lost, so doubts travel with the estimates.
         means.attrs["warnings"] = (DIVERGED,) * (run.divergences > 0) + (UNMIXED,) * bool(unmixed)
         return means
+
+    def reweighted(self, weights: ArrayLike) -> Reweighted:
+        """Private to the package: what a call with these weights would sample."""
+        resampled = checked_weights(weights, self.n_units)
+        if self.unit_of_row is not None:
+            resampled = resampled[self.unit_of_row]
+        combined = checked_weights(resampled * self._base_weights, len(resampled))
+        if self._check is not None:
+            self._check(combined)
+        if self._new_groups is not None:
+            return self._new_groups(resampled)
+        return Reweighted(self._source, combined, self._posterior, np.arange(len(combined)))

@@ -1,6 +1,7 @@
 """Gaussian and Bernoulli regressions with group terms, under rstanarm's default priors."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import unknown_name
 from bayes_ij.models.base import Template
 from bayes_ij.models.columns import Columns
@@ -49,9 +50,19 @@ class Glmm(Template):
         return quantities
 
     def simulate(self, n_units: int = 200, *, n_groups: int = 20, seed: int = 0) -> pd.DataFrame:
-        """Columns `y`, `x` and `group`, whatever the formula.
+        """Data whose linear predictor is 0.5 + x, with group intercepts of sd 0.7; sigma is 1.
 
-        The linear predictor is 0.5 + x, with group intercepts of sd 0.7; sigma is 1.
+        Parameters
+        ----------
+        n_units, n_groups
+            The numbers of rows and of groups.
+        seed
+            Sets the data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `y`, `x` and `group`, whatever the formula.
         """
         rng = np.random.default_rng(seed)
         x, group = rng.normal(size=n_units), rng.integers(n_groups, size=n_units)
@@ -79,10 +90,18 @@ class Glmm(Template):
             log_prior={f"{group}_log_prior": (f"{group}_level",) for group in groups},
             observed={"y": y},
             constant={group: batch.levels[batch.level_of] for group, batch in groups.items()},
+            factors={group: f"{group}_level" for group in groups},
             # As in rstanarm: the scales of group effects need short steps.
             target_accept=0.95 if batches else 0.8,
             batches=batches,
         )
+
+    def _regrouped(self, prepared: Any, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
+        data = prepared.data
+        batches = tuple(batch.of_rows(rows, levels.get(batch.group)) for batch in prepared.batches)
+        taken = {"N": len(rows), "y": data["y"][rows]}
+        taken |= _patterns(data["X"][data["pattern"][rows] - 1], batches)
+        return replace(prepared, data=data | taken, batches=batches)
 
     def _priors(self, prepared: Prepared, weights: Floats) -> dict[str, Any]:
         data, names = prepared.data, list(np.asarray(prepared.coords["coefficient"]))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError, listing
 from bayes_ij.models.columns import Columns
 from bayes_ij.models.formula import GroupTerm
@@ -31,6 +31,13 @@ class Batch:
     @property
     def n_effects(self) -> int:
         return len(self.levels) * len(self.terms)
+
+    def of_rows(self, rows: Ints, new_level_of: Ints | None) -> "Batch":
+        """For these rows, with new levels or the same."""
+        taken = replace(self, level_of=self.level_of[rows], design=self.design[rows])
+        if new_level_of is None:
+            return taken
+        return replace(taken, levels=pd.RangeIndex(new_level_of.max() + 1), level_of=new_level_of)
 
 
 def batches_of(groups: Sequence[GroupTerm], columns: Columns, n_rows: int) -> tuple[Batch, ...]:

@@ -1,12 +1,13 @@
 """Two crossed random effects (Giordano and Broderick, 4.3)."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.models.base import Template
 from bayes_ij.models.columns import Columns
 from bayes_ij.models.priors import mean_and_sd
@@ -27,9 +28,19 @@ class Pilots(Template):
         return {"mu": "mu", "log_sigma_y": "log(sigma_y)", **ratios}
 
     def simulate(self, *, n_groups: int = 5, n_scenarios: int = 8, seed: int = 0) -> pd.DataFrame:
-        """One `y` for each `group_id` and `scenario_id`.
+        """Data with mu 0.45, sigma_y 0.2, sigma_group 0.1 and sigma_scenario 0.35.
 
-        mu is 0.45, sigma_y 0.2, sigma_group 0.1 and sigma_scenario 0.35.
+        Parameters
+        ----------
+        n_groups, n_scenarios
+            The numbers of levels.
+        seed
+            Sets the data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One `y` for each `group_id` and `scenario_id`.
         """
         rng = np.random.default_rng(seed)
         group, scenario = np.divmod(np.arange(n_groups * n_scenarios), n_scenarios)
@@ -52,8 +63,15 @@ class Pilots(Template):
             coords={name: labels for name, (_, labels) in levels.items()},
             observed={"y": y},
             constant={f"{name}_id": labels[codes] for name, (codes, labels) in levels.items()},
+            factors={f"{name}_id": name for name in FACTORS},
             target_accept=0.95,
         )
+
+    def _regrouped(self, prepared: Prepared, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
+        taken = {name: prepared.data[name][rows] for name in ("y", *prepared.factors)}
+        for name, own in levels.items():
+            taken |= {name: own + 1, f"n_{prepared.factors[name]}s": int(own.max()) + 1}
+        return replace(prepared, data={**prepared.data, **taken, "N": len(rows)})
 
     def _priors(self, prepared: Prepared, weights: Floats) -> dict[str, Any]:
         centre, scale = mean_and_sd(prepared.data["y"], weights, "y")

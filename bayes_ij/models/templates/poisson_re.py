@@ -1,12 +1,13 @@
 """Poisson counts with a Gamma random effect for each group (Giordano and Broderick, 4.1)."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
 from bayes_ij.models.base import Template
 from bayes_ij.models.columns import Columns
@@ -28,7 +29,22 @@ class PoissonRe(Template):
     def simulate(
         self, n_units: int = 200, *, n_groups: int = 20, gamma: float = 1.5, seed: int = 0
     ) -> pd.DataFrame:
-        """Columns `y` and `group`. Each observation falls in a group at random."""
+        """Data in which each observation falls in a group at random.
+
+        Parameters
+        ----------
+        n_units, n_groups
+            The numbers of rows and of groups.
+        gamma
+            Its true value.
+        seed
+            Sets the data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `y` and `group`.
+        """
         rng = np.random.default_rng(seed)
         effects = rng.gamma(SHAPE, 1 / RATE, n_groups)
         group = rng.integers(n_groups, size=n_units)
@@ -46,7 +62,12 @@ class PoissonRe(Template):
             coords={"group_level": groups},
             observed={"y": y},
             constant={"group": groups[group]},
+            factors={"group": "group_level"},
         )
+
+    def _regrouped(self, prepared: Prepared, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
+        y, group = prepared.data["y"][rows], levels["group"] + 1
+        return replace(prepared, data={"N": len(y), "G": int(group.max()), "y": y, "group": group})
 
     def _check_weighted(self, prepared: Prepared, weights: Floats) -> None:
         if weights @ prepared.data["y"] == 0:
