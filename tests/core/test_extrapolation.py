@@ -76,6 +76,13 @@ def test_a_skewed_posterior_has_its_exact_jackknife(large_count):
     assert one_fit({"rate": rate}, log_lik, "log(rate)") == pytest.approx(exact, abs=skew / 4)
 
 
+def test_the_spread_without_a_unit_is_extrapolated_too():
+    log_lik, _ = normal_case(0.8, 0.0)
+    exact = jackknife_of(1 / (1 - np.array([0.8, *[0.2 / N_SMALL] * N_SMALL])))
+    missed = abs(importance_sampled(Z**2, log_lik) - exact)
+    assert one_fit({"z": Z}, log_lik, "z**2") == pytest.approx(exact, abs=missed / 20)
+
+
 def test_a_positive_variable_is_extrapolated_on_the_scale_where_it_is_normal():
     log_lik, exact = normal_case(0.8, 0.4)
     missed = abs(importance_sampled(Z, log_lik) - exact)
@@ -102,6 +109,13 @@ def test_a_unit_whose_removal_leaves_no_mode_keeps_its_importance_weights():
     assert_importance_sampled({"z": Z}, log_lik)
 
 
+def test_a_total_log_likelihood_with_a_saddle_and_no_mode_is_not_extrapolated():
+    other = quantile_draws(stats.norm, seed=1)
+    total = 2 * Z * other**2 - 2 * Z**3 - (Z**2 + other**2) / 2
+    log_lik = with_small_units(0.4 * Z - 0.4 * Z**2, total)
+    assert_importance_sampled({"z": Z, "other": other}, log_lik)
+
+
 def test_under_a_strong_prior_importance_weights_are_trusted_further():
     assert 0.5 < array_stats.psislw(2 * Z)[1] < 0.7
     assert_extrapolated({"z": Z}, *normal_case(0.0, 2.0))
@@ -126,5 +140,6 @@ def test_a_model_too_large_or_with_too_few_draws_is_not_extrapolated(n_draws, mo
     log_lik, exact = normal_case(0.8, 0.4, z)
     posterior = {"z": z} | {f"other_{n}": values for n, values in enumerate(others)}
     assert_importance_sampled(posterior, log_lik)
-    del posterior["other_0"]
+    # A copy that was rounded on its way to a file is no further parameter.
+    posterior["other_0"] = (3 * z).round(5)
     assert_extrapolated(posterior, log_lik, exact)

@@ -64,10 +64,11 @@ def _stan_fit():
     return bij.models.refit_stan(STORED / "mean.stan", data, backend="stanli", **SHORT)
 
 
+# quantile is absent: its fingerprint holds a QR decomposition, whose last bits vary with the BLAS.
 READY_FITS = {
     "poisson_re": _template_fit("poisson_re"),
     "glmm": _template_fit("glmm", formula="y ~ x + (1 | group)"),
-    "quantile": _template_fit("quantile", cluster="group", formula="y ~ x", tau=0.75),
+    "glmm_clusters": _template_fit("glmm", cluster="group", formula="y ~ x"),
     "poisson_re_in_pymc": _template_fit("poisson_re", backend="pymc"),
     "own_stan": _stan_fit,
     "own_pymc": _pymc_fit,
