@@ -20,11 +20,8 @@ T = TypeVar("T")
 Tile = NDArray[np.floating[Any]]
 
 
-class LogLik(ABC):
-    """A (draw, observation) log-likelihood that is read in tiles of consecutive observations.
-
-    Its rows are the fit's kept draws, chain after chain. It can be read any number of times.
-    """
+class Observations:
+    """The columns of a log-likelihood, without their values."""
 
     # For the output, as in "log_likelihood/y".
     name: str
@@ -35,8 +32,20 @@ class LogLik(ABC):
     # For each stacked variable, an array without values that has the dimensions and the
     # coordinates of its observations. Its attribute `summed` lists the other dimensions.
     layouts: Sequence[xr.DataArray] = ()
-    # Where the order of stacked variables is not the user's, a sentence that says whose it is.
+    # Where the order of several variables decides that of the observations and is not the user's:
+    # whose it is, and how to name it.
     guessed_order: str | None = None
+    # Where missing rows were imputed and so are no observations: one entry for each row.
+    all_rows: "Observations | None" = None
+    is_observed: NDArray[np.bool_] | None = None
+
+
+class LogLik(Observations, ABC):
+    """A (draw, observation) log-likelihood that is read in tiles of consecutive observations.
+
+    Its rows are the fit's kept draws, chain after chain. It can be read any number of times.
+    """
+
     # What the user should know of its variables, and doubts about them.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

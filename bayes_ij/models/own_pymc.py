@@ -11,7 +11,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_ij.errors import InputError, listing, unknown_name
-from bayes_ij.models.backends.pymc import NutpieSampler, import_pymc, without_c_compiler
+from bayes_ij.io.log_lik.model_checks import refuse_minibatches
+from bayes_ij.io.log_lik.pymc_graphs import plain, pointwise, without_c_compiler
+from bayes_ij.models.backends.pymc import NutpieSampler, import_pymc
+from bayes_ij.models.pymc_units import Columns, units_of
 from bayes_ij.models.records import Draws, Sampler, Settings
 from bayes_ij.models.refits import Refit, Selection
 from bayes_ij.models.tree import dataset, unnamed_dims
@@ -50,8 +53,9 @@ def refit_pymc(
 
     The weights multiply the elements of the observed variable's log-likelihood. `log_lik` names
     other or fewer variables: observed ones, or Potentials with an element for each observation.
-    Several need `combine`, as in `ij`. `cluster` is an array, or the name of a `pm.Data`. The
-    estimates are the posterior means of `var_names` and `quantities`, by default of everything.
+    Several need `combine`, and are paired as in `ij`. So is `cluster`: an array, a Series, or the
+    name of a `pm.Data` or a dimension. The estimates are the posterior means of `var_names` and
+    `quantities`, by default of everything.
     """
     pm = import_pymc()
     import cloudpickle
@@ -64,11 +68,13 @@ def refit_pymc(
             "Marginalise the discrete variables, or write your own fit(weights, seed)."
         )
     settings = Settings(chains, draws, warmup, target_accept)
-    if isinstance(cluster, str):
-        cluster = _data_named(model, cluster)
     # Through bytes, so that the copy shares no data with a model that may change later.
     copy = cloudpickle.loads(cloudpickle.dumps(model))
-    weights = _add_weights(pm, copy, _terms(pm, copy, log_lik), combine)
+    terms = _terms(pm, copy, log_lik)
+    with without_c_compiler():
+        shapes = {name: tuple(term.shape.eval()) for name, term in terms.items()}
+        columns, cluster = units_of(copy, shapes, log_lik, combine, cluster)
+    weights = _add_weights(pm, copy, terms, columns, combine)
     coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
     return Refit(
         _PickledModel(cloudpickle.dumps((copy, weights.name))),
@@ -81,18 +87,6 @@ def refit_pymc(
         # The digest cannot see inside a user's own Op, so it must not choose a compiled model.
         cache_key=uuid.uuid4().hex,
     )
-
-
-def _data_named(model: Any, name: str) -> Any:
-    known = {variable.name: variable for variable in model.data_vars}
-    if name not in known:
-        raise unknown_name("pm.Data variable", name, known)
-    return np.ravel(_value(known[name]))
-
-
-def _value(variable: Any) -> Any:
-    with without_c_compiler():
-        return variable.eval()
 
 
 def _terms(pm: Any, model: Any, log_lik: str | Sequence[str] | None) -> dict[str, Any]:
@@ -108,35 +102,47 @@ def _terms(pm: Any, model: Any, log_lik: str | Sequence[str] | None) -> dict[str
     for name in names:
         if name not in observed | potentials:
             raise unknown_name("observed variable or Potential", name, observed | potentials)
-    logps = {
-        name: potentials[name]
-        if name in potentials
-        else pm.logp(observed[name], model.rvs_to_values[observed[name]], warn_rvs=False)
+    refuse_minibatches(model, names)
+    return {
+        name: plain(potentials[name]) if name in potentials else _logp(pm, model, observed[name])
         for name in names
     }
-    return {name: getattr(logp, "values", logp) for name, logp in logps.items()}
 
 
-def _add_weights(pm: Any, model: Any, terms: Mapping[str, Any], combine: str | None) -> Any:
+def _logp(pm: Any, model: Any, rv: Any) -> Any:
+    """The pointwise log density of an observed variable, in the model's own free variables."""
+    from pytensor.graph import ancestors, graph_replace
+
+    values, sound = pointwise(model, rv)
+    sound = graph_replace(sound, {value: free for free, value in values.items()}, strict=False)
+    if plain(rv) is not rv or getattr(rv.owner.op, "inline_logprob", False):
+        return sound
+    # The fingerprints in checkpoints are of pm.logp's graph, so it is used wherever it can be. For
+    # a derived distribution it holds clones of the free variables, which the model does not know.
+    try:
+        logp = pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False)
+    except (NotImplementedError, TypeError, ValueError):
+        return sound
+    own = set(model.basic_RVs)
+    used, needed = (set(ancestors([graph], own)) for graph in (logp, sound))
+    has_clones = {each.name for each in used - own if each.owner} & {each.name for each in own}
+    return sound if has_clones or not needed & own <= used else logp
+
+
+def _add_weights(
+    pm: Any, model: Any, terms: Mapping[str, Any], columns: Columns, combine: str | None
+) -> Any:
     """The model counts each observation once already, so this adds (weight - 1) times more."""
     import pytensor.tensor as pt
 
-    if combine not in ("sum", "stack") and (combine is not None or len(terms) > 1):
-        raise InputError(
-            f"Say how {listing(terms)} relate: combine='sum' if they describe the same units, or "
-            "combine='stack' if different ones."
-        )
-    flat = [term.ravel() for term in terms.values()]
-    sizes = [int(_value(term.size)) for term in flat]
-    if combine == "sum" and len(set(sizes)) > 1:
-        raise InputError(
-            f"{listing(terms)} have {listing(sizes)} observations, so they cannot describe the "
-            "same units. Use combine='stack'."
-        )
+    flat = [
+        term.ravel() if taken is None else pt.concatenate([term.ravel(), pt.zeros(1)])[taken]
+        for term, taken in zip(terms.values(), columns.taken, strict=True)
+    ]
     with model:
-        weights = pm.Data(_WEIGHTS, np.ones(sizes[0] if combine == "sum" else sum(sizes)))
-        pointwise = sum(flat) if combine == "sum" else pt.concatenate(flat)
-        pm.Potential(f"{_WEIGHTS}_term", ((weights - 1) * pointwise).sum())
+        weights = pm.Data(_WEIGHTS, np.ones(columns.size))
+        each = sum(flat) if combine == "sum" else pt.concatenate(flat)
+        pm.Potential(f"{_WEIGHTS}_term", ((weights - 1) * each).sum())
     return weights
 
 

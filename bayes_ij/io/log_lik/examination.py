@@ -1,19 +1,112 @@
-"""What the rest of a fit shows about its log-likelihood variables."""
+"""What the rest of a fit, or its model, shows about its log-likelihood variables."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import xarray as xr
 
+from bayes_ij.errors import counted, listing
+from bayes_ij.io.log_lik.imputation import with_its_rows
+from bayes_ij.io.log_lik.model_checks import refuse_minibatches
 from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.io.log_lik.pymc_graphs import current_data
+
+Groups = Mapping[str, xr.Dataset]
+Shape = tuple[int, ...]
+
+# Fewer terms than this, each for at least as many values, are joint densities and not units.
+_FEW = 10
 
 
-def examined(
-    variables: Sequence[Named], groups: Mapping[str, xr.Dataset], log_lik: Any, model: Any
-) -> list[Named]:
-    """The variables with what is known of their order. `log_lik` and `model` are as given."""
-    if len(variables) == 1 or (isinstance(log_lik, list | tuple) and len(log_lik) > 1):
-        return list(variables)
-    whose = "the model's" if variables[0].name.startswith("model/") else "the stored one"
-    return [replace(each, guessed_order=f"That order is {whose}.") for each in variables]
+def examined(variables: Sequence[Named], groups: Groups, log_lik: Any, model: Any) -> list[Named]:
+    """The variables with their rows, their order and doubts. `log_lik` and `model` are as given."""
+    if "pymc" not in sys.modules or not isinstance(model, sys.modules["pymc"].Model):
+        model = None
+    if model is not None:
+        refuse_minibatches(model, [_short(variable) for variable in variables])
+    data = [_data_shape(variable, groups, model) for variable in variables]
+    doubts = (*_joint_terms(variables, data), *_other_rows(variables, data))
+    first, *rest = (with_its_rows(variable, groups, model) for variable in variables)
+    order = _guessed_order(variables, groups, log_lik, model) if rest else None
+    return [replace(first, warnings=first.warnings + doubts, guessed_order=order), *rest]
+
+
+def _short(variable: Named) -> str:
+    return variable.name.rpartition("/")[2]
+
+
+def _shape(variable: Named) -> Shape:
+    return tuple(variable.array.sizes[dim] for dim in variable.dims)
+
+
+def _data_shape(variable: Named, groups: Groups, model: Any) -> Shape | None:
+    """The shape of the data that a variable is the density of, where that is known."""
+    name = _short(variable)
+    if "observed_data" in groups and name in groups["observed_data"].data_vars:
+        return groups["observed_data"][name].shape
+    data = None if model is None else current_data(model, name)
+    return None if data is None else data.shape
+
+
+def _joint_terms(variables: Sequence[Named], data: Sequence[Shape | None]) -> list[str]:
+    sizes = [prod(_shape(variable)) for variable in variables]
+    joint = []
+    for variable, size, shape in zip(variables, sizes, data, strict=True):
+        if size == max(sizes):
+            continue
+        if shape is None and size == 1:
+            joint.append(f"{_short(variable)} (a single term)")
+        elif shape and (size == 1 < prod(shape) or size < _FEW <= prod(shape) // max(size, 1)):
+            joint.append(f"{_short(variable)} ({counted(size, 'term')} for {prod(shape):,} values)")
+    doubt = (
+        f"Among the pointwise log-likelihoods seems to be a joint density: {listing(joint)}. "
+        "Each term counts as one observation, so the errors miss how the values within it vary, "
+        "and may be far off. Give it a term for each independent observation, or leave it out of "
+        "log_lik= / --log-lik to hold its data fixed."
+    )
+    return [doubt] if joint else []
+
+
+def _other_rows(variables: Sequence[Named], data: Sequence[Shape | None]) -> list[str]:
+    """A stored log-likelihood of far more or fewer rows than the fit's data."""
+    doubts = []
+    for variable, shape in zip(variables, data, strict=True):
+        own = _shape(variable)
+        if not own or not shape or len(own) != len(shape) or own[1:] != shape[1:] or own[0] == 1:
+            continue
+        # A few rows may be lost to lags or missing values.
+        if not 0.8 <= own[0] / max(shape[0], 1) <= 1:
+            doubts.append(
+                f"{variable.name} has {counted(own[0], 'row')}, and the observed data of that name "
+                f"have {shape[0]:,}. If it is of a minibatch (pm.Minibatch), of a subset, or of "
+                "data that were set for prediction, the errors are wrong. Compute it for all the "
+                "rows that were fitted, from MCMC draws."
+            )
+    return doubts
+
+
+def _guessed_order(
+    variables: Sequence[Named], groups: Groups, log_lik: Any, model: Any
+) -> str | None:
+    names = [_short(variable) for variable in variables]
+    is_listed = isinstance(log_lik, list | tuple) and len(log_lik) == len(variables)
+    # A Dataset that a library made has that library's order.
+    is_own = isinstance(log_lik, xr.Dataset) and "created_at" not in log_lik.attrs
+    if is_listed or is_own:
+        return None
+    is_computed = variables[0].name.startswith("model/")
+    whose = "as the model has them" if is_computed else "as the fit happens to store them"
+    others = [rv.name for rv in model.observed_RVs] if model is not None else []
+    if not others and "observed_data" in groups:
+        others = [str(name) for name in groups["observed_data"].data_vars]
+    declared = [name for name in others if name in names]
+    if sorted(declared) != sorted(names):
+        declared = names
+    conflict = "" if declared == names else f", although the model has {listing(declared)}"
+    return (
+        f"taken in the order {listing(names)}, {whose}{conflict}. Name them in the order of your "
+        f"rows, as in log_lik={declared!r}, or with one --log-lik for each."
+    )

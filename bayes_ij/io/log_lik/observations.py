@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,29 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import Draws, Rows, find_draws, pair
+from bayes_ij.io.log_lik.layouts import (
+    Alignment,
+    alignment,
+    has_labels,
+    index_of,
+    is_positions,
+    labels_of,
+)
 from bayes_ij.io.log_lik.terms import Term
 from bayes_ij.io.log_lik.tiling import TermsLogLik
 from bayes_ij.io.storage.lazy import reordered
 from bayes_ij.support import limits
-from bayes_ij.support.text import label_text
+
+__all__ = [
+    "Named",
+    "combined",
+    "has_labels",
+    "index_of",
+    "is_positions",
+    "make_terms",
+    "notes_on_cells",
+    "paired",
+]
 
 
 @dataclass(frozen=True)
@@ -28,10 +45,12 @@ class Named:
     rows: Rows
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    # As in `LogLik`.
+    # As in `Observations`.
     guessed_order: str | None = None
     # If only the observed part of an imputed variable is stored: True where it was observed.
     observed: xr.DataArray | None = None
+    # Whether it may be such a part, of rows that nothing in the fit shows.
+    rows_unknown: bool = False
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -51,7 +70,7 @@ def paired(name: str, array: xr.DataArray, posterior: Draws) -> Named:
 
 def make_terms(variables: Sequence[Named], unit_dim: str | Sequence[str] | None) -> list[Term]:
     wanted = [unit_dim] if isinstance(unit_dim, str) else list(unit_dim or ())
-    known = list(dict.fromkeys(dim for variable in variables for dim in variable.dims))
+    known = list(dict.fromkeys(dim for v in variables for dim in (*v.dims, *_row_dims(v))))
     for dim in wanted:
         if dim not in known and any(
             dim in v.array.coords for v in variables if dim not in v.array.dims
@@ -65,6 +84,10 @@ def make_terms(variables: Sequence[Named], unit_dim: str | Sequence[str] | None)
     return [_term(variable, wanted) for variable in variables]
 
 
+def _row_dims(variable: Named) -> tuple[Hashable, ...]:
+    return () if variable.observed is None else variable.observed.dims
+
+
 def _term(variable: Named, wanted: list[str]) -> Term:
     array, name = variable.array, variable.name
     if array.dtype.kind not in "fiu":
@@ -75,6 +98,13 @@ def _term(variable: Named, wanted: list[str]) -> Term:
         f"The number of values in {name}", array.size, limits.MAX_VALUES_STREAMED, "Thin the draws."
     )
     dims = tuple(dim for dim in variable.dims if not wanted or dim in wanted)
+    if asked := [dim for dim in _row_dims(variable) if dim in wanted]:
+        if len(asked) < len(_row_dims(variable)):
+            raise InputError(
+                f"{name} holds only the cells that were not imputed, in one row, so unit_dim "
+                f"cannot sum it. Give cluster={asked[0]!r} / --cluster {asked[0]} instead."
+            )
+        dims = variable.dims
     if wanted and not dims:
         raise InputError(
             f"{variable.describe()} has none of the dimensions in unit_dim ({listing(wanted)}). "
@@ -84,17 +114,6 @@ def _term(variable: Named, wanted: list[str]) -> Term:
 
 
 def combined(
-    variables: Sequence[Named], terms: Sequence[Term], combine: str | None, kind: type[TermsLogLik]
-) -> TermsLogLik:
-    log_lik = _combined(variables, terms, combine, kind)
-    log_lik.notes = tuple(note for variable in variables for note in variable.notes)
-    log_lik.warnings = tuple(doubt for variable in variables for doubt in variable.warnings)
-    if len(log_lik.parts) > 1:
-        log_lik.guessed_order = variables[0].guessed_order
-    return log_lik
-
-
-def _combined(
     variables: Sequence[Named], terms: Sequence[Term], combine: str | None, kind: type[TermsLogLik]
 ) -> TermsLogLik:
     if combine not in (None, "sum", "stack"):
@@ -116,93 +135,128 @@ def _combined(
         "Sum those of one unit with unit_dim= / --unit-dim.",
     )
     layouts = [_layout(v, term) for v, term in zip(variables, terms, strict=True)]
+    log_lik = (_stacked if stacked else _summed)(variables, terms, layouts, kind)
+    log_lik.notes += tuple(note for variable in variables for note in variable.notes)
+    log_lik.warnings += tuple(doubt for variable in variables for doubt in variable.warnings)
+    return log_lik
+
+
+def _stacked(
+    variables: Sequence[Named],
+    terms: Sequence[Term],
+    layouts: Sequence[xr.DataArray],
+    kind: type[TermsLogLik],
+) -> TermsLogLik:
     names = [term.name for term in terms]
-    if stacked:
-        short = [name.rpartition("/")[2] for name in names]
-        labels = [
-            f"{name}[{label}]" if layout.dims else name
-            for name, layout in zip(
-                short if len(set(short)) == len(short) else names, layouts, strict=True
-            )
-            for label in _labels(layout)
-        ]
-        parts = [[term] for term in terms]
-        return kind(", ".join(names), parts, pd.Index(labels), {"observation": size}, layouts)
+    short = [name.rpartition("/")[2] for name in names]
+    labels = [
+        f"{name}[{label}]" if layout.dims else name
+        for name, layout in zip(
+            short if len(set(short)) == len(short) else names, layouts, strict=True
+        )
+        for label in labels_of(layout)
+    ]
+    parts = [[term] for term in terms]
+    log_lik = kind(", ".join(names), parts, pd.Index(labels), {"observation": len(labels)}, layouts)
+    log_lik.guessed_order = variables[0].guessed_order
+    if all(variable.observed is None for variable in variables):
+        return log_lik
+    observed = [_columns(v, layout) >= 0 for v, layout in zip(variables, layouts, strict=True)]
+    return _only_observed(log_lik, [np.ravel(each) for each in observed])
+
+
+def _summed(
+    variables: Sequence[Named],
+    terms: Sequence[Term],
+    layouts: Sequence[xr.DataArray],
+    kind: type[TermsLogLik],
+) -> TermsLogLik:
     # The most fully labelled variable names the observations.
     lead = max(layouts, key=lambda layout: sum(has_labels(layout, d) for d in layout.dims))
-    summed = [
-        term if layout is lead else _aligned(term, layout, lead)
-        for term, layout in zip(terms, layouts, strict=True)
-    ]
+    unlocated = _unlocated(variables)
+    if unlocated and len({layout.size for layout in layouts}) > 1:
+        raise InputError(unlocated[0])
+    moves = [alignment(layout, lead) for layout in layouts]
+    observed = None
+    if all(variable.observed is None for variable in variables):
+        summed = [_moved(term, move) for term, move in zip(terms, moves, strict=True)]
+    else:
+        columns = [
+            _columns(variable, layout).isel(move.orders).transpose(*move.dims).values.ravel()
+            for variable, layout, move in zip(variables, layouts, moves, strict=True)
+        ]
+        observed = np.max(columns, axis=0) >= 0
+        summed = [_taking(t, own[observed]) for t, own in zip(terms, columns, strict=True)]
     dims = {str(dim): size for dim, size in lead.sizes.items()}
-    return kind(" + ".join(names), [summed], _labels(lead), dims, [lead])
+    log_lik = kind(" + ".join(t.name for t in terms), [summed], labels_of(lead), dims, [lead])
+    log_lik.warnings = (*unlocated, *(doubt for move in moves for doubt in move.doubts))
+    if any(move.orders or move.dims != own.dims for move, own in zip(moves, layouts, strict=True)):
+        log_lik.guessed_order = variables[0].guessed_order
+    return log_lik if observed is None or observed.all() else _only_observed(log_lik, [observed])
+
+
+def _unlocated(variables: Sequence[Named]) -> list[str]:
+    names = [variable.name for variable in variables if variable.rows_unknown]
+    doubt = (
+        f"{listing(names)}: by the name, PyMC imputed missing values and stored only the other "
+        "rows, and the fit does not show which. Unless all of the summed variables lack the same "
+        "rows, the sum joins different units. Pass model=, or keep the imputed variables in the "
+        "posterior."
+    )
+    return [doubt] if names and len(variables) > 1 else []
+
+
+def _columns(variable: Named, layout: xr.DataArray) -> xr.Variable:
+    """The stored column of each cell of `layout`, and -1 where it was imputed."""
+    seen = np.ones(layout.shape, bool) if variable.observed is None else variable.observed.values
+    return xr.Variable(layout.dims, np.where(seen, np.cumsum(seen).reshape(seen.shape) - 1, -1))
+
+
+def _taking(term: Term, columns: Rows) -> Term:
+    return term if np.array_equal(columns, np.arange(term.size)) else replace(term, columns=columns)
+
+
+def _moved(term: Term, move: Alignment) -> Term:
+    variable = term.variable
+    for dim, order in move.orders.items():
+        variable = reordered(term.name, variable, dim, order)
+    return replace(term, variable=variable, observation_dims=move.dims)
+
+
+def _only_observed(whole: TermsLogLik, observed: Sequence[np.ndarray]) -> TermsLogLik:
+    """`whole` is labelled for all rows, and its terms hold those that are `observed`."""
+
+    def narrowed(layout: xr.DataArray, seen: np.ndarray) -> xr.DataArray:
+        if seen.all():
+            return layout
+        stored = str(layout.name).rpartition("/")[2] + "_dim_0"
+        if layout.ndim > 1:
+            return xr.DataArray(seen[seen], dims=stored, name=layout.name)
+        (dim,) = layout.dims
+        if dim not in layout.xindexes:
+            layout = layout.assign_coords({dim: np.arange(len(seen))})
+        return layout.isel({dim: seen}).rename({dim: stored})
+
+    layouts = [narrowed(*pair) for pair in zip(whole.layouts, observed, strict=True)]
+    seen = np.concatenate(observed)
+    dim = str(layouts[0].dims[0]) if len(layouts) == 1 else "observation"
+    labels = whole.labels[seen]
+    log_lik = type(whole)(whole.name, whole.parts, labels, {dim: len(labels)}, layouts)
+    log_lik.guessed_order, log_lik.warnings = whole.guessed_order, whole.warnings
+    log_lik.all_rows, log_lik.is_observed = whole, seen
+    return log_lik
 
 
 def _layout(variable: Named, term: Term) -> xr.DataArray:
     """An array that takes no memory, with the observations' dimensions and coordinates."""
+    if variable.observed is not None:
+        return variable.observed.rename(variable.name).assign_attrs(summed=[])
     nothing = xr.Variable(term.observation_dims, np.broadcast_to(False, term.shape))
     coords = variable.array.coords
     others = [n for n, c in coords.items() if not c.dims or not set(c.dims) <= set(nothing.dims)]
     kept = coords.to_dataset().drop_vars(others).coords if len(others) < len(coords) else None
     summed = [dim for dim in variable.dims if dim not in nothing.dims]
     return xr.DataArray(nothing, kept, name=variable.name, attrs={"summed": summed})
-
-
-def index_of(array: xr.DataArray, dim: Hashable) -> pd.Index:
-    return array.indexes[dim] if dim in array.xindexes else pd.RangeIndex(array.sizes[dim])
-
-
-def is_positions(index: pd.Index) -> bool:
-    """Whether labels are just 0, 1, 2, ..., as tools write where there are none."""
-    if isinstance(index, pd.MultiIndex) or index.dtype.kind not in "iu":
-        return False
-    return bool(index.equals(pd.RangeIndex(len(index))))
-
-
-def has_labels(array: xr.DataArray, dim: Hashable) -> bool:
-    return not is_positions(index_of(array, dim))
-
-
-def _labels(layout: xr.DataArray) -> pd.Index:
-    indexes = [index_of(layout, dim) for dim in layout.dims]
-    if not indexes or (len(indexes) == 1 and is_positions(indexes[0])):
-        return pd.RangeIndex(layout.size)
-    if len(indexes) == 1 and not isinstance(indexes[0], pd.MultiIndex):
-        return indexes[0].rename(None)
-    texts = [[label_text(label) for label in index] for index in indexes]
-    labels = pd.Index([", ".join(cell) for cell in product(*texts)])
-    if labels.is_unique:
-        return labels
-    return pd.Index([f"{label} #{position}" for position, label in enumerate(labels)])
-
-
-def _aligned(term: Term, layout: xr.DataArray, lead: xr.DataArray) -> Term:
-    """`term`, with its observations in the order of `lead`."""
-    unshared = iter(dim for dim in layout.dims if dim not in lead.dims)
-    dims = tuple(dim if dim in layout.dims else next(unshared, None) for dim in lead.dims)
-    if layout.ndim != lead.ndim or tuple(layout.sizes[dim] for dim in dims) != lead.shape:
-        raise InputError(
-            f"{lead.name} and {layout.name} cannot be summed: their observations have the shapes "
-            f"{dict(lead.sizes)} and {dict(layout.sizes)}. Name the dimension of the units that "
-            'they share in unit_dim= / --unit-dim, or, if they share none, use combine="stack".'
-        )
-    variable = term.variable
-    for dim, lead_dim in zip(dims, lead.dims, strict=True):
-        ours, theirs = index_of(layout, dim), index_of(lead, lead_dim)
-        if ours.equals(theirs):
-            continue
-        order = ours.get_indexer(theirs) if ours.is_unique and theirs.is_unique else None
-        if order is not None and (order >= 0).all():
-            if dim in layout.xindexes and lead_dim in lead.xindexes:
-                variable = reordered(term.name, variable, dim, order)
-        elif not is_positions(ours) and not is_positions(theirs):
-            raise InputError(
-                f"{lead.name} and {layout.name} cannot be summed: their observations have "
-                f"different labels ({listing(theirs[:3])}, ... and {listing(ours[:3])}, ...). Give "
-                "the same units the same labels, or, if they are different units, use "
-                'combine="stack" / --combine stack.'
-            )
-    return replace(term, variable=variable, observation_dims=dims)
 
 
 def notes_on_cells(terms: Sequence[Term]) -> list[str]:

@@ -28,6 +28,8 @@ class Term:
     observation_dims: tuple[Hashable, ...]
     # The rows to take from the flattened draw dimensions; None takes all, in order.
     rows: Rows | None = None
+    # The stored column of each observation, with -1 where it has none and counts as zero.
+    columns: Rows | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -35,7 +37,7 @@ class Term:
 
     @property
     def size(self) -> int:
-        return prod(self.shape)
+        return prod(self.shape) if self.columns is None else len(self.columns)
 
     @cached_property
     def n_rows(self) -> int:
@@ -59,6 +61,21 @@ class Term:
 
     def read(self, start: int, stop: int) -> Any:
         """These columns: a view if possible, and a Dask array if the variable is one."""
+        if self.columns is None:
+            return self._read_stored(start, stop)
+        wanted = self.columns[start:stop]
+        used = np.sort(wanted[wanted >= 0])
+        ends = np.flatnonzero(np.diff(used // max(len(wanted), self.grain))) + 1
+        parts = [
+            self._read_stored(int(run[0]), int(run[-1]) + 1)[:, run - run[0]]
+            for run in np.split(used, ends)
+            if len(run)
+        ]
+        zeros = np.zeros((self.n_rows if self.rows is None else len(self.rows), 1))
+        places = np.where(wanted < 0, len(used), np.searchsorted(used, wanted))
+        return np.concatenate([*parts, zeros], axis=1)[:, places]
+
+    def _read_stored(self, start: int, stop: int) -> Any:
         parts = [self._read_box(box) for box in boxes_of_run(start, stop, self.shape)]
         values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         if self.rows is not None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
+from bayes_ij.io.log_lik.pymc_graphs import without_c_compiler
 from bayes_ij.models.records import Run, Settings
 from bayes_ij.support.extras import require
 
@@ -26,13 +27,6 @@ def import_pymc() -> Any:
     return require("pymc", "pymc", "A PyMC model")
 
 
-def without_c_compiler() -> Any:
-    """nutpie compiles the density with Numba. The rest runs once, and is not worth compiling."""
-    import pytensor
-
-    return pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
-
-
 class NutpieSampler:
     """`weights_name` is the model's data variable that takes the weights."""
 
@@ -40,6 +34,7 @@ class NutpieSampler:
         self.weights_name = weights_name
         self.names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
         nutpie = require("nutpie", "pymc", "Sampling with PyMC")
+        # nutpie compiles the density with Numba, and the rest runs only once.
         with without_c_compiler():
             self.compiled = nutpie.compile_pymc_model(model)
 

@@ -1,0 +1,98 @@
+"""What is read from a PyMC model: a pointwise density, its labels, and draws in its order."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayes_ij.errors import InputError
+from bayes_ij.io.draws import Draws
+from bayes_ij.io.log_lik.bambi_model import no_draws
+from bayes_ij.io.log_lik.layouts import is_positions
+from bayes_ij.io.readers.arrays import numbered_dims
+
+
+def without_c_compiler() -> Any:
+    """For graphs that run a few times, and are not worth compiling."""
+    import pytensor
+
+    return pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
+
+
+def plain(variable: Any) -> Any:
+    """A variable of pymc.dims without its names."""
+    return getattr(variable, "values", variable)
+
+
+def pointwise(model: Any, rv: Any) -> tuple[dict[Any, Any], Any]:
+    """A stand-in for each free variable, on its own scale, and the log density of `rv` in them."""
+    from pymc.logprob.basic import transformed_conditional_logp
+
+    free = {each: each.type(name=each.name) for each in model.free_RVs}
+    values = {**model.rvs_to_values, **free}
+    (logp,) = transformed_conditional_logp(
+        [rv], rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values)
+    )
+    return free, plain(logp)
+
+
+def current_data(model: Any, name: str) -> NDArray[Any] | None:
+    """The values of an observed variable or a pm.Data. None if there are none of that name."""
+    from pymc.pytensorf import extract_obs_data
+
+    variable = model.named_vars.get(name)
+    if any(variable is rv for rv in model.observed_RVs):
+        variable = model.rvs_to_values[variable]
+    try:
+        return np.asarray(extract_obs_data(variable))
+    except (TypeError, AttributeError, ValueError):
+        return None
+
+
+def labelled_dims(
+    model: Any, name: str, shape: Sequence[int]
+) -> tuple[list[str], dict[str, NDArray[Any]]]:
+    """The names of the leading dimensions of a variable, and the labels that they have."""
+    declared = (*model.named_vars_to_dims.get(name, ()), *[None] * len(shape))
+    dims = [
+        d or default for d, default in zip(declared, numbered_dims(name, len(shape)), strict=False)
+    ]
+    labels = {dim: pd.Index(model.coords.get(dim) or ()) for dim in dims}
+    return dims, {
+        dim: labels[dim].to_flat_index().to_numpy()
+        for dim, size in zip(dims, shape, strict=True)
+        if len(labels[dim]) == size and not is_positions(labels[dim])
+    }
+
+
+def in_model_order(model: Any, array: xr.DataArray, draw_dims: Sequence[Hashable]) -> NDArray[Any]:
+    """A posterior variable, with its dimensions and labels in the model's order."""
+    array = array.compute()
+    dims = [dim for dim in model.named_vars_to_dims.get(array.name, ()) if dim in array.dims]
+    for dim in (dim for dim in dims if model.coords.get(dim) is not None and dim in array.xindexes):
+        saved, wanted = array.indexes[dim], pd.Index(model.coords[dim])
+        order = saved.get_indexer(wanted) if saved.is_unique else np.array([-1])
+        array = array.isel({dim: order}) if (order >= 0).all() else array
+    named = dims if len(dims) == array.ndim - len(draw_dims) else [...]
+    return array.transpose(*draw_dims, *named).values
+
+
+def draws_of(model: Any, value: Any, posterior: xr.Dataset, draws: Draws) -> NDArray[Any]:
+    """A free variable's draws, as the model takes them."""
+    if value.name not in posterior.data_vars:
+        raise no_draws(value.name)
+    values = in_model_order(model, posterior[value.name], draws.dims)
+    shape = values.shape[len(draws.dims) :]
+    declared = value.type.shape
+    if len(shape) != len(declared) or any(
+        n not in (None, m) for n, m in zip(declared, shape, strict=True)
+    ):
+        raise InputError(
+            f"{value.name} has the shape {shape} in the posterior and {declared} in the model. "
+            "Give the model that was fitted."
+        )
+    # The NaN that pads a shorter chain is no integer; those draws are dropped later.
+    return np.asarray(values if "float" in value.dtype else np.nan_to_num(values), value.dtype)
