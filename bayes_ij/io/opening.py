@@ -28,10 +28,12 @@ from bayes_ij.io.readers.formats import (
     has_draw_dims,
     is_given_as_values,
     log_lik_names,
+    prepared,
     read_source,
 )
 from bayes_ij.io.stored_fit import LazyGroups, StoredFit
 from bayes_ij.io.table_rows import match_table
+from bayes_ij.support import limits
 
 if TYPE_CHECKING:
     from bayes_ij.io.line.log_lik import Lines
@@ -49,7 +51,10 @@ def open_fit(
     table: Any = None,
 ) -> Iterator[Fit]:
     """Read a fit's structure. A file is open only while values are read, also after the block."""
-    yield make_fit(read_source(data, log_lik), log_lik, combine, unit_dim, model, on_dask, table)
+    with limits.within_memory("This fit", "Select fewer variables or draws, or use more memory."):
+        data, log_lik = prepared(data, log_lik)
+        source = read_source(data, log_lik)
+        yield make_fit(source, log_lik, combine, unit_dim, model, on_dask, table)
 
 
 def make_fit(
@@ -91,6 +96,9 @@ def make_fit(
     distributed = (on_dask and source.portable) or any(term.is_dask for term in terms)
     others = [name for name in source.groups if name != "posterior"]
     chosen = combined(variables, terms, combine, DaskLogLik if distributed else TermsLogLik)
+    if lines:
+        # No stored chunks call for wide windows.
+        chosen.window_width = max(chosen.window_width // 2, 1)
     rows, warnings = None, [*_doubts(draws, variables), *(lines.warnings if lines else ())]
     if lines and lines.table:
         rows = lines.table_for(chosen.layouts)

@@ -62,6 +62,9 @@ def _along(array: xr.DataArray, layout: xr.DataArray) -> NDArray[Any] | None:
 def weigh(rows: pd.DataFrame, stored: Mapping[str, NDArray[Any]]) -> Evidence:
     evidence = Evidence()
     columns = {name: comparable(rows[name]) for name in rows.columns} if stored else {}
+    # An outcome is often fitted as its log, and stored under another name.
+    positive = {n: v for n, v in columns.items() if v.dtype.kind == "f" and (v > 0).all()}
+    columns = {f"log({name})": np.log(values) for name, values in positive.items()} | columns
     for place, given in stored.items():
         values, own = comparable(given), place.partition("/")[2]
         distinct = np.unique(values)

@@ -50,7 +50,8 @@ def match_table(
                 f"{counted(size, 'observation')}: {listing(shapes)}. Give the fitted data."
             )
     layout = layouts[0] if len(layouts) == 1 else None
-    labelled = [] if layout is None else _distinct(_by_label(table, layout))
+    # Stan's arrays are used whole, so they keep their order.
+    labelled = [] if layout is None or table.arrays else _distinct(_by_label(table, layout))
     candidates = labelled or _distinct(_by_position(table, size))
     if not candidates:
         raise _wrong_length(table, size)
@@ -65,7 +66,12 @@ def match_table(
             "their order."
         )
     is_grid = layout is not None and sum(length > 1 for length in layout.shape) > 1
-    if is_grid and layout is not None and table.names and not (labelled or evidence.equal):
+    if (
+        is_grid
+        and layout is not None
+        and table.names
+        and not (table.arrays or labelled or evidence.equal)
+    ):
         warnings.append(
             f"The rows of {table.title} are taken to run through ({listing(layout.dims)}), with "
             f"{layout.dims[-1]} changing fastest. To match them by label, give it a column of "
@@ -147,7 +153,7 @@ def _by_label(table: FittedTable, layout: xr.DataArray) -> Iterator[_Candidate]:
 def _by_any_name(table: FittedTable, labels: pd.Index, wanted: pd.Index) -> Iterator[_Candidate]:
     """An index or a column that holds the observations' labels. Any ranking holds 1, 2, 3, ..."""
     rows = table.rows
-    has_index = not table.path and not table.arrays
+    has_index = not table.path
     if has_index and not (_counts(labels) and is_positions(rows.index)):
         yield from filter(None, [_located(label_keys(rows.index), wanted, "by its index")])
     for name in [] if _counts(labels) else table.names:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
+from bayes_ij.io.not_finite import name_draws
 from bayes_ij.posterior import selection
 from bayes_ij.posterior.selection import DRAW_DIMS, label_texts, own_dims
 from bayes_ij.support import limits
@@ -116,7 +117,7 @@ def quantity_draws(
         variables,
         tuple(int(length) for length in kept.sum(axis=1) if length),
     )
-    _check_draws(draws)
+    _check_draws(draws, posterior, kept)
     return draws
 
 
@@ -129,7 +130,7 @@ def _check_size(n_quantities: int, n_draws: int) -> None:
     )
 
 
-def _check_draws(draws: QuantityDraws) -> None:
+def _check_draws(draws: QuantityDraws, posterior: xr.Dataset, kept: NDArray[np.bool_]) -> None:
     if draws.names.has_duplicates:
         repeated = draws.names[draws.names.duplicated()].unique()
         raise InputError(
@@ -140,10 +141,12 @@ def _check_draws(draws: QuantityDraws) -> None:
         raise InputError("The fit holds fewer than 2 draws, so it has no covariances. Draw more.")
     finite = np.isfinite(draws.values).all(axis=0)
     if not finite.all():
+        where = name_draws(posterior, kept, ~np.isfinite(draws.values).all(axis=1))
         raise InputError(
             f"These quantities are not finite in some draws: {listing(draws.names[~finite])}. "
-            "Check their definitions (the log of a negative number, a division by zero), or "
-            "leave them out with var_names (--var-names '~name')."
+            f"They are missing or infinite in {where}. Check the draws and the definitions (the "
+            "log of a negative number, a division by zero), or leave them out with var_names "
+            "(--var-names '~name')."
         )
 
 

@@ -141,6 +141,13 @@ def test_a_table_in_another_order_is_refused(name, tmp_path):
         opened(data, saved(SHUFFLED, tmp_path))
 
 
+def test_an_outcome_that_was_fitted_as_its_log_shows_the_order():
+    data, rows = fit(outcome=ROWS.y), ROWS.assign(y=np.exp(ROWS.y))
+    assert not opened(data, rows).warnings
+    with pytest.raises(bij.InputError, match=r"log\(y\) has the values"):
+        opened(data, rows.sort_values("x", ignore_index=True))
+
+
 def test_stored_data_may_be_transformed_but_not_unrelated():
     data = fit(x=np.exp(-ROWS.x), site=pd.factorize(ROWS.site)[0])
     assert not opened(data, ROWS).warnings

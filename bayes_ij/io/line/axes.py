@@ -41,7 +41,8 @@ def describe(axes: Sequence[Axis]) -> str:
 
 def broadcast(operands: Sequence[Axes]) -> tuple[Axes, list[Places]]:
     """The axes of all operands together. One that matches none of the others' is added."""
-    result = list(max(operands, key=len))
+    widest: Axes = max(operands, key=len)
+    result = list(widest)
     placed = []
     for axes in operands:
         places = _places(axes, result)

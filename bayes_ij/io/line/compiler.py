@@ -1,8 +1,10 @@
 """From the text of a line to its graph of arrays."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +29,7 @@ from bayes_ij.io.line.nodes import (
 from bayes_ij.io.line.scope import Scope
 from bayes_ij.support.expressions import OPERATORS, Call, Quoted, Reference, Tree, parse_line
 
-_SUMMARIES = {"mean": np.mean, "sd": lambda values: np.std(values, ddof=1)}
+_SUMMARIES: dict[str, Callable[[Any], Any]] = {"mean": np.mean, "sd": partial(np.std, ddof=1)}
 _OF_ONE = (*_SUMMARIES, "transpose", *READINGS)
 
 

@@ -144,7 +144,7 @@ class Apply(Node):
 
     def _prepare(self, draws: Box, box: Box) -> Prepared:
         arguments = self.arguments(draws, box)
-        own = (..., *box[len(box) - self.made :])
+        own: Any = (..., *box[len(box) - self.made :])
         return lambda rows: self.function(*arguments(rows))[own]
 
 

@@ -13,7 +13,7 @@ from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.line.axes import Axes, Axis, numbered_axes
 from bayes_ij.io.line.nodes import Data, Node, Parameter, ordered_like
 from bayes_ij.io.log_lik.observations import index_of
-from bayes_ij.io.table_evidence import DATA_GROUPS
+from bayes_ij.io.table_evidence import DATA_GROUPS, comparable, same_values
 
 _PLACES = ("posterior", "data", "table")
 # A larger posterior variable, such as a fitted mean, is read from its file a tile at a time.
@@ -91,7 +91,7 @@ class Scope:
         elif place == "data":
             array = self.data[name][name]
             node = Data(self._along_rows(axes_of(array)), np.asarray(array.values), spelled)
-            if self.table and name in self._names("table") and spelled == name:
+            if spelled == name and self._table_differs(name, node.values):
                 self.notes.append(f"{name} is the fit's own. The table's is written table.{name}.")
         else:
             node = self._from_table(name, spelled, numeric)
@@ -101,6 +101,12 @@ class Scope:
             first = self._axes.setdefault(axis.name, axis)
             node = ordered_like(node, position, first, spelled) if first.size == axis.size else node
         return node
+
+    def _table_differs(self, name: str, values: Any) -> bool:
+        if self.table is None or name not in self._names("table"):
+            return False
+        theirs = comparable((self.table.arrays or self.table.rows)[name])
+        return theirs.size != values.size or not same_values(theirs, comparable(values))
 
     def loaded(self, parameter: Parameter) -> Parameter:
         """In memory, and there only once however often the line indexes it."""

@@ -47,7 +47,7 @@ def _refusal(
     data = "" if "Table" in held else " Data that it lacks come from table= / --table"
     data += data and (", which may be Stan's JSON." if library == "Stan" else ".")
     line = (
-        "With no new fit: write the model's likelihood as one line, in the manner of --log-lik "
+        "One line: write out the model's likelihood, in the manner of --log-lik "
         f"'normal_lpdf({outcome} | a[group] + b * x, sigma)'.{data}"
     )
     ways = [f"{name}: {way}" for name, way in _WAYS.items() if library in (None, name)]

@@ -273,3 +273,11 @@ def test_an_element_may_be_spelled_as_r_spells_it(name):
     frame[".chain"] = 1
     result = bij.summary(frame, [name], quantities=[f"2 * {name}"], log_lik=EXPECTED.reshape(-1, N))
     assert_allclose(result["mean"], BETA[..., 2].mean() * np.array([1, 2]))
+
+
+def test_truncation_and_zero_inflation():
+    actual = computed("normal_lpdf(t | b, sigma) - normal_lccdf(0 | b, sigma)")
+    assert_allclose(actual, stats.truncnorm.logpdf(ROWS.t, -B / SIGMA, np.inf, B, SIGMA))
+    actual = computed("log_mix(inv_logit(b), log(code == 0), poisson_lpmf(code | sigma))")
+    chance = special.expit(B) * (CODE == 0) + special.expit(-B) * stats.poisson.pmf(CODE, SIGMA)
+    assert_allclose(actual, np.log(chance))

@@ -51,3 +51,14 @@ def test_pymc():
         )
         pm.compute_log_likelihood(fit, progressbar=False)
     assert_allclose(bij.summary(fit, log_lik=LINE).ij_se, bij.summary(fit).ij_se, rtol=1e-8)
+
+
+def test_brms(shared):
+    draws = shared("multilevel/brms_sleepstudy_draws.csv.gz")
+    mean = (
+        "b_Intercept + r_Subject[Subject, Intercept] + (b_Days + r_Subject[Subject, Days]) * Days"
+    )
+    line, table = f"normal_lpdf(Reaction | {mean}, sigma)", draws.with_name("sleepstudy.csv")
+    written = bij.summary(draws, ["b_Days", "sigma"], log_lik=line, table=table)
+    # The file keeps only some digits.
+    assert_allclose(written.ij_se, bij.summary(draws, ["b_Days", "sigma"]).ij_se, rtol=1e-3)
