@@ -5,8 +5,9 @@ residual scale is known far better than that, and an unrelated parameter does no
 """
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -24,6 +25,9 @@ _MIN_SCALE_SD = 0.6
 _RATIO_SD = (0.6, 1.45)
 _MAX_RATIO_MEAN = 1.0
 _MIN_CORRELATION = 0.35
+_MIN_UNEXPLAINED = 0.5
+# A scale may be an sd, a variance or a precision.
+_FORMS = ((1, "{}"), (0.5, "sqrt({})"), (-0.5, "1 / sqrt({})"))
 _NOT_AN_EFFECT = re.compile(
     r"lik|(?<![a-z])(lp|lpd|lpdf|logp|prior|resid\w*|sim|new|ppc|[a-z]?rep|[a-z]?pred\w*)(?![a-z])"
     r"|^(L_|chol|corr?(?![a-z])|Omega|Rho)",
@@ -66,6 +70,32 @@ def pooled_vectors(posterior: xr.Dataset) -> list[Pooled]:
         if pooled := _pooled(name, arrays, dim, others):
             found.append(pooled)
     return found
+
+
+def other_effects(posterior: xr.Dataset, given: Collection[str], size: int) -> list[str]:
+    """Effects of `size` groups that are not among the given ones, nor another form of them."""
+    early = posterior.isel(draw=slice(-(-_DRAWS // posterior.sizes["chain"])))
+
+    def first_groups(name: str) -> Floats:
+        dim = next(dim for dim in own_dims(early[name]) if early.sizes[dim] == size)
+        values = _flat(early[name].isel({dim: slice(_MAX_TERMS)}), dim)
+        # As z, since a mean and a scale that the groups share make two forms differ.
+        values = values - values.mean(axis=1, keepdims=True)
+        values = np.nan_to_num(values / values.std(axis=1, keepdims=True))
+        return np.moveaxis(values - values.mean(axis=0), 1, 0)
+
+    def is_new(name: str, known: Floats) -> bool:
+        pairs = zip(known, first_groups(name), strict=True)
+        left = [(y - x @ np.linalg.lstsq(x, y)[0]).var(axis=0) / y.var(axis=0) for x, y in pairs]
+        return bool(np.median(left, axis=0).max() > _MIN_UNEXPLAINED)
+
+    with np.errstate(all="ignore"):
+        pooled = [each.name for each in pooled_vectors(posterior) if each.size == size]
+        along = [n for n in given if any(early.sizes[d] == size for d in own_dims(early[n]))]
+        if not along:
+            return []
+        known = np.concatenate([first_groups(name) for name in along], axis=2)
+        return [name for name in pooled if name not in given and is_new(name, known)]
 
 
 def _long_dim(array: xr.DataArray) -> Hashable | None:
@@ -142,17 +172,18 @@ def _prior(effects: Floats, scales: dict[str, Floats], scalars: dict[str, Floats
     if not np.isfinite(spread).all():
         return None
     following = {row: float(np.corrcoef(spread, log)[0, 1]) for row, log in scales.items()}
-    for row in sorted(scales, key=lambda each: -following[each]):
-        # An sd, a variance or a precision.
-        for power, form in ((1, "{}"), (0.5, "sqrt({})"), (-0.5, "1 / sqrt({})")):
-            ratio = (power * scales[row] - spread) / unit
-            fits = abs(ratio.mean()) < _MAX_RATIO_MEAN and _RATIO_SD[0] < ratio.std() < _RATIO_SD[1]
-            if fits and np.sign(power) * following[row] > _least_following(spread, unit, power):
-                mean = _mean(effects, np.exp(power * scales[row]), scalars)
-                return f"{mean}, {form.format(row)}" if mean else ""
     squares = np.square(effects).mean(axis=1)
     standard = abs(squares.mean() - 1) < 2 * unit and 0.4 < np.log(squares).std() / 2 / unit < 1.3
-    if standard and _mean(effects, np.ones(len(effects)), {}):
+    standard = standard and _mean(effects, np.ones(len(effects)), {}) == "0"
+    # Standardised effects shrink as their scale grows, so it would pass for their precision.
+    forms = _FORMS[:2] if standard else _FORMS
+    for (power, form), row in product(forms, sorted(scales, key=lambda each: -following[each])):
+        ratio = (power * scales[row] - spread) / unit
+        fits = abs(ratio.mean()) < _MAX_RATIO_MEAN and _RATIO_SD[0] < ratio.std() < _RATIO_SD[1]
+        if fits and np.sign(power) * following[row] > _least_following(spread, unit, power):
+            mean = _mean(effects, np.exp(power * scales[row]), scalars)
+            return f"{mean}, {form.format(row)}" if mean else ""
+    if standard:
         return "0, 1"
     if size >= 2 * MIN_LEVELS and max(following.values()) > _MIN_CORRELATION:
         return ""

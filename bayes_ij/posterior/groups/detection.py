@@ -12,10 +12,10 @@ from bayes_ij.errors import listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.bambi_model import is_bambi, pymc_model_of
 from bayes_ij.posterior import structure
-from bayes_ij.posterior.groups import bambi, brms, pymc, rstanarm, templates
 from bayes_ij.posterior.groups.by_draws import Pooled, pooled_vectors
 from bayes_ij.posterior.groups.factor import Factor
 from bayes_ij.posterior.groups.levels import columns_of
+from bayes_ij.posterior.groups.libraries import bambi, brms, pymc, rstanarm, templates
 
 Groups = Mapping[str, xr.Dataset]
 _MAX_COLUMNS_TRIED = 50
@@ -37,13 +37,14 @@ def known_factors(fit: Fit) -> list[Factor] | None:
     """The factors that the model or a library's names give. None if neither tells."""
     if is_bambi(fit.model):
         return bambi.model_factors(fit.model, fit.posterior)
-    named = _named_factors(fit.posterior, fit.groups)
+    named = named_factors(fit.posterior, fit.groups)
     if named or fit.model is None:
         return named
     return pymc.factors(pymc_model_of(fit.model), fit)
 
 
-def _named_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor] | None:
+def named_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor] | None:
+    """The factors that a library's names give. None if the fit is no library's."""
     if found := templates.factors(posterior, groups):
         return found
     found = [factor for library in (brms, rstanarm, bambi) for factor in library.factors(posterior)]
@@ -78,7 +79,7 @@ def seen_in(posterior: xr.Dataset, groups: Groups) -> SeenGroups | None:
     """The same for a (chain, draw, ...) posterior that may have no log-likelihood."""
 
     def find() -> SeenGroups | None:
-        factors = _named_factors(posterior, groups)
+        factors = named_factors(posterior, groups)
         if factors is None:
             return _from_draws(pooled_vectors(posterior), posterior, groups)
         return _from_factors(factors, groups, with_model=False, table=_SOME_TABLE)

@@ -9,7 +9,9 @@ from scipy import sparse
 
 from bayes_ij.core.design import Floats, Ints, make_design
 from bayes_ij.errors import InputError, counted, listing, unknown_name
+from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
+from bayes_ij.io.log_lik.model_checks import check_model
 from bayes_ij.posterior.groups.detection import known_factors, seen_groups
 from bayes_ij.posterior.groups.factor import (
     BY_HAND,
@@ -71,6 +73,10 @@ def new_groups(fit: Fit, groups: str | Sequence[str]) -> NewGroups:
             columns = fit.table.names if fit.table else []
             raise unknown_name("grouping factor", name, dict.fromkeys(_distinct(factors) + columns))
     located, warnings = _located(fit, factors, names)
+    # Where the model gave the log-likelihood, opening the fit has checked it already.
+    if fit.model is not None and not fit.log_lik.name.startswith("model/"):
+        stored = {**fit.groups, "posterior": fit.posterior}
+        warnings += check_model(fit.model, stored, find_draws(fit.posterior, "The posterior"))
     outermost = _outermost([each for name in names for each in _partitions(fit, name, located)])
     inside = [
         [(factor, own) for factor, own in located if _parents(own, outer) is not None]

@@ -1,4 +1,4 @@
-"""PyMC: free variables of which each observation uses one element, and their own `logp`."""
+"""How the observations of a PyMC model depend on its free variables."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -6,115 +6,36 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.design import Ints
 from bayes_ij.errors import InputError
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.log_lik import pymc_model
-from bayes_ij.posterior.groups.factor import Factor, Membership, agreed, not_understood
-from bayes_ij.posterior.groups.probing import Array, sole_parents
-from bayes_ij.posterior.selection import is_unnamed, own_dims
+from bayes_ij.io.log_lik.pymc_graphs import draws_of
+from bayes_ij.io.log_lik.pymc_model import pointwise_logp
+from bayes_ij.posterior.groups.factor import Membership, agreed, not_understood
+from bayes_ij.posterior.groups.libraries.probing import Array, sole_parents
 
 # Operations that only rearrange or pick the elements of their first input.
-pointwise_logp = vars(pymc_model).get("pointwise_logp") or vars(pymc_model)["_pointwise"]
-draws_of = vars(pymc_model).get("draws_of") or vars(pymc_model)["_draws_of"]
 _REARRANGING = ("DimShuffle", "Reshape", "SpecifyShape", "Subtensor", "AdvancedSubtensor")
 _PRODUCTS = ("Mul", "TrueDiv", "Dot")
-_MIN_POOLED_LEVELS = 3
+MIN_POOLED_LEVELS = 3
 
 
-def _draws(model: Any, value: Any, fit: Fit) -> Array:
+def kept_draws(model: Any, value: Any, fit: Fit) -> Array:
     """(draw, ...) values of a free variable."""
     grid = find_draws(fit.posterior, "The posterior")
     return np.asarray(draws_of(model, value, fit.posterior, grid)[fit.kept])
 
 
-def log_prior(model: Any, rv: Any, axis: int, fit: Fit) -> Floats:
-    """(draw, level): a free variable's log density, summed over all but one axis."""
-    from pymc import pytensorf
-
-    inputs, logp = pointwise_logp(model, rv)
-    if axis >= logp.ndim:
-        raise not_understood(
-            f"The elements of {rv.name} have one joint prior ({_kind(rv.owner.op)}), so that a "
-            "group has no density of its own."
-        )
-    others = [each for each in range(logp.ndim) if each != axis]
-    compiled = pytensorf.compile(list(inputs.values()), logp.sum(axis=others) if others else logp)
-    arguments = [_draws(model, value, fit) for value in inputs.values()]
-    return np.array(
-        [compiled(*(each[draw, ...] for each in arguments)) for draw in range(len(arguments[0]))],
-        dtype=np.float64,
-    )
-
-
-def factors(model: Any, fit: Fit) -> list[Factor]:
-    """One factor for each axis of a free variable along which observations form groups."""
-    graph = _Graph(model, fit)
-    found = []
-    for rv in model.free_RVs:
-        dims = model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
-        for axis, level_of in graph.memberships[rv.name].items():
-            size = graph.values[rv.name][0].shape[axis]
-            labels = model.coords.get(dims[axis])
-            levels = pd.Index(labels or range(size), tupleize_cols=False)
-            membership = Membership(level_of, levels if levels.is_unique else pd.RangeIndex(size))
-            own = _own_effects(model, rv, dims[axis], size, fit)
-            found.append(
-                Factor(
-                    dims[axis] or own[-1],
-                    own,
-                    partial(graph.checked, membership),
-                    partial(graph.log_prior, rv, axis),
-                    aliases=own,
-                    pooled=size >= _MIN_POOLED_LEVELS and graph.is_pooled(rv),
-                )
-            )
-        if rv.ndim and not graph.memberships[rv.name] and graph.is_indexed_and_pooled(rv):
-            found.append(_in_several(model, rv, dims[0], fit))
-    return found
-
-
-def _in_several(model: Any, rv: Any, dim: str | None, fit: Fit) -> Factor:
-    def refuse(_: Fit) -> Any:
-        raise not_understood(f"An observation depends on several elements of {rv.name}.")
-
-    own = _own_effects(model, rv, dim, _draws(model, rv, fit).shape[1], fit)
-    return Factor(dim or own[-1], own, refuse, refuse, aliases=own)
-
-
-def _own_effects(model: Any, rv: Any, dim: str | None, size: int, fit: Fit) -> tuple[str, ...]:
-    """The variable, and what is computed from it for each group."""
-    from pytensor.graph import ancestors
-
-    def along(name: str) -> bool:
-        array = fit.posterior[name]
-        return any(
-            d == dim or ((dim is None or is_unnamed(d)) and array.sizes[d] == size)
-            for d in own_dims(array)
-        )
-
-    derived = [
-        each.name
-        for each in model.deterministics
-        if each.name in fit.posterior
-        and along(each.name)
-        and rv in set(ancestors([each], model.free_RVs))
-    ]
-    # The first that is derived, such as alpha from z, is the best name for the factor.
-    return rv.name, *reversed(derived)
-
-
-def _kind(op: Any) -> str:
+def kind_of(op: Any) -> str:
     """The name of an operation, or of the one that it applies to each element."""
     inner = getattr(op, "scalar_op", None) or getattr(op, "core_op", None) or op
     return type(inner).__name__.removesuffix("1").removesuffix("RV")
 
 
 @dataclass
-class _Graph:
+class Graph:
     """A model's densities as functions that can be probed at one of the draws."""
 
     model: Any
@@ -126,7 +47,7 @@ class _Graph:
         """Each free variable at the first draw, and at values from others that differ from it."""
         found = {}
         for rv in (rv for rv in self.model.free_RVs if rv.name in self.fit.posterior):
-            draws = _draws(self.model, rv, self.fit)
+            draws = kept_draws(self.model, rv, self.fit)
             first, low, high = draws[0, ...].copy(), draws.min(axis=0), draws.max(axis=0)
             found[rv.name] = first, np.where(first == high, low, high)
         return found
@@ -263,23 +184,17 @@ class _Graph:
 
     @cached_property
     def _last(self) -> dict[str, Array]:
-        return {n: _draws(self.model, self.model[n], self.fit)[-1, ...].copy() for n in self.values}
-
-    def log_prior(self, rv: Any, axis: int, fit: Fit) -> Floats:
-        from pytensor.graph import ancestors
-
-        is_potential = not any(v in self.model.observed_RVs for v in self.likelihoods)
-        for potential in () if is_potential else self.model.potentials:
-            if rv in set(ancestors([potential], self.model.basic_RVs)):
-                raise not_understood(f"The Potential {potential.name} adds to {rv.name}'s prior.")
-        return log_prior(self.model, rv, axis, fit)
+        return {
+            n: kept_draws(self.model, self.model[n], self.fit)[-1, ...].copy() for n in self.values
+        }
 
     def is_pooled(self, rv: Any) -> bool:
         """Whether other free variables enter its prior, or scale it as in a non-centred form."""
         if self._is_random(rv.owner.inputs):
             return True
         return any(
-            _kind(node.op) in _PRODUCTS and self._is_random([i for i in node.inputs if i is not v])
+            kind_of(node.op) in _PRODUCTS
+            and self._is_random([i for i in node.inputs if i is not v])
             for v, node in self._first_uses(rv)
         )
 
@@ -287,11 +202,11 @@ class _Graph:
         """Such as the strength of a team, which plays at home and away."""
         from pytensor.graph import ancestors
 
-        picks = (v for v in self._fitted if v.owner and _kind(v.owner.op) == "AdvancedSubtensor")
+        picks = (v for v in self._fitted if v.owner and kind_of(v.owner.op) == "AdvancedSubtensor")
         return (
             rv.name in self.values
-            and len(self.values[rv.name][0]) >= _MIN_POOLED_LEVELS
-            and _kind(rv.owner.op) not in ("_LKJCholeskyCov", "LKJCorr", "MvLKJCorr")
+            and len(self.values[rv.name][0]) >= MIN_POOLED_LEVELS
+            and kind_of(rv.owner.op) not in ("_LKJCholeskyCov", "LKJCorr", "MvLKJCorr")
             and self.is_pooled(rv)
             and any(rv in set(ancestors(v.owner.inputs[:1], self.model.free_RVs)) for v in picks)
         )
@@ -308,7 +223,7 @@ class _Graph:
         while forms:
             form = forms.pop()
             for node in (node for node in nodes if any(each is form for each in node.inputs)):
-                if _kind(node.op) in _REARRANGING and node.inputs[0] is form:
+                if kind_of(node.op) in _REARRANGING and node.inputs[0] is form:
                     forms += node.outputs
                 else:
                     found.append((form, node))

@@ -17,7 +17,7 @@ from bayes_ij.posterior.groups.factor import (
     not_understood,
 )
 from bayes_ij.posterior.groups.levels import columns_of, has_column, matched
-from bayes_ij.posterior.groups.r_columns import Bracketed, tight
+from bayes_ij.posterior.groups.libraries.r_columns import Bracketed, tight
 from bayes_ij.posterior.quantities import flat_draws
 
 _SD = re.compile(r"sd_(.+?)__(.+)")

@@ -11,7 +11,6 @@ from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.bambi_model import built, pymc_model_of
-from bayes_ij.posterior.groups import pymc
 from bayes_ij.posterior.groups.factor import (
     Factor,
     Membership,
@@ -19,6 +18,7 @@ from bayes_ij.posterior.groups.factor import (
     not_understood,
 )
 from bayes_ij.posterior.groups.levels import columns_of, matched
+from bayes_ij.posterior.groups.libraries import pymc
 from bayes_ij.posterior.selection import DRAW_DIMS, label_texts, own_dims
 
 _SUFFIX = "__factor_dim"

@@ -15,7 +15,7 @@ from bayes_ij.posterior.groups.factor import (
     not_understood,
 )
 from bayes_ij.posterior.groups.levels import columns_of, matched
-from bayes_ij.posterior.groups.r_columns import Bracketed, tight
+from bayes_ij.posterior.groups.libraries.r_columns import Bracketed, tight
 
 # For each term, the position in b of each level.
 _Terms = dict[str, dict[str, int]]
