@@ -38,7 +38,7 @@ def check_groups(where: object, groups: Mapping[str, xr.Dataset]) -> list[str]:
     for name, method in _FIT_VARIABLES.items():
         if "fit" in groups and name in groups["fit"].data_vars:
             raise not_mcmc(where, f"{method} (it holds fit/{name})")
-    if "sample_stats" in groups:
+    if "sample_stats" in groups and groups["sample_stats"].data_vars:
         # ArviZ takes the underscores off Stan's names.
         check_columns(where, (f"{str(n).rstrip('_')}__" for n in groups["sample_stats"].data_vars))
     elif (

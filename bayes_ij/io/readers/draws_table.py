@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -213,9 +214,15 @@ def _read_plain_csv(path: Path) -> StoredFit | None:
 
 
 def _noting(lines: Iterator[Line], numbers: list[int]) -> Iterator[Line]:
+    """The lines with values, whose empty cells are spelled NA."""
     for line in lines:
+        text = line.text
+        if b",," in text or text.startswith(b",") or text[-3:].rstrip().endswith(b","):
+            if not text.strip(b", \r\n"):
+                continue
+            text = b",".join(cell or b"NA" for cell in text.strip().split(b",")) + b"\n"
         numbers.append(line.number)
-        yield line
+        yield replace(line, text=text)
 
 
 def _read_parquet(path: Path) -> StoredFit:

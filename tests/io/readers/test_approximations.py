@@ -90,5 +90,7 @@ def test_groups_that_approximations_leave(group, data, tmp_path):
 def test_pymc_draws_without_a_sampler(attrs, tmp_path):
     draws = posterior().isel(chain=[0]).assign_attrs(inference_library="pymc", **attrs)
     fit = tree(posterior=draws, log_likelihood=likelihood(LOG_LIK).isel(chain=[0]))
+    # PyMC 6 adds an empty group.
+    fit["sample_stats"] = xr.Dataset()
     for source in (fit, netcdf(tmp_path / "fit.nc", fit)):
         assert any("pm.fit" in text for text in bij.ij(source).warnings) == (not attrs)

@@ -1,8 +1,13 @@
 """Stand-alone generated quantities meet the draws that they were computed from, or none."""
 
+import json
+import subprocess
+from importlib.util import find_spec
+from pathlib import Path
+
 import numpy as np
 import pytest
-from one_fit import CHAINS, DRAWS, LOG_LIK, MU, G, N, assert_answer
+from one_fit import CHAINS, DRAWS, LOG_LIK, MU, G, N, assert_answer, formula
 
 import bayes_ij as bij
 
@@ -122,3 +127,57 @@ def test_quantities_that_are_older_than_the_draws(tmp_path):
 def test_files_that_do_not_belong_together(files, message, tmp_path):
     with pytest.raises(bij.InputError, match=message):
         bij.ij(files(tmp_path))
+
+
+@pytest.mark.parametrize("one_process", [False, True])
+def test_cmdstans_own_headers_and_cmdstanpys_objects(one_process, tmp_path, monkeypatch):
+    import cmdstanpy
+
+    home = Path(find_spec("prophet").origin).parent / "stan_model"
+    monkeypatch.setenv("CMDSTAN", str(next(home.glob("cmdstan-*"))))
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    t, x, y = np.linspace(0, 1, N), rng.normal(size=(N, 2)), rng.normal(size=N)
+    data = {"T": N, "K": 2, "t": t, "cap": 0 * t, "y": y, "S": 1, "t_change": [0.5], "X": x}
+    data |= {"sigmas": [5, 5], "tau": 0.5, "trend_indicator": 0, "s_a": [1, 1], "s_m": [0, 0]}
+    Path("d.json").write_text(json.dumps(data, default=np.ndarray.tolist))
+
+    def run(method, output):
+        """In one process, CmdStan appends each chain's id to the names."""
+        if one_process:
+            calls = [(f"{method.format('')} num_chains=2 id=3", f"{output}.csv")]
+        else:
+            calls = [(f"{method.format(f'_{i}')} id={i}", f"{output}_{i}.csv") for i in (3, 4)]
+        for words, name in calls:
+            rest = f"random seed=1 data file=d.json output file={name} save_cmdstan_config=true"
+            subprocess.run(
+                [home / "prophet_model.bin", *f"{words} {rest}".split()], capture_output=True
+            )
+        configs = sorted(tmp_path.glob(f"{output}*.json"))
+        return [f"{output}_{i}.csv" for i in (3, 4)], configs[0] if one_process else configs
+
+    own, configs = run("sample num_samples=50 num_warmup=100 save_warmup=1", "o")
+    fit = cmdstanpy.CmdStanMCMC.from_files(own, configs)
+    # This program generates nothing, so CmdStan writes the comments and the rows are added here.
+    others, configs = run("generate_quantities fitted_params=o{}.csv", "g")
+    columns = [fit.column_names.index(f"beta[{k}]") for k in (1, 2)]
+    beta = fit.draws(inc_warmup=True)[..., columns].transpose(1, 0, 2)
+    log_lik = -0.5 * (y - beta @ x.T) ** 2
+    for name, rows in zip(others, log_lik, strict=True):
+        with Path(name).open("a") as file:
+            np.savetxt(file, rows, delimiter=",", header=",".join(LOG_LIK_NAMES), comments="")
+    quantities = cmdstanpy.CmdStanGQ.from_files(others, configs, fit)
+
+    def check(*arguments, **options):
+        result = bij.ij(*arguments, var_names="beta", **options)
+        np.testing.assert_allclose(result.se, formula(beta[:, 100:], log_lik[:, 100:]), rtol=1e-10)
+        assert not doubts(result)
+
+    check(own + others[::-1])
+    check(quantities)
+    check([fit, quantities])
+    check(fit, log_lik=quantities)
+    quantities.draws()
+    for name in own + others:
+        Path(name).unlink()
+    check(quantities)

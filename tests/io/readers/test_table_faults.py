@@ -25,9 +25,7 @@ def table(request, tmp_path, monkeypatch):
         if request.param == "Parquet":
             frame.to_parquet(tmp_path / "draws")
         else:
-            frame.to_csv(
-                tmp_path / "draws", index=False, na_rep="NA" * ("streamed" in request.param)
-            )
+            frame.to_csv(tmp_path / "draws", index=False)
         return tmp_path / "draws"
 
     table.first = {"DataFrame": 0, "Parquet": 1}.get(request.param, 2)
@@ -84,6 +82,9 @@ def test_empty_cells_are_named_by_their_row(table):
     frame = draws_frame().sample(frac=1, random_state=0).reset_index(drop=True)
     frame.loc[50, "log_lik[4]"] = np.nan
     assert f"1 draw (row {50 + table.first} of the table)" in diagnosis(table(frame))
+    frame.loc[9, "mu"] = np.nan
+    with pytest.raises(bij.InputError, match=f"mu.* 1 draw .row {9 + table.first} of"):
+        bij.ij(table(frame))
     frame.loc[7, ".chain"] = np.nan
     with pytest.raises(bij.InputError, match=f"chain labels, in the rows {7 + table.first}"):
         bij.ij(table(frame))

@@ -110,3 +110,29 @@ def test_levels_of_stacked_draws_in_the_root(stored):
 
 def test_a_given_group_of_a_tree():
     assert_answer(tree()["posterior"], log_lik=tree()["log_likelihood"])
+
+
+def cells(group):
+    """`group` along an index of (site, seat), as the reset_index before saving leaves it."""
+    seats = pd.Series(SITES).groupby(SITES).cumcount().to_numpy()
+    return group.drop_vars("person").assign_coords(site=("person", SITES), seat=("person", seats))
+
+
+@pytest.mark.parametrize("holder", ["/", "/log_likelihood"])
+def test_saved_levels_of_the_observations(holder, stored):
+    levels = cells(likelihood())
+    groups = bare() | {holder: levels.coords.to_dataset() if holder == "/" else levels}
+    index = pd.MultiIndex.from_arrays(
+        [levels.site.values, levels.seat.values], names=["site", "seat"]
+    )
+    clusters = pd.Series(SITES, index).sample(frac=1, random_state=0)
+    fit = stored(groups)
+    for given in (clusters, clusters.swaplevel(), clusters.rename_axis([None, None])):
+        assert_answer(fit, BY_SITE, cluster=given)
+
+
+def test_saved_levels_pair_the_data_with_the_observations(stored):
+    data = cells(xr.Dataset({"town": ("person", SITES)}, {"person": PEOPLE}))
+    shuffled = data.isel(person=np.random.default_rng(0).permutation(len(SITES)))
+    groups = {"posterior": posterior(), "log_likelihood": cells(likelihood())}
+    assert_answer(stored(groups | {"constant_data": shuffled}), BY_SITE, cluster="town")

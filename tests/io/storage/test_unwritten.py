@@ -68,6 +68,8 @@ def test_the_fill_value_in_a_log_likelihood(source, large, tmp_path, monkeypatch
 def test_the_fill_value_in_plain_arrays():
     refused("log_lik", MU, log_lik=CUT)
     refused("log_lik", MU, log_lik=da.from_array(CUT, 5))
+    refused("log_lik", posterior(), log_lik=likelihood(CUT).y)
+    refused("log_lik", posterior(), log_lik=likelihood(CUT))
     refused("x", np.where(MU > 2, FILL, MU), log_lik=LOG_LIK)
 
 
