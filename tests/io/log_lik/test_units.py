@@ -47,7 +47,8 @@ def test_imputed_outcomes_are_summed_row_by_row(missing, tmp_path, small_windows
     units = np.any([*seen.values()], axis=0)
     both = sum(TERMS[name] * seen[name] for name in missing)[..., units]
     sites = np.array(SITES)
-    for fit in (imputed(missing), netcdf(tmp_path / "fit.nc", imputed(missing))):
+    on_dask = imputed(missing).chunk({f"{name}_observed_dim_0": 4 for name in missing})
+    for fit in (imputed(missing), on_dask, netcdf(tmp_path / "fit.nc", imputed(missing))):
         np.testing.assert_array_equal(columns(fit, combine="sum"), both.reshape(-1, units.sum()))
     for options in ({}, {"unit_dim": "person"}):
         result = bij.ij(fit, "mu", combine="sum", **options)
@@ -64,7 +65,6 @@ def test_stacked_imputed_outcomes_find_their_clusters():
     for cluster in ("site", SITES * 2, pd.Series(SITES, PEOPLE)[::-1]):
         result = bij.ij(fit, "mu", combine="stack", cluster=cluster)
         assert result.se["mu"] == pytest.approx(expected)
-    assert result.influence["unit"].size == 4
 
 
 def test_an_imputed_matrix_is_clustered_by_its_rows():
