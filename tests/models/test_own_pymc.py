@@ -28,7 +28,7 @@ def score(fit, weights):
 
     model, name = cloudpickle.loads(fit._source.pickled)
     weights = np.array(weights, float)
-    model.set_data(name, weights if fit._unit_of is None else weights[fit._unit_of])
+    model.set_data(name, weights if fit.unit_of_row is None else weights[fit.unit_of_row])
     logp = model.compile_logp()
     point = model.initial_point()
     return (logp(point | {"mu": 1e-5}) - logp(point | {"mu": -1e-5})) / 2e-5

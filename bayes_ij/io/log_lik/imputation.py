@@ -31,7 +31,7 @@ def with_its_rows(variable: Named, groups: Mapping[str, xr.Dataset], model: Any)
     if observed is None or has_labels(variable.array, variable.dims[0]):
         return replace(variable, rows_unknown=True)
     # A multivariate variable has a term for each of its observed rows, or for all of its rows.
-    for rows in (observed, observed.any(observed.dims[-1])):
+    for rows in (observed, observed.any(observed.dims[-1:])):
         if rows.ndim and rows.sum() == count:
             return replace(variable, observed=rows)
     if observed.ndim > 1 and rows.size == count:
@@ -45,7 +45,7 @@ def _from_model(model: Any, whole: str) -> xr.DataArray | None:
 
     part = model[whole + _SUFFIX]
     for step in ancestors([model[whole]], model.basic_RVs):
-        inputs = step.owner.inputs if step.owner else ()
+        inputs = step.owner.inputs if step.owner else []
         mask = getattr(inputs[2], "data", None) if len(inputs) == 3 and inputs[1] is part else None
         if isinstance(mask, np.ndarray) and mask.dtype == bool:
             dims, coords = labelled_dims(model, whole, mask.shape)

@@ -52,7 +52,7 @@ def refuse_minibatches(model: Any, names: Collection[str]) -> None:
             )
         if variable.owner and isinstance(variable.owner.op, MinibatchRandomVariable):
             totals = [getattr(total, "data", 0) for total in variable.owner.inputs[1:]]
-            shape = np.shape(current_data(model, variable.name))
+            shape = np.asarray(current_data(model, variable.name)).shape
             if any(total not in (None, n) for total, n in zip(totals, shape, strict=False)):
                 raise InputError(
                     f"{variable.name} has total_size, which scales a minibatch to stand for rows "

@@ -21,7 +21,7 @@ def fitted_weights(groups: Mapping[str, xr.Dataset], chosen: str) -> FittedWeigh
     weighted = "weighted/log_lik"
     if "weighted" not in groups or chosen not in (weighted, "log_likelihood/log_lik"):
         return None
-    data = groups.get("constant_data", {})
+    data = groups.get("constant_data", xr.Dataset())
     if "weights" not in data or data["weights"].attrs.get("role") != "unit_weights":
         return None
     return FittedWeights("weights", weighted, chosen == weighted)
