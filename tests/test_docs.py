@@ -12,7 +12,7 @@ import typer
 
 import bayes_ij as bij
 from bayes_ij.cli.app import app
-from bayes_ij.posterior.flags.checks import MEANINGS
+from bayes_ij.posterior.flags.catalogue import MEANINGS
 from bayes_ij.posterior.result import IJResult
 
 ROOT = Path(__file__).parents[1]

@@ -22,7 +22,7 @@ from bayes_ij.classical.equations import (
 )
 from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats, make_design
-from bayes_ij.core.variance import Term, Variance
+from bayes_ij.core.variance import Variance, described, make_variance, ways_of_clustering
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.results.base import Result
 from bayes_ij.results.estimate import Estimate
@@ -69,9 +69,11 @@ class SandwichResult(Result):
     def _estimate(self) -> Estimate:
         return self._record
 
+    def _asides(self) -> list[str]:
+        return [f"Note: {note}" for note in self._variance.notes]
+
     def _title(self) -> str:
-        unit = "observation" if self._variance.design.unit_of is None else "cluster"
-        return f"Sandwich standard errors ({self._form}) from {counted(self.n_units, unit)}"
+        return f"Sandwich standard errors {self._form}"
 
 
 def sandwich(
@@ -85,6 +87,8 @@ def sandwich(
     prior_score: Callable[[Any], ArrayLike] | None = None,
     quantities: Mapping[str, str | Callable[[Any], Any]] | None = None,
     small_sample: bool = False,
+    time: ArrayLike | str | None = None,
+    lags: int | None = None,
 ) -> SandwichResult:
     """Standard errors for the estimate that solves sum_n score_n(params) + prior_score(params) = 0.
 
@@ -125,19 +129,29 @@ def sandwich(
             )
         equations = from_statsmodels(score)
         freq_weights = equations.freq_weights
-        if cluster is None:
+        if cluster is None and time is None:
             warn_of_unused_dependence(score)
-        cluster, strata = (
-            fitted_rows(score, cluster, "cluster"),
-            fitted_rows(score, strata, "strata"),
-        )
     else:
         equations = from_scores(score, params, jacobian)
+    size = len(equations.scores)
+
+    def aligned(values: Any, name: str) -> Any:
+        if is_statsmodels_fit(score):
+            return fitted_rows(score, values, name)
         if equations.rows is not None:
-            check_same_rows(cluster, "cluster", equations.rows)
-            check_same_rows(strata, "strata", equations.rows)
-            check_same_rows(freq_weights, "freq_weights", equations.rows)
-    design = make_design(len(equations.scores), cluster, strata, freq_weights)
+            check_same_rows(values, name, equations.rows)
+        return values
+
+    ways = ways_of_clustering(cluster, (size,), size)
+    variance = make_variance(
+        size,
+        [aligned(way, "cluster") for way in ways],
+        aligned(strata, "strata"),
+        freq_weights if is_statsmodels_fit(score) else aligned(freq_weights, "freq_weights"),
+        aligned(time, "time"),
+        lags,
+        power=int(bool(small_sample)),
+    )
     rows = make_design(len(equations.scores), freq_weights=freq_weights)
     n_parameters = len(equations.names)
     if rows.n_units <= n_parameters and (prior_score is None or small_sample):
@@ -158,16 +172,23 @@ def sandwich(
         names, values, gradients = quantity_gradients(quantities, equations, yardstick)
         equations = replace(equations, names=names, estimate=values, unnamed=False)
         shifts = shifts @ gradients.T
-    variance = Variance((Term(design, power=int(bool(small_sample))),))
     factor = (rows.n_units - 1) / (rows.n_units - n_parameters) if small_sample else 1.0
+    names = [way if isinstance(way, str) else getattr(way, "name", None) for way in ways or [time]]
+    units = described(variance, [] if variance.notes and ways else names)
     result = SandwichResult(
         equations,
         variance,
         [term.design.sum_to_units(shifts) * np.sqrt(factor) for term in variance.terms],
-        ("posterior mode, " if prior_score else "")
-        + ("with the" if small_sample else "no")
-        + " small-sample factor",
+        f"({'posterior mode, ' if prior_score else ''}{'with the' if small_sample else 'no'} "
+        f"small-sample factor) from {units.replace(' unit', ' observation', 1)}",
     )
+    for message in variance.warnings:
+        warn(message)
+    if len(negative := result.se.index[result.se.isna()]):
+        warn(
+            f"The two-way variance of {listing(negative)} is negative, which happens by chance "
+            "when the clusters matter little, so the error is NaN. Report the larger one-way error."
+        )
     _warn_of_zeros(result.se, np.sqrt(rows.weights @ shifts**2))
     return result
 

@@ -8,8 +8,10 @@ import typer
 
 from bayes_ij import __version__
 from bayes_ij.cli.commands import fit, influence, inspect, report, reproduce, summarize
+from bayes_ij.cli.repeats import Command
 from bayes_ij.cli.streams import tell
 from bayes_ij.errors import IJWarning, InputError
+from bayes_ij.support.limits import within_memory
 
 app = typer.Typer(
     name="bayes-ij",
@@ -20,7 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _module in (summarize, inspect, influence, report, fit, reproduce):
-    app.command(_module.__name__.rpartition(".")[2])(_module.command)
+    app.command(_module.__name__.rpartition(".")[2], cls=Command)(_module.command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -50,7 +52,8 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("always", IJWarning)
         warnings.showwarning = _show_warning
         try:
-            app(args=arguments, prog_name="bayes-ij", obj=arguments)
+            with within_memory("This command"):
+                app(args=arguments, prog_name="bayes-ij", obj=arguments)
         except InputError as error:
             tell("error", str(error))
             sys.exit(2)

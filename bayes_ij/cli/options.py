@@ -31,6 +31,7 @@ class Method(StrEnum):
     ij = "ij"
     debiased = "debiased"
     jackknife = "jackknife"
+    robust = "robust"
 
 
 class Combine(StrEnum):
@@ -54,7 +55,10 @@ OutputOption = Annotated[
 SaveOption = Annotated[
     Path | None, Option(metavar="FILE", help="Keep the whole result, as NetCDF.")
 ]
-MethodOption = Annotated[Method, Option(help="The error behind the interval.")]
+MethodOption = Annotated[
+    Method | None,
+    Option(help="The error behind the interval: robust for people, ij for ci_lower and ci_upper."),
+]
 CiProbOption = Annotated[float, Option(metavar="P", help="The interval's probability.")]
 _LABELS = "NAME|FILE:COLUMN"
 _NAMED = re.compile(r"([^=<>!]+)=(?!=)(.*)", re.DOTALL)
@@ -73,7 +77,12 @@ class FitOptions:
         list[str] | None, option("NAME=EXPRESSION", "As in 'log_sigma=log(sigma)'. Repeatable.")
     ] = None
     log_lik: Annotated[
-        list[str] | None, option("NAME", "The log-likelihood, as NAME or GROUP/NAME. Repeatable.")
+        list[str] | None,
+        option(
+            "NAME|LINE",
+            "The log-likelihood: NAME, GROUP/NAME, or a line such as "
+            "'normal_lpdf(y | a + b * x, sigma)'. Repeatable.",
+        ),
     ] = None
     combine: Annotated[
         Combine | None, Option(help="Several likelihoods: sum for the same units, else stack.")
@@ -83,15 +92,24 @@ class FitOptions:
         option("DIM", "The dimension of the units; others are summed. Repeatable."),
     ] = None
     table: Annotated[
-        Path | None, option("FILE", "The rows that were fitted. Options can name its columns.")
+        Path | None,
+        option("FILE", "The rows that were fitted, or Stan's JSON. Options name its columns."),
     ] = None
-    cluster: Annotated[str | None, option(_LABELS, "Each observation's cluster.")] = None
+    groups: Annotated[
+        list[str] | None, option("NAME|all", "A grouping factor whose groups are new. Repeatable.")
+    ] = None
+    cluster: Annotated[
+        list[str] | None, option(_LABELS, "Each observation's cluster. Twice for two ways.")
+    ] = None
+    time: Annotated[str | None, option(_LABELS, "Each observation's period, for a series.")] = None
+    lags: Annotated[int | None, option("N", "With --time: Newey-West, not cosine weights.")] = None
     strata: Annotated[str | None, option(_LABELS, "Each observation's stratum.")] = None
     freq_weights: Annotated[
         str | None, option(_LABELS, "How many identical observations each stands for.")
     ] = None
     cluster_log_prior: Annotated[
-        list[str] | None, option("NAME", "The clusters' log prior, for new groups. Repeatable.")
+        list[str] | None,
+        option("NAME|LINE", "The clusters' log prior, for new groups. Repeatable."),
     ] = None
     jackknife: Annotated[
         bool, Option("--jackknife", help="Add the leave-one-unit-out jackknife.")
@@ -101,7 +119,7 @@ class FitOptions:
         str | None, option("ADDRESS", "Read and reduce the log-likelihood on this Dask cluster.")
     ] = None
 
-    def result(self, *outputs: Path | None, method: str = "ij") -> "IJResult":
+    def result(self, *outputs: Path | None, method: str | None = None) -> "IJResult":
         """Compute or load the result, and print its notes. No output may be an input."""
         from bayes_ij.io.labels import label_file
         from bayes_ij.posterior import api, storage
@@ -110,7 +128,10 @@ class FitOptions:
         wanted = [path for path in outputs if path is not None]
         if len({path.resolve() for path in wanted}) < len(wanted):
             raise InputError(f"Two outputs are both {wanted[0]}. Give each a name of its own.")
-        tables = filter(None, map(label_file, (self.cluster, self.strata, self.freq_weights)))
+        tables = filter(
+            None,
+            map(label_file, (*(self.cluster or ()), self.strata, self.freq_weights, self.time)),
+        )
         _check_outputs(wanted, [*self.paths, *tables, *filter(None, [self.table])])
         if len(self.paths) == 1 and storage.is_saved_result(self.paths[0]):
             self._refuse_options()
@@ -134,19 +155,24 @@ class FitOptions:
             )
 
     def _computed(self, jackknife: bool) -> "IJResult":
-        from bayes_ij.posterior.analysis import Request
         from bayes_ij.posterior.api import run
+        from bayes_ij.posterior.request import Request
         from bayes_ij.support.dask_client import dask_client
 
         request = Request(
-            var_names=_split(self.var_names),
+            var_names=split_names(self.var_names),
             filter_vars=self.filter_vars,
             quantities=_named(self.quantity),
-            unit_dim=_split(self.unit_dim),
-            cluster=self.cluster,
+            unit_dim=split_names(self.unit_dim),
+            cluster=self.cluster[0]
+            if self.cluster and len(self.cluster) == 1
+            else self.cluster or None,
+            groups=split_names(self.groups),
+            time=self.time,
+            lags=self.lags,
             strata=self.strata,
             freq_weights=self.freq_weights,
-            cluster_log_prior=_split(self.cluster_log_prior),
+            cluster_log_prior=split_names(self.cluster_log_prior),
             jackknife=jackknife,
             seed=self.seed,
         )
@@ -154,7 +180,7 @@ class FitOptions:
             return run(
                 self.paths[0] if len(self.paths) == 1 else self.paths,
                 request,
-                log_lik=_split(self.log_lik),
+                log_lik=split_names(self.log_lik),
                 combine=self.combine and self.combine.value,
                 on_dask=bool(self.scheduler),
                 table=self.table,
@@ -166,7 +192,7 @@ def _check_outputs(outputs: list[Path], inputs: Any) -> None:
         check_output(output, inputs)
 
 
-def _split(given: list[str] | None) -> list[str] | None:
+def split_names(given: list[str] | None) -> list[str] | None:
     """Repeated options and comma-separated ones as one list. beta[a, b] and f(a, b) stay whole."""
     names = [name.strip() for text in given or () for name in _outside_brackets(text)]
     return [name for name in names if name] or None

@@ -10,6 +10,7 @@ from bayes_ij.core.design import Floats, Ints
 
 MAX_BLOCKS = 40
 _MIN_BLOCKS = 8
+_MIN_FOLDS, _MAX_FOLDS = 4, 16
 _EFFECTIVE_DRAWS_PER_BLOCK = 10
 
 
@@ -32,13 +33,34 @@ class Blocks:
         """Sum (draw, ...) values within each block."""
         return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=0)
 
-    def batches(self) -> Iterator[tuple[slice, slice]]:
-        """(blocks, draws) for each run of equal blocks, which one batched product can take."""
+    def batches(self, most_draws: int) -> Iterator[tuple[slice, slice]]:
+        """(blocks, draws) for runs of equal blocks, which one batched product can take."""
         block = draw = 0
         for size, run in groupby(self.sizes.tolist()):
-            count = len(list(run))
-            yield slice(block, block + count), slice(draw, draw + count * size)
-            block, draw = block + count, draw + count * size
+            left = len(list(run))
+            while count := min(left, max(most_draws // size, 1)):
+                yield slice(block, block + count), slice(draw, draw + count * size)
+                block, draw, left = block + count, draw + count * size, left - count
+
+    @property
+    def chain(self) -> Ints:
+        """The chain of each block. Very many chains that share blocks count as one."""
+        ends = self.progress == 1
+        return np.cumsum(ends) - ends
+
+    def folds(self) -> Ints:
+        """The first block of each of 4 to 16 long runs: whole chains, or equal parts of a few."""
+        n_chains = int(self.chain[-1]) + 1
+        parts = -(-_MIN_FOLDS // n_chains)
+        fold = self.chain * parts + np.ceil(self.progress * parts - 1e-9).astype(int) - 1
+        fold = fold * min(n_chains, _MAX_FOLDS) // n_chains
+        return np.flatnonzero(np.diff(fold, prepend=-1))
+
+    def in_folds(self) -> "Blocks":
+        firsts = self.folds()
+        return Blocks(
+            np.add.reduceat(self.sizes, firsts), np.maximum.reduceat(self.progress, firsts)
+        )
 
 
 def make_blocks(chain_lengths: Sequence[int], ess: float) -> Blocks:

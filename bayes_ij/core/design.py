@@ -76,6 +76,7 @@ def make_design(
     cluster: ArrayLike | None = None,
     strata: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
+    option: str = "cluster",
 ) -> Design:
     """Check a design given as one label or weight for each observation. Clusters are sorted."""
     labels = pd.RangeIndex(observations) if isinstance(observations, int) else observations
@@ -86,7 +87,7 @@ def make_design(
     if cluster is None:
         design = Design(labels, copies=counts, stratum_of=stratum_of)
     else:
-        unit_of, units = _codes(cluster, "cluster", labels)
+        unit_of, units = _codes(cluster, option, labels)
         design = Design(
             units,
             unit_of=unit_of,
@@ -98,7 +99,7 @@ def make_design(
         fix = (
             "Give a pointwise log-likelihood, with one value for each independent observation."
             if cluster is None
-            else "Cluster by a variable that takes several values."
+            else f"Give as {option} a variable that takes several values."
         )
         raise InputError(
             f"The data hold only {'one unit' if design.n_units else '0 units'}, and a standard "
@@ -112,7 +113,7 @@ def make_design(
     return design
 
 
-def _one_each(values: Any, name: str, observations: pd.Index) -> pd.Series:
+def one_each(values: Any, name: str, observations: pd.Index) -> pd.Series:
     if isinstance(values, list) and values and all(isinstance(v, tuple) for v in values):
         values = pd.Series(values)
     if not isinstance(values, pd.Series | pd.Index | pd.Categorical):
@@ -134,13 +135,14 @@ def _one_each(values: Any, name: str, observations: pd.Index) -> pd.Series:
 
 
 def _codes(values: Any, name: str, observations: pd.Index) -> tuple[Ints, pd.Index]:
-    series = _one_each(values, name, observations)
+    series = one_each(values, name, observations)
     try:
         codes, labels = pd.factorize(series, sort=True)
     except TypeError:
         codes, labels = pd.factorize(series.map(str, na_action="ignore"), sort=True)
     labels = pd.Index(labels.tolist(), tupleize_cols=False)
-    blank = [code for code, label in enumerate(labels) if not str(label).strip()]
+    texts = () if labels.dtype.kind in "iufmM" else labels
+    blank = [code for code, label in enumerate(texts) if not str(label).strip()]
     missing = np.isin(codes, [-1, *blank])
     if missing.any():
         raise InputError(
@@ -151,7 +153,7 @@ def _codes(values: Any, name: str, observations: pd.Index) -> tuple[Ints, pd.Ind
 
 
 def _counts(values: Any, observations: pd.Index) -> Floats:
-    series = _one_each(values, "freq_weights", observations)
+    series = one_each(values, "freq_weights", observations)
     counts = pd.to_numeric(series, errors="coerce").to_numpy(np.float64, na_value=np.nan, copy=True)
     wrong = ~np.isfinite(counts) | (counts < 0) | (counts != np.round(counts))
     if wrong.any():

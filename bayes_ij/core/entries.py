@@ -1,8 +1,8 @@
 """Off-diagonal entries of the debiased covariance and of the Monte Carlo errors.
 
 They cost a factor of the number of quantities more than the diagonal, so they are computed only
-when asked for. Each function takes `slabs`, which yields the kernel's centred and scaled block
-contributions as (quantity, block, unit) arrays and may be called more than once.
+when asked for. Each function takes `slabs`, which yields signs with the kernel's centred and
+scaled block contributions as (quantity, block, unit) arrays, and may be called more than once.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +13,7 @@ from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Floats
 from bayes_ij.core.monte_carlo import pair_share_without, resampling_weights
 
-Slabs = Callable[[], Iterable[Floats]]
+Slabs = Callable[[], Iterable[tuple[int, Floats]]]
 
 # Their own noise, 5%, is below that of having only about 40 blocks.
 N_RESAMPLES = 200
@@ -26,10 +26,10 @@ def _matrices(slabs: Slabs, size: int, left: Floats, right: Floats | None) -> It
     for first in range(0, len(left), per_pass):
         rows = range(first, min(first + per_pass, len(left)))
         totals = np.zeros((len(rows), size, size))
-        for slab in slabs():
+        for sign, slab in slabs():
             for total, row in zip(totals, rows, strict=True):
                 one = left[row] @ slab
-                total += one @ (one if right is None else right[row] @ slab).T
+                total += sign * (one @ (one if right is None else right[row] @ slab).T)
         yield from totals if right is None else ((total + total.T) / 2 for total in totals)
 
 
@@ -53,9 +53,9 @@ def covariance_mcse(slabs: Slabs, covariance: Floats, blocks: Blocks, seed: int)
 def debiased_covariance(slabs: Slabs, covariance: Floats, blocks: Blocks) -> Floats:
     """The covariance without the products of each block with itself."""
     same_block = np.zeros_like(covariance)
-    for slab in slabs():
+    for sign, slab in slabs():
         flat = slab.reshape(len(slab), -1)
-        same_block += flat @ flat.T
+        same_block += sign * (flat @ flat.T)
     return (covariance - same_block) / (1 - blocks.shares @ blocks.shares)
 
 

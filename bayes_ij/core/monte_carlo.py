@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from bayes_ij.core.design import Floats
 
@@ -25,15 +26,22 @@ def resampled_variances(products: Floats, weights: Floats) -> Floats:
         np.einsum("prb,rb->pr", weights @ products[first : first + _QUANTITIES_PER_STEP], weights)
         for first in steps
     ]
-    return np.maximum(np.concatenate(parts), 0.0)
+    return np.concatenate(parts)
 
 
-def debiased(pairs: Floats, shares: Floats) -> Floats:
-    """The variance from products of different blocks only, whose noise is independent.
+def beyond_error(n_blocks: int, level: float = 0.05) -> float:
+    """How many Monte Carlo errors a difference must exceed to count, in a two-sided test."""
+    return float(stdtrit(max(n_blocks - 1, 1), 1 - level / 2))
 
-    `pairs[b]` is the sum of K_bb' over all other blocks b'.
-    """
-    return pairs.sum(axis=0) / (1 - shares @ shares)
+
+def pairs(products: Floats) -> Floats:
+    """(block, quantity): the sum of K_bb' over all other blocks b'."""
+    return np.asarray(products.sum(axis=2) - np.einsum("pbb->pb", products)).T
+
+
+def debiased(paired: Floats, shares: Floats) -> Floats:
+    """The variance from the `pairs` of different blocks only, whose noise is independent."""
+    return paired.sum(axis=0) / (1 - shares @ shares)
 
 
 def pair_share_without(shares: Floats) -> Floats:
@@ -41,13 +49,19 @@ def pair_share_without(shares: Floats) -> Floats:
     return (1 - shares) ** 2 - (shares @ shares - shares**2)
 
 
-def debiased_error(pairs: Floats, shares: Floats) -> Floats:
-    """The leave-one-block-out jackknife error of `debiased`."""
-    n_blocks = len(shares)
-    if n_blocks < 3:
-        return np.full(pairs.shape[1:], np.nan)
-    left_out = (pairs.sum(axis=0) - 2 * pairs) / pair_share_without(shares)[:, None]
-    return np.sqrt(n_blocks - 1) * left_out.std(axis=0)
+def leave_one_out(paired: Floats, shares: Floats) -> Floats:
+    """`debiased` without each block in turn."""
+    if len(shares) < 3:
+        return np.full(paired.shape, np.nan)
+    return (paired.sum(axis=0) - 2 * paired) / pair_share_without(shares)[:, None]
+
+
+def jackknife_error(left_out: Floats) -> Floats:
+    return np.asarray(np.sqrt(len(left_out) - 1) * left_out.std(axis=0))
+
+
+def debiased_error(paired: Floats, shares: Floats) -> Floats:
+    return jackknife_error(leave_one_out(paired, shares))
 
 
 @dataclass(frozen=True)
@@ -60,19 +74,15 @@ class VarianceErrors:
     debiased_mcse: Floats
 
 
-def variance_errors(
-    products: Floats, shares: Floats, weights: Floats
-) -> tuple[VarianceErrors, Floats]:
-    """The errors, and the (quantity, resample) variances that they come from."""
+def variance_errors(products: Floats, shares: Floats, weights: Floats) -> VarianceErrors:
     resampled = resampled_variances(products, weights)
-    pairs = (products.sum(axis=2) - np.einsum("pbb->pb", products)).T
-    errors = VarianceErrors(
+    paired = pairs(products)
+    return VarianceErrors(
         variance_mcse=resampled.std(axis=1, ddof=1),
-        se_mcse=np.sqrt(resampled).std(axis=1, ddof=1),
-        debiased=debiased(pairs, shares),
-        debiased_mcse=debiased_error(pairs, shares),
+        se_mcse=np.sqrt(np.maximum(resampled, 0.0)).std(axis=1, ddof=1),
+        debiased=debiased(paired, shares),
+        debiased_mcse=debiased_error(paired, shares),
     )
-    return errors, resampled
 
 
 def root(variance: Floats) -> Floats:

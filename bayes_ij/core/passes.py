@@ -1,21 +1,25 @@
 """Running the kernel over a log-likelihood: once for every variance, again only when asked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from bayes_ij.core.design import Design, Floats, Ints
-from bayes_ij.core.kernel import Accumulator, Partial, Projection, Reduction
-from bayes_ij.core.leave_out import Jackknife, LeaveOut
+from bayes_ij.core.accumulator import Accumulator, SecondMoments
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.jackknife.leave_out import Jackknife, LeaveOut
+from bayes_ij.core.kernel import Loud, Partial, Projection, Reduction, screen
+from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction, quiet_leverage
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.units import Task, Tile, Tiled, map_units
+from bayes_ij.core.units import MakeTask, Spread, Task, Tile, Tiled, map_designs, map_units
 from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError
 
 # A second pass keeps what it read if that fits in this size, so that there is no third.
 REPLAY_KEEP_BYTES = 512 * 2**20
+# Smaller fits take too little time for a screen to be worth its 0.1%.
+SCREEN_FROM_UNITS = 5000
 
 
 class NotFiniteError(ArithmeticError):
@@ -24,113 +28,205 @@ class NotFiniteError(ArithmeticError):
 
 @dataclass(frozen=True)
 class LeftOut:
-    """The jackknife's shifts, with each unit's Pareto k and whether it was extrapolated."""
+    """The jackknife's shifts, with each unit's Pareto k and whether it was extrapolated.
+
+    k is NaN for a unit that moves the posterior too little to need importance sampling.
+    """
 
     sensitivity: Sensitivity
     pareto_k: Floats
     extrapolated: Floats
 
 
-def _plus(log_prior: Floats | None, tile: Tile) -> Tile:
-    return tile if log_prior is None else tile + log_prior
+@dataclass(frozen=True)
+class Passed:
+    ij: Sensitivity
+    # One for each term.
+    corrections: tuple[Correction, ...]
+    left_out: LeftOut | None
+    # At each draw: the sum over all observations, less a constant.
+    log_lik: Floats
 
 
-def _reweighted(leave_out: LeaveOut, tile: Tile) -> Tile:
-    return leave_out(tile).values
+@dataclass(frozen=True)
+class _Work:
+    """All that is done with one tile of one term's units."""
+
+    reduce: Reduction
+    log_prior: Floats | None
+    robust: bool
+    screens: bool
+    # For the jackknife, with whether quiet units may take the IJ's shifts.
+    shifts: tuple[LeaveOut, Reduction, bool] | None
+
+    def with_prior(self, tile: Tile) -> Tile:
+        return tile if self.log_prior is None else tile + self.log_prior
+
+    def __call__(self, tile: Tile) -> tuple[Partial, tuple[Partial, Floats, Floats] | None]:
+        values = self.with_prior(tile)
+        loud = screen(values) if self.screens else None
+        first = self.reduce.screened(values, loud) if loud else self.reduce(values, self.robust)
+        if self.shifts is None or not np.isfinite(first.products).all():
+            return first, None
+        leave_out, reduce, linear = self.shifts
+        if not (loud and linear):
+            weights = leave_out(tile)
+            return first, (reduce(weights.values), weights.pareto_k, weights.extrapolated)
+        chosen, reduce = np.take(tile, loud.columns, axis=1), reduce.only(loud.columns)
+        weights = leave_out(chosen)
+        each = np.array([[np.nan], [0.0]]).repeat(tile.shape[1], axis=1)
+        each[:, loud.columns] = weights.pareto_k, weights.extrapolated
+        return first, (_mixed(first, reduce(chosen), reduce(weights.values), loud), *each)
+
+    def reweighted(self, tile: Tile) -> Tile:
+        """The values whose covariances are the shifts, for a second pass."""
+        assert self.shifts is not None
+        leave_out, _, linear = self.shifts
+        if not (linear and self.screens and (loud := screen(tile))):
+            return leave_out(tile).values
+        values = np.negative(tile, dtype=np.float64)
+        values[:, loud.columns] = leave_out(np.take(tile, loud.columns, axis=1)).values
+        return values
 
 
-def _work(
-    prepare: Task[Tile], reduce: Reduction, second: tuple[LeaveOut, Reduction] | None, tile: Tile
-) -> tuple[Partial, tuple[Partial, Floats, Floats] | None]:
-    first = reduce(prepare(tile))
-    if second is None or not np.isfinite(first.products).all():
-        return first, None
-    leave_out, reduce_weights = second
-    weights = leave_out(tile)
-    return first, (reduce_weights(weights.values), weights.pareto_k, weights.extrapolated)
+def _mixed(ij: Partial, loud_ij: Partial, loud_shifts: Partial, loud: Loud) -> Partial:
+    """The shifts of a tile whose quiet units move a mean by minus their score."""
+    scores, kept = -ij.scores, None if ij.contributions is None else -ij.contributions
+    scores[:, loud.columns] = loud_shifts.scores
+    if kept is not None:
+        kept[:, :, loud.columns] = loud_shifts.contributions
+    products = ij.products - loud_ij.products + loud_shifts.products
+    totals = loud_ij.totals - ij.totals + loud_shifts.totals
+    return Partial(scores, products, ij.strata, totals, kept, ij.log_lik, None)
 
 
 def run_pass(
     source: Tiled,
-    design: Design,
+    variance: Variance,
     projection: Projection,
     seed: int,
-    log_prior: Floats | None = None,
+    log_priors: Sequence[Floats | None] = (),
     jackknife: Jackknife | None = None,
-) -> tuple[Sensitivity, LeftOut | None]:
-    """The IJ, and the jackknife if it is wanted, from one visit to each tile.
+    spread: Spread = map,
+    screening: bool = True,
+) -> Passed:
+    """The IJ, its corrections, and the jackknife if it is wanted, from one visit to each tile.
 
-    `log_prior` is (draw, unit). The jackknife does not use it: without a cluster's observations,
-    its effects follow their prior and integrate out exactly.
+    `log_priors` are (draw, unit), by term. The jackknife does not use them: without a cluster's
+    observations, its effects follow their prior and integrate out exactly.
     """
-    ij = Accumulator(projection, Term(design))
-    shifts = Accumulator(projection, Term(design, power=-1)) if jackknife else None
-    pareto_k, extrapolated = np.zeros((2, len(design.labels) if jackknife else 0))
-    prepare = partial(_adding, log_prior)
-
-    def make_task(units: Ints) -> Task[tuple[Partial, tuple[Partial, Floats, Floats] | None]]:
-        second = (jackknife.task(units), shifts.task(units)) if jackknife and shifts else None
-        return partial(_work, prepare(units), ij.task(units), second)
-
-    for units, (first, second) in map_units(source, design, projection.n_draws, make_task):
-        ij.add(units, first)
+    sums = [Accumulator(projection, term) for term in variance.terms]
+    priors = [*log_priors, *[None] * (len(sums) - len(log_priors))]
+    shifts = Accumulator(projection, Term(variance.design, power=-1)) if jackknife else None
+    pareto_k, extrapolated = np.zeros((2, len(variance.design.labels) if jackknife else 0))
+    makers = [
+        partial(_work, each, prior, screening, jackknife, shifts)
+        for each, prior in zip(sums, priors, strict=True)
+    ]
+    jobs = [(each.design, make) for each, make in zip(sums, makers, strict=True)]
+    for job, units, (first, second) in map_designs(source, jobs, projection.n_draws, spread):
+        sums[job].add(units, first)
         if shifts and second:
             shifts.add(units, second[0])
             pareto_k[units], extrapolated[units] = second[1:]
-    if not ij.is_finite:
+    if not all(each.is_finite for each in sums):
         raise NotFiniteError
-    result = _finished(ij, source, prepare, seed)
-    if not (jackknife and shifts):
-        return result, None
-    left_out = _finished(shifts, source, partial(_reweighting, jackknife), seed)
-    return result, LeftOut(left_out, pareto_k, extrapolated)
+    # Var(l_n) understates leverage where the model's scale is far too large.
+    if max(quiet_leverage(each.second) for each in sums) > MAX_QUIET_LEVERAGE:
+        return run_pass(source, variance, projection, seed, priors, jackknife, spread, False)
+
+    products = [each.products(spread) for each in sums]
+    corrections = tuple(map(correction, sums, products))
+    for each in sums:
+        each.second = SecondMoments()
+    again = [partial(_method, make, "with_prior") for make in makers]
+    ij = _finished(variance, sums, products, source, again, seed)
+    log_lik = sums[-1].log_lik - (
+        0.0 if priors[-1] is None else priors[-1] @ variance.design.weights
+    )
+    left_out = None
+    if shifts:
+        own, again = Variance((shifts.term,)), [partial(_method, makers[0], "reweighted")]
+        found = _finished(own, [shifts], [shifts.products(spread)], source, again, seed)
+        left_out = LeftOut(found, pareto_k, extrapolated)
+    return Passed(ij, corrections, left_out, log_lik)
 
 
-def _adding(log_prior: Floats | None, units: Ints) -> Task[Tile]:
-    return partial(_plus, None if log_prior is None else log_prior[:, units])
+def _work(
+    sums: Accumulator,
+    log_prior: Floats | None,
+    screening: bool,
+    jackknife: Jackknife | None,
+    shifts: Accumulator | None,
+    units: Ints,
+) -> _Work:
+    robust = sums.term.sign > 0
+    linear = sums.is_uniform and log_prior is None
+    return _Work(
+        sums.task(units),
+        None if log_prior is None else _columns(log_prior, units),
+        robust,
+        robust and screening and len(sums.design.labels) >= SCREEN_FROM_UNITS,
+        (jackknife.task(units), shifts.task(units), linear) if jackknife and shifts else None,
+    )
 
 
-def _reweighting(jackknife: Jackknife, units: Ints) -> Task[Tile]:
-    return partial(_reweighted, jackknife.task(units))
+def _columns(values: Floats, units: Ints) -> Floats:
+    """A view where the units are consecutive, since every tile's task is made at once."""
+    is_run = units[-1] - units[0] < len(units)
+    return values[:, units[0] : units[-1] + 1] if is_run else values[:, units]
+
+
+def _method(make: MakeTask[object], name: str, units: Ints) -> Task[Tile]:
+    task: Task[Tile] = getattr(make(units), name)
+    return task
 
 
 def _finished(
-    done: Accumulator, source: Tiled, prepare: Callable[[Ints], Task[Tile]], seed: int
+    variance: Variance,
+    sums: Sequence[Accumulator],
+    products: Sequence[Floats],
+    source: Tiled,
+    again: Sequence[MakeTask[Tile]],
+    seed: int,
 ) -> Sensitivity:
     # A small result lets go of the log-likelihood; a large one reads it again if it must.
-    slabs = _Slabs(done, None if done.contributions is not None else (source, prepare))
-    blocks = done.projection.blocks
-    return Sensitivity(Variance((done.term,)), blocks, seed, done.scores, done.products(), slabs)
+    origins = [None if s.keeps else (source, make) for s, make in zip(sums, again, strict=True)]
+    slabs = _Slabs(list(zip(sums, origins, strict=True)))
+    total = sum(each.term.sign * own for each, own in zip(sums, products, strict=True))
+    scores = tuple(each.scores for each in sums)
+    return Sensitivity(variance, sums[0].projection.blocks, seed, scores, np.asarray(total), slabs)
 
 
 @dataclass
 class _Slabs:
-    """The centred block contributions, from memory or from the log-likelihood."""
+    """Each term's sign and centred block contributions, from memory or from the log-likelihood."""
 
-    done: Accumulator
-    origin: tuple[Tiled, Callable[[Ints], Task[Tile]]] | None
-    kept: list[Floats] | None = None
+    terms: list[tuple[Accumulator, tuple[Tiled, MakeTask[Tile]] | None]]
+    kept: list[tuple[int, Floats]] | None = None
 
-    def __call__(self) -> Iterator[Floats]:
-        if self.kept is None and self.done.contribution_bytes <= REPLAY_KEEP_BYTES:
+    def __call__(self) -> Iterator[tuple[int, Floats]]:
+        size = sum(done.contribution_bytes for done, _ in self.terms)
+        if self.kept is None and size <= REPLAY_KEEP_BYTES:
             self.kept = list(self._read())
         return self._read() if self.kept is None else iter(self.kept)
 
-    def _read(self) -> Iterator[Floats]:
-        done = self.done
-        if self.origin is None:
-            yield done.residuals(np.arange(len(done.scores)), np.asarray(done.contributions))
-            return
-        source, prepare = self.origin
-        tolerance = 1e-6 * np.abs(done.scores).max(axis=0)
-        step = done.projection.units_per_product
-        for units, tile in map_units(source, done.design, done.projection.n_draws, prepare):
-            for run in (slice(first, first + step) for first in range(0, len(units), step)):
-                contributions = done.projection.stacked(tile[:, run])
-                change = np.abs(contributions.sum(axis=1).T - done.scores[units[run]])
-                if not (change <= tolerance).all():
-                    raise InputError(
-                        "The log-likelihood has changed since ij() read it, and this matrix "
-                        "needs it again. Run ij() again."
-                    )
-                yield done.residuals(units[run], contributions)
+    def _read(self) -> Iterator[tuple[int, Floats]]:
+        for done, origin in self.terms:
+            slabs = done.kept_residuals() if origin is None else _read_again(done, *origin)
+            yield from ((done.term.sign, slab) for slab in slabs)
+
+
+def _read_again(done: Accumulator, source: Tiled, prepare: MakeTask[Tile]) -> Iterator[Floats]:
+    tolerance = 1e-6 * np.abs(done.scores).max(axis=0)
+    step = done.projection.units_per_product
+    for units, tile in map_units(source, done.design, done.projection.n_draws, prepare):
+        for run in (slice(first, first + step) for first in range(0, len(units), step)):
+            contributions = done.projection.stacked(tile[:, run])
+            change = np.abs(contributions.sum(axis=1).T - done.scores[units[run]])
+            if not (change <= tolerance).all():
+                raise InputError(
+                    "The log-likelihood has changed since ij() read it, and this matrix needs it "
+                    "again. Run ij() again."
+                )
+            yield done.residuals(units[run], contributions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Sensitivity:
     variance: Variance
     blocks: Blocks
     seed: int
-    scores: Floats  # (unit, quantity)
+    term_scores: tuple[Floats, ...]  # (unit, quantity), for each term
     products: Floats  # K, as (quantity, block, block)
     # None once the log-likelihood is out of reach, as in a loaded result.
     slabs: entries.Slabs | None
@@ -32,21 +33,20 @@ class Sensitivity:
     def design(self) -> Design:
         return self.variance.design
 
-    def variances(self) -> tuple[Floats, Floats]:
-        """Each quantity's variance, and the most that one sampled unit contributes to it."""
+    @property
+    def scores(self) -> Floats:
+        """Those of the finest units."""
+        return self.term_scores[-1]
+
+    @cached_property
+    def variances(self) -> Floats:
         step = max(_SCORES_PER_STEP // len(self.scores), 1)
-        totals, largest = [], []
-        for first in range(0, self.scores.shape[1], step):
-            squares = self.variance.terms[0].residuals(self.scores[:, first : first + step])
-            squares *= squares
-            totals.append(squares.sum(axis=0))
-            if self.design.copies is not None:
-                squares /= np.maximum(self.design.copies, 1.0)[:, None]
-            largest.append(squares.max(axis=0))
-        return np.concatenate(totals), np.concatenate(largest)
+        runs = (slice(first, first + step) for first in range(0, self.scores.shape[1], step))
+        parts = [self.variance.diagonal([s[:, run] for s in self.term_scores]) for run in runs]
+        return np.concatenate(parts)
 
     def covariance(self) -> Floats:
-        return self.variance.matrix([self.scores])
+        return self.variance.matrix(self.term_scores)
 
     def covariance_mcse(self) -> Floats:
         return self._cached(

@@ -9,9 +9,10 @@ from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import unknown_name, warn
 from bayes_ij.io.opening import open_fit
 from bayes_ij.posterior import storage
-from bayes_ij.posterior.analysis import Request, analyse
+from bayes_ij.posterior.analysis import analyse
 from bayes_ij.posterior.estimates import METHODS
 from bayes_ij.posterior.quantities import Quantities
+from bayes_ij.posterior.request import Request
 from bayes_ij.posterior.result import IJResult
 from bayes_ij.support.files import PathLike
 
@@ -34,6 +35,9 @@ def ij(
     *,
     model: Any = None,
     table: Any = None,
+    groups: str | Sequence[str] | None = None,
+    time: Any = None,
+    lags: int | None = None,
 ) -> IJResult:
     """Frequentist standard errors of posterior means, valid when the model is wrong.
 
@@ -91,6 +95,9 @@ def ij(
         strata=strata,
         freq_weights=freq_weights,
         cluster_log_prior=cluster_log_prior,
+        groups=groups,
+        time=time,
+        lags=lags,
         jackknife=jackknife,
         seed=seed,
     )

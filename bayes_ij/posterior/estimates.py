@@ -7,11 +7,17 @@ import numpy as np
 
 from bayes_ij.core.design import Floats
 from bayes_ij.core.entries import posterior_covariance_mcse
+from bayes_ij.core.monte_carlo import beyond_error
+from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.results.estimate import Estimate
 
-METHODS = ("ij", "debiased", "jackknife")
+METHODS = ("ij", "debiased", "jackknife", "robust")
+NO_ROBUST = (
+    "This result was saved in format 1, before the robust error existed, so it has no robust "
+    "columns. They need the log-likelihood: compute the result again from the fit."
+)
 # In comparisons, "jackknife" is the one by refits.
 _ESTIMATOR_OF = {"jackknife": "one_fit_jackknife"}
 
@@ -27,10 +33,13 @@ def estimate(analysis: Analysis, method: str, *, or_posterior: bool = False) -> 
     table, names = analysis.table, analysis.draws.names
     if f"{method}_variance" not in table:
         raise InputError(
-            "The jackknife was not computed for this result. Compute it again from the fit, "
+            NO_ROBUST
+            if method == "robust"
+            else "The jackknife was not computed for this result. Compute it again from the fit, "
             "with jackknife=True / --jackknife."
         )
-    columns = {name: np.asarray(values) for name, values in table.items()}
+    wanted = [name for name in table if name.startswith((method, "mean"))]
+    columns = {name: table[name].to_numpy() for name in wanted}
     variance, se_mcse = columns[f"{method}_variance"], columns.get(f"{method}_se_mcse")
     error = columns.get(f"{method}_variance_mcse")
     return Estimate(
@@ -39,7 +48,7 @@ def estimate(analysis: Analysis, method: str, *, or_posterior: bool = False) -> 
         mean=columns["mean"],
         variance=variance,
         variance_mcse=2 * np.sqrt(variance) * se_mcse if error is None else error,
-        df=analysis.ij.variance.df,
+        df=columns.get(f"{method}_df", analysis.ij.variance.df),
         covariance=partial(_covariance, analysis, method),
         covariance_mcse=partial(_covariance_mcse, analysis, method),
         mean_mcse=columns["mean_mcse"],
@@ -50,12 +59,52 @@ def estimate(analysis: Analysis, method: str, *, or_posterior: bool = False) -> 
     )
 
 
+def leading(analysis: Analysis) -> Estimate:
+    """The error that we tell people to report."""
+    return estimate(analysis, "robust" if analysis.has_robust else "debiased")
+
+
 def _covariance(analysis: Analysis, method: str) -> Floats:
     if method == "posterior":
         centred = analysis.draws.centred()
         return centred.T @ centred / (len(centred) - 1)
+    if method == "robust":
+        se = np.sqrt(analysis.table["robust_variance"].to_numpy())
+        return _robust_correlation(analysis) * np.outer(se, se)
     source = analysis.sensitivity(method)
     return source.debiased() if method == "debiased" else source.covariance()
+
+
+def _robust_correlation(analysis: Analysis) -> Floats:
+    """That of the debiased covariance, made positive semidefinite.
+
+    A row whose debiased variance is lost in the noise, or far from the robust one because that was
+    raised to a floor, takes the correlations of the plain positive terms.
+    """
+    ij, table = analysis.ij, analysis.table
+    variance = table["debiased_variance"].to_numpy()
+    clear = variance > beyond_error(len(ij.blocks)) * table["debiased_variance_mcse"].to_numpy()
+    correlation = _standardised(ij.debiased())
+    if len(ij.variance.terms) > 1:
+        largest = np.maximum(
+            *(t.diagonal(s) for t, s in zip(ij.variance.terms[:2], ij.term_scores, strict=False))
+        )
+        clear &= variance > largest / 2
+    if not clear.all():
+        positive = Variance(ij.variance.terms[:2]).matrix(ij.term_scores)
+        correlation = np.where(np.outer(clear, clear), correlation, _standardised(positive))
+    sizes, directions = np.linalg.eigh(correlation)
+    if sizes[0] < -1e-9:
+        # A negative direction is noise of that size, which is no evidence of a zero variance.
+        correlation = _standardised(directions * np.abs(sizes) @ directions.T)
+    return correlation
+
+
+def _standardised(covariance: Floats) -> Floats:
+    scale = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf))
+    correlation = covariance / np.outer(scale, scale)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation
 
 
 def _covariance_mcse(analysis: Analysis, method: str) -> Floats:
@@ -63,6 +112,12 @@ def _covariance_mcse(analysis: Analysis, method: str) -> Floats:
     if method == "posterior":
         covariance = _covariance(analysis, method)
         return posterior_covariance_mcse(analysis.draws.centred(), covariance, source.blocks)
-    matrix = source.debiased_mcse() if method == "debiased" else source.covariance_mcse()
+    matrix = (
+        source.debiased_mcse() if method in ("debiased", "robust") else source.covariance_mcse()
+    )
+    if method == "robust":
+        own, plain = (analysis.table[f"{m}_variance_mcse"].to_numpy() for m in (method, "debiased"))
+        factors = np.sqrt(own / np.where(plain > 0, plain, np.inf))
+        matrix *= np.outer(factors, factors)
     np.fill_diagonal(matrix, analysis.table[f"{method}_variance_mcse"].to_numpy())
     return matrix

@@ -62,6 +62,11 @@ class QuantityDraws:
     def mean(self) -> Floats:
         return np.where(self.is_constant, self.values[0], self.values.mean(axis=0))
 
+    @cached_property
+    def variance(self) -> Floats:
+        centred = self.centred()
+        return np.asarray(np.einsum("mp,mp->p", centred, centred) / (len(centred) - 1))
+
     def centred(self) -> Floats:
         centred = self.values - self.mean
         centred[:, self.is_constant] = 0.0

@@ -1,13 +1,18 @@
 """The result of `ij`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import warn
-from bayes_ij.posterior import adjusted, influence, presentation, storage
+from bayes_ij.posterior import presentation, storage
 from bayes_ij.posterior.analysis import Analysis
+from bayes_ij.posterior.derived import adjusted, influence
+from bayes_ij.posterior.derived.joint_test import joint_test
 from bayes_ij.posterior.estimates import available, estimate
 from bayes_ij.results.base import Result
 from bayes_ij.results.estimate import Estimate
@@ -66,10 +71,14 @@ class IJResult(Result):
         """
         chosen = estimate(self._analysis, method, or_posterior=True)
         matrix = chosen.covariance()
-        if method == "debiased" and _is_indefinite(matrix, self._estimate().se):
+        is_signed = method == "ij" and len(self._analysis.ij.variance.terms) > 1
+        if (method == "debiased" or is_signed) and _is_indefinite(
+            matrix, np.sqrt(np.abs(np.diag(matrix)))
+        ):
             warn(
-                "The debiased covariance is indefinite: some combination of the quantities has a "
-                "negative variance, which is Monte Carlo noise. Draw more, or select fewer."
+                f"The {'two-way' if is_signed else method} covariance is indefinite: by chance, "
+                "some combination of the quantities has a negative variance. Use method 'robust', "
+                "or select fewer."
             )
         return chosen.labelled(matrix)
 
@@ -81,14 +90,19 @@ class IJResult(Result):
         chosen = estimate(self._analysis, method, or_posterior=True)
         return chosen.labelled(chosen.covariance_mcse())
 
-    def most_influential(self, quantity: str, k: int = 10) -> pd.DataFrame:
-        """The `k` units whose removal is predicted, to first order, to move a mean the most.
+    def most_influential(self, quantity: str, k: int = 10, method: str = "ij") -> pd.DataFrame:
+        """The `k` units whose removal is predicted to move a mean the most.
 
-        Columns: `shift`, `mean_without`, and the unit's `variance_share` of the IJ variance.
+        Columns: `shift`, `mean_without`, and the unit's `variance_share`. The method "jackknife"
+        gives its shifts, with each unit's `pareto_k`; the others give the first-order ones.
         """
-        return influence.most_influential(
-            self._analysis.design, *self._shifts_and_mean(quantity), k
-        )
+        return influence.most_influential(self._analysis, quantity, k, method)
+
+    def test(
+        self, quantities: str | Sequence[str], value: ArrayLike = 0, method: str = "robust"
+    ) -> pd.Series:
+        """A joint Wald test that the quantities, or contrasts such as "a - b", equal `value`."""
+        return joint_test(self._analysis, quantities, value, method)
 
     def units_to_change_sign(self, quantity: str) -> pd.DataFrame:
         """The fewest units whose removal is predicted to change the sign of a mean.
@@ -96,9 +110,7 @@ class IJResult(Result):
         This is a linear approximation: refit to confirm it. `mean_without` is cumulative, and
         `count` exceeds 1 only with frequency weights. No rows means that no set would do it.
         """
-        return influence.units_to_change_sign(
-            self._analysis.design, *self._shifts_and_mean(quantity)
-        )
+        return influence.units_to_change_sign(self._analysis, quantity)
 
     def adjusted_draws(self, method: str = "ij") -> xr.DataTree:
         """The quantities' draws, moved linearly to have the same mean and `cov(method)`.
@@ -114,10 +126,6 @@ class IJResult(Result):
         """Save the result, without the log-likelihood, for `bayes_ij.load`."""
         storage.save(self._analysis, path)
 
-    def _shifts_and_mean(self, quantity: str) -> tuple[Floats, float]:
-        shifts = influence.dropping_shifts(self._analysis, quantity)
-        return shifts, float(self._analysis.table.at[quantity, "mean"])
-
     def _estimate(self) -> Estimate:
         return estimate(self._analysis, "ij")
 
@@ -129,7 +137,7 @@ class IJResult(Result):
         return presentation.title(self._analysis)
 
     def _reading(self) -> list[str]:
-        return presentation.reading(self._analysis)
+        return [*presentation.legend(self._analysis), *presentation.reading(self._analysis)]
 
     def _asides(self) -> list[str]:
         return [f"Note: {note}" for note in self.notes]

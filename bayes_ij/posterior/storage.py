@@ -1,12 +1,14 @@
 """A result as a NetCDF file, which holds plain arrays and JSON text only.
 
-Format 1 has the attribute bayes_ij_format and these variables, all in the root group:
+Format 2 has the attribute bayes_ij_format and these variables, all in the root group:
   description (byte): JSON with every label and message, so that no text is altered on the way
   draws (draw, quantity), statistics (quantity, statistic), block_size and block_progress (block)
-  copies and stratum (unit), where the design has them
+  copies, stratum and period (unit), where the design has them
   for "ij" and, if computed, "jackknife": NAME_scores (unit, quantity), NAME_products (quantity,
     block, block), and any of NAME_covariance_mcse, NAME_debiased and NAME_debiased_mcse
   pareto_k and extrapolated (unit), with the jackknife
+  with two ways of clustering, whose cells are the units: way_N_scores and way_N_copies
+Format 1 has no periods, ways or robust statistics, and a description without their keys.
 """
 
 import json
@@ -22,16 +24,18 @@ from bayes_ij.core import entries
 from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design
 from bayes_ij.core.passes import LeftOut
+from bayes_ij.core.periods import TimeWeights
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.variance import Term, Variance
-from bayes_ij.errors import InputError
+from bayes_ij.errors import InputError, counted
 from bayes_ij.posterior.analysis import About, Analysis
+from bayes_ij.posterior.estimates import NO_ROBUST
 from bayes_ij.posterior.quantities import QuantityDraws, Variable
 from bayes_ij.posterior.selection import label_texts
 from bayes_ij.support import limits
 from bayes_ij.support.files import PathLike, atomic_path, check_output
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "bayes_ij_format"
 _MATRICES = ("covariance_mcse", "debiased", "debiased_mcse")
 # Saving computes the costly matrices first if each takes fewer multiplications than this.
@@ -51,6 +55,11 @@ def save(analysis: Analysis, path: PathLike) -> None:
         **_sensitivity_variables("ij", ij, _MATRICES),
     }
     per_unit = {"copies": design.copies, "stratum": design.stratum_of}
+    time, ways = ij.variance.time, [term.design for term in ij.variance.terms[:-1]]
+    per_unit["period"] = None if time is None else time.position
+    for way, (own, scores) in enumerate(zip(ways, ij.term_scores, strict=False)):
+        variables[f"way_{way}_scores"] = ((f"way_{way}", "quantity"), scores)
+        variables |= {} if own.copies is None else {f"way_{way}_copies": (f"way_{way}", own.copies)}
     if left_out is not None:
         variables |= _sensitivity_variables("jackknife", left_out.sensitivity, _MATRICES[:1])
         per_unit |= {"pareto_k": left_out.pareto_k, "extrapolated": left_out.extrapolated}
@@ -63,6 +72,8 @@ def save(analysis: Analysis, path: PathLike) -> None:
         "statistics": list(numbers.columns),
         "flags": list(analysis.table["flags"]),
         "units": _encoded(design.labels),
+        "ways": [_encoded(way.labels) for way in ways],
+        "lags": None if time is None else time.lags,
         "variables": [
             {"name": v.name, "labels": {dim: _encoded(index) for dim, index in v.labels.items()}}
             for v in draws.variables
@@ -145,9 +156,9 @@ def _check_format(path: Path, stored: xr.Dataset) -> None:
         raise InputError(
             f"{path} is not a result that bayes-ij saved. If it is a fit, give it to ij()."
         )
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {version}, and this release reads version "
+            f"{path} has format version {version}, and this release reads up to version "
             f"{FORMAT_VERSION}. Upgrade bayes-ij."
         )
     size = sum(variable.size for variable in stored.variables.values())
@@ -176,12 +187,18 @@ def _analysis(stored: xr.Dataset) -> Analysis:
     blocks = Blocks(stored["block_size"].values, stored["block_progress"].values)
 
     def sensitivity(name: str, power: int) -> Sensitivity:
-        scores, products = stored[f"{name}_scores"].values, stored[f"{name}_products"].values
-        matrices = {m: optional(f"{name}_{m}") for m in _MATRICES if f"{name}_{m}" in stored}
-        seed = description["seed"]
-        return Sensitivity(
-            Variance((Term(design, power),)), blocks, seed, scores, products, None, matrices
+        ways = dict(enumerate(description.get("ways", ())))
+        terms = [
+            Term(Design(_decoded(w), copies=optional(f"way_{i}_copies"))) for i, w in ways.items()
+        ]
+        time = TimeWeights(optional("period"), description["lags"]) if "period" in stored else None
+        variance = Variance((*terms, Term(design, power, -1 if ways else 1, time)))
+        scores = tuple(
+            stored[f"{each}_scores"].values for each in [*map("way_{}".format, ways), name]
         )
+        products, seed = stored[f"{name}_products"].values, description["seed"]
+        matrices = {m: optional(f"{name}_{m}") for m in _MATRICES if f"{name}_{m}" in stored}
+        return Sensitivity(variance, blocks, seed, scores, products, None, matrices)
 
     left_out = None
     if "jackknife_scores" in stored:
@@ -191,4 +208,9 @@ def _analysis(stored: xr.Dataset) -> Analysis:
     table["flags"] = description["flags"]
     about: dict[str, Any] = description["about"]
     about |= {key: tuple(value) for key, value in about.items() if isinstance(value, list)}
+    if "heading" not in about:
+        about["heading"] = counted(design.n_units, "unit")
+        about["notes"] += (NO_ROBUST,)
+        # Format 1 does not say whether the model had groups.
+        about["same_groups"] = any("conditional" in flags for flags in description["flags"])
     return Analysis(draws, sensitivity("ij", 1), left_out, table, About(**about))

@@ -18,41 +18,55 @@ ERROR_NAMES = {
     "ij": "the IJ error",
     "debiased": "the debiased IJ error",
     "jackknife": "the jackknife error",
+    "robust": "the robust error",
 }
+_BY_DERIVATIVE = (
+    "All predictions are a linear approximation, which understates large shifts: see --method "
+    "jackknife, or refit to confirm one."
+)
+_BY_JACKKNIFE = (
+    "It comes from importance sampling: where pareto_k is over 0.7, refit to confirm it. The units "
+    "that would change a sign are a linear approximation."
+)
 
 
-def format_summary(result: IJResult, form: str, ci_prob: float, method: str) -> str:
-    analysis, summary = analysis_of(result), result.summary(ci_prob, method)
+def format_summary(
+    result: IJResult, form: str, ci_prob: float, method: str | None, tests: Sequence[pd.Series] = ()
+) -> str:
+    analysis, summary = analysis_of(result), result.summary(ci_prob, method or "ij")
     if form == "csv":
         return csv_table(summary.reset_index(names="name"))
     if form == "json":
         summary["flags"] = [flags.split(",") if flags else [] for flags in summary["flags"]]
         rows = summary.reset_index(names="name").to_dict("records")
-        return _json(result, {"method": method, "ci_prob": ci_prob, "quantities": rows})
-    interval = (
-        f"lower and upper: a {100 * ci_prob:g}% t interval from {ERROR_NAMES[method]}, with "
-        f"{counted(int(analysis.ij.variance.df), 'degree')} of freedom."
-    )
-    shown = presentation.display(analysis, ci_prob, method)
-    return _for_people(
-        form, [presentation.title(analysis), shown, [interval, *presentation.reading(analysis)]]
+        body = {"method": method or "ij", "ci_prob": ci_prob, "quantities": rows}
+        found = [{"name": test.name, **test.to_dict()} for test in tests]
+        return _json(result, body | ({"tests": found} if found else {}))
+    below = [*presentation.legend(analysis, ci_prob, method), *presentation.reading(analysis)]
+    parts = [presentation.title(analysis), presentation.display(analysis, ci_prob, method), below]
+    return _for_people(form, [*parts, *map(test_sentence, tests)])
+
+
+def test_sentence(test: pd.Series) -> str:
+    return (
+        f"Joint test of {test.name}: Wald statistic over its restrictions {test.statistic:.3g}, "
+        f"with {test.df_num:.0f} and {test.df_den:.1f} degrees of freedom, p = {test.p_value:.2g}."
     )
 
 
-def format_influence(result: IJResult, form: str, top: int) -> str:
-    tables = {name: result.most_influential(name, top) for name in result.se.index}
+def format_influence(result: IJResult, form: str, top: int, method: str = "ij") -> str:
+    tables = {name: result.most_influential(name, top, method) for name in result.se.index}
+    exact = method == "jackknife"
     if form == "csv":
         return csv_table(pd.concat(tables, names=["name"]).reset_index())
     if form == "json":
         rows = [_influence_record(result, name, table) for name, table in tables.items()]
-        return _json(result, {"approximation": "linear", "quantities": rows})
-    parts: list[Any] = [
-        [
-            presentation.title(analysis_of(result)),
-            "shift: the change in the posterior mean if the unit were dropped. All predictions "
-            "are a linear approximation: refit to confirm one.",
-        ]
-    ]
+        return _json(
+            result, {"approximation": "jackknife" if exact else "linear", "quantities": rows}
+        )
+    how = _BY_JACKKNIFE if exact else _BY_DERIVATIVE
+    meaning = f"shift: the change in the posterior mean if the unit were dropped. {how}"
+    parts: list[Any] = [[presentation.title(analysis_of(result)), meaning]]
     for name, table in tables.items():
         parts += [influence_heading(result, name), influence_display(table)]
     return _for_people(form, parts)
@@ -63,6 +77,8 @@ def influence_display(table: pd.DataFrame) -> pd.DataFrame:
     error = table["shift"].abs().max() / 20
     shown = display_table(table, {"shift": error, "mean_without": error})
     shown["variance_share"] = [f"{share:.1%}" for share in table["variance_share"]]
+    if "pareto_k" in table:
+        shown["pareto_k"] = ["" if math.isnan(k) else f"{k:.2f}" for k in table["pareto_k"]]
     return shown
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_ij import __version__
 from bayes_ij.errors import counted, listing
 from bayes_ij.posterior import presentation
-from bayes_ij.posterior.flags.checks import MEANINGS
+from bayes_ij.posterior.flags.catalogue import MEANINGS
 from bayes_ij.posterior.reading import has_flag
 from bayes_ij.posterior.reading import verdicts as judged
 from bayes_ij.posterior.result import IJResult, analysis_of
@@ -35,13 +35,16 @@ def check_installed() -> None:
     _jinja()
 
 
-def render_page(result: IJResult, command: str, ci_prob: float = 0.95, method: str = "ij") -> str:
+def render_page(
+    result: IJResult, command: str, ci_prob: float = 0.95, method: str | None = None
+) -> str:
     analysis = analysis_of(result)
+    method = presentation.shown_method(analysis, method)
     verdicts = judged(analysis)["verdict"]
     compared = most_telling(result, result.se.index, _N_COMPARED)
     varying = [name for name in compared if verdicts[name] != "constant"]
     detailed = most_telling(result, varying, _N_DETAILED)
-    shown = presentation.display(analysis, ci_prob, method).rename_axis("quantity")
+    shown = presentation.display(analysis, ci_prob, method, fold=False).rename_axis("quantity")
     shown["posterior sd"] = verdicts.to_numpy()
     shown["flags"] = shown.pop("flags")
     extra = [column for column in shown if column.startswith(("jackknife", "pareto"))]

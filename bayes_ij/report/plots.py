@@ -11,8 +11,8 @@ import numpy as np
 
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import InputError, unknown_name, warn
-from bayes_ij.posterior.convergence import convergence
-from bayes_ij.posterior.influence import dropping_shifts
+from bayes_ij.posterior.derived.convergence import convergence
+from bayes_ij.posterior.derived.influence import dropping_shifts
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import comparison, estimates, units
 from bayes_ij.report.canvas import axes_to_draw_on, legend_below, set_title

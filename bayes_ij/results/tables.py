@@ -15,7 +15,7 @@ from bayes_ij.support.text import markdown_text, printable, spreadsheet_text
 
 WIDTH = 100
 _GAP = "  "
-_MAX_TEXT_WIDTH = 40
+_MIN_NAME_WIDTH, _MAX_TEXT_WIDTH = 12, 40
 _DEFAULT_DIGITS = 4
 _MAX_DIGITS = 12
 
@@ -75,7 +75,11 @@ def _columns(shown: pd.DataFrame, max_rows: int | None = None) -> list[list[str]
 
 
 def _is_numeric(column: list[str]) -> bool:
-    filled = [cell.rstrip("%").replace(",", "") for cell in column[1:] if cell not in ("", "...")]
+    filled = [
+        cell.lstrip("<").rstrip("%").replace(",", "")
+        for cell in column[1:]
+        if cell not in ("", "...")
+    ]
     try:
         return bool([float(cell) for cell in filled])
     except ValueError:
@@ -100,12 +104,18 @@ def text_table(shown: pd.DataFrame, max_rows: int | None = None) -> str:
     def room(panel: list[int]) -> int:
         return WIDTH - sum(widths[i] + len(_GAP) for i in panel)
 
+    def narrowest(i: int) -> int:
+        words = [word for cell in columns[i] for word in cell.split()] or [""]
+        width = widths[i] if right[i] else min(max(map(cell_len, words)), widths[i])
+        return max(width, min(cell_len(columns[i][0]), widths[i]))
+
+    # Long names fold sooner than send the last column, such as the flags, below.
+    spare = room(list(range(len(columns) - 1))) - narrowest(len(columns) - 1)
+    if spare < 0 and widths[0] + spare >= _MIN_NAME_WIDTH:
+        widths[0] += spare
     panels = [list(range(n_index))]
     for i in range(n_index, len(columns)):
-        words = [word for cell in columns[i] for word in cell.split()] or [""]
-        narrowest = widths[i] if right[i] else min(max(map(cell_len, words)), widths[i])
-        narrowest = max(narrowest, min(cell_len(columns[i][0]), widths[i]))
-        if narrowest > room(panels[-1]) and len(panels[-1]) > n_index:
+        if narrowest(i) > room(panels[-1]) and len(panels[-1]) > n_index:
             panels.append(list(range(n_index)))
         widths[i] = min(widths[i], room(panels[-1]))
         panels[-1].append(i)

@@ -9,11 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayes_ij import InputError
-from bayes_ij.core import entries, kernel, passes, units
+from bayes_ij.core import accumulator, entries, kernel, passes, units
 from bayes_ij.core.blocks import make_blocks
 from bayes_ij.core.design import make_design
 from bayes_ij.core.kernel import Projection
 from bayes_ij.core.monte_carlo import debiased_error, resampling_weights
+from bayes_ij.core.robust import information_weights
+from bayes_ij.core.variance import Term, Variance
 from bayes_ij.support.threads import threaded_map
 
 seeds = st.integers(0, 10_000)
@@ -40,7 +42,9 @@ def problem(seed, lengths=(103, 90), n=37, p=3):
 
 
 def run(g, log_lik, blocks, design, width=1000, threads=1):
-    return passes.run_pass(Tiled(log_lik, width, threads), design, Projection(g, blocks), 0)[0]
+    projection = Projection(g, blocks, information_weights(g, g[:, :0], blocks))
+    source, variance = Tiled(log_lik, width, threads), Variance((Term(design),))
+    return passes.run_pass(source, variance, projection, 0).ij
 
 
 @given(st.lists(st.integers(1, 400), min_size=1, max_size=100), st.floats(1, 1e5))
@@ -102,7 +106,7 @@ def test_small_memory_budgets_give_the_same_numbers(monkeypatch):
     roomy = run(g, log_lik, blocks, design)
     expected = roomy.covariance_mcse(), roomy.debiased(), roomy.debiased_mcse()
     monkeypatch.setattr(units, "OPEN_CLUSTER_BYTES", 8 * len(g) * 2)
-    monkeypatch.setattr(kernel, "KEEP_BYTES", 0)
+    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
     monkeypatch.setattr(kernel, "UNITS_PER_PRODUCT", 2)
     monkeypatch.setattr(kernel, "_QUANTITIES_PER_PRODUCT", 3)
     monkeypatch.setattr(passes, "REPLAY_KEEP_BYTES", 0)
@@ -114,7 +118,7 @@ def test_small_memory_budgets_give_the_same_numbers(monkeypatch):
 
 
 def test_a_second_pass_notices_a_changed_log_likelihood(monkeypatch):
-    monkeypatch.setattr(kernel, "KEEP_BYTES", 0)
+    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
     fit = regression(n=50, draws=100)
     result = fit.ij()
     fit.log_lik[..., 7] *= 2

@@ -6,8 +6,9 @@ from exact_fits import assert_within_mcse, fit_regression, flags_of, quiet_ij, r
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.core import extrapolation, kernel
-from bayes_ij.core.psis import smoothed_weights
+from bayes_ij.core import accumulator
+from bayes_ij.core.jackknife import extrapolation
+from bayes_ij.core.jackknife.psis import smoothed_weights
 
 
 def exact_jackknife(X, y, cluster):
@@ -88,7 +89,7 @@ def test_a_model_too_large_to_extrapolate_says_which_way_it_errs():
 def test_errors_of_the_jackknife_can_come_from_a_second_pass(monkeypatch):
     fit = regression(n=40, draws=200)
     expected = fit.ij(jackknife=True).cov_mcse("jackknife")
-    monkeypatch.setattr(kernel, "KEEP_BYTES", 0)
+    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
     np.testing.assert_allclose(fit.ij(jackknife=True).cov_mcse("jackknife"), expected)
 
 

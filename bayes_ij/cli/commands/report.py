@@ -15,7 +15,7 @@ def command(
     fit: options.FitOptions,
     context: Context,
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The page to write.")],
-    method: options.MethodOption = options.Method.ij,
+    method: options.MethodOption = None,
     ci_prob: options.CiProbOption = 0.95,
     save: options.SaveOption = None,
 ) -> None:
@@ -25,8 +25,13 @@ def command(
 
     check_ci_prob(ci_prob)
     check_installed()
-    result = fit.result(output, save, method=method.value)
+    result = fit.result(output, save, method=method)
     if save is not None:
         result.to_netcdf(save)
-    emit(render_page(result, shlex.join(["bayes-ij", *context.obj]), ci_prob, method.value), output)
+    emit(
+        render_page(
+            result, shlex.join(["bayes-ij", *context.obj]), ci_prob, method and method.value
+        ),
+        output,
+    )
     tell("note", f"Wrote {output}.")

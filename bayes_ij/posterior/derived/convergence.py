@@ -1,4 +1,4 @@
-"""The published and debiased errors as draws are added."""
+"""The plain and debiased errors as draws are added."""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ def convergence(ij: Sensitivity, column: int) -> pd.DataFrame:
         share = blocks.shares[chosen].sum()
         shares = blocks.shares[chosen] / share
         products = ij.products[column][np.ix_(chosen, chosen)][None] / share**2
-        errors, _ = variance_errors(products, shares, resampling_weights(shares, ij.seed))
-        published, debiased = root(np.array([max(products.sum(), 0.0), errors.debiased[0]]))
-        rows.append((int(blocks.sizes[chosen].sum()), published, errors.se_mcse[0], debiased))
+        errors = variance_errors(products, shares, resampling_weights(shares, ij.seed))
+        plain, debiased = root(np.array([max(products.sum(), 0.0), errors.debiased[0]]))
+        rows.append((int(blocks.sizes[chosen].sum()), plain, errors.se_mcse[0], debiased))
     return pd.DataFrame(rows, columns=["n_draws", "ij_se", "ij_se_mcse", "ij_se_debiased"])

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from bayes_ij.core.design import Design, Floats, Ints
-from bayes_ij.core.extrapolation import Surrogate, make_surrogate, whitened
-from bayes_ij.core.psis import pareto_k_threshold, smoothed_weights
+from bayes_ij.core.jackknife.extrapolation import Surrogate, make_surrogate, whitened
+from bayes_ij.core.jackknife.psis import pareto_k_threshold, smoothed_weights
 from bayes_ij.core.units import Tile, Tiled, map_units
 
 _VALUES_PER_STEP = 2**17

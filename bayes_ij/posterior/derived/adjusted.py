@@ -28,8 +28,8 @@ def adjusted_values(draws: QuantityDraws, covariance: Floats, n_units: int) -> F
     variances, directions = np.linalg.eigh(axes @ (covariance / np.outer(scale, scale)) @ axes.T)
     if variances[0] < -_NEGLIGIBLE * abs(variances[-1]):
         raise InputError(
-            "The debiased covariance has a negative direction, so no draws can have it. Draw "
-            "more, select fewer quantities, or use method='ij'."
+            "This covariance has a negative direction, so no draws can have it. Draw more, "
+            "select fewer quantities, or use method='robust'."
         )
     factor = directions * np.sqrt(np.maximum(variances, 0.0))
     relative = np.linalg.svd(factor / lengths[:, None], compute_uv=False) ** 2
@@ -44,6 +44,9 @@ def adjusted_values(draws: QuantityDraws, covariance: Floats, n_units: int) -> F
     left, _, right = np.linalg.svd(lengths[:, None] * factor)
     moved = white @ (left @ right @ factor.T @ axes)
     moved[:, draws.is_constant] = 0.0
+    # Each quantity has its own robust factor, which can take the covariance out of that span.
+    found = np.linalg.norm(moved, axis=0) * scale
+    moved *= np.sqrt(np.maximum(np.diag(covariance), 0)) / np.where(found > 0, found, np.inf)
     return np.asarray(draws.mean + moved * scale * np.sqrt(len(draws.values) - 1))
 
 

@@ -1,0 +1,141 @@
+"""Adding up the tiles of one pass, for one term of a variance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.kernel import Partial, Projection, Reduction, Second
+from bayes_ij.core.shelf import Shelf, Shelved
+from bayes_ij.core.units import Spread
+from bayes_ij.core.variance import Term
+
+# Up to this size the u_bn are kept, so that later questions need no second pass.
+KEEP_BYTES = 32 * 2**20
+# Periods' u_bn are all needed at once. Past this size they wait in a scratch file.
+PERIOD_BYTES = 96 * 2**20
+_VALUES_PER_SLAB = 2**21
+
+
+@dataclass
+class SecondMoments:
+    """The sums of `Second` over all tiles."""
+
+    cross: Any = 0.0
+    fold_products: Any = 0.0
+    fold_totals: Any = 0.0
+    # Each tile's loud units, and their (quantity, unit) v.
+    units: list[Ints] = field(default_factory=list)
+    v: list[Floats] = field(default_factory=list)
+    # Over the probes: the sums of c k and of c^2.
+    probed: Any = 0.0
+
+
+def _share(values: Any, units: Ints) -> Any:
+    """The units' values. One value that is broadcast to all units still takes no memory."""
+    return values[: len(units)] if values.strides == (0,) else values[units]
+
+
+class Accumulator:
+    def __init__(self, projection: Projection, term: Term) -> None:
+        self.projection, self.term, self.design = projection, term, term.design
+        shape = (projection.n_quantities, len(projection.blocks))
+        n_labels = len(self.design.labels)
+        self.scale = term.scale()
+        self.is_uniform = self.scale.strides == (0,)
+        self.scores = np.empty((shape[0], n_labels)).T
+        self.log_lik = np.zeros(projection.n_draws)
+        self.second = SecondMoments()
+        self.contribution_bytes = 8 * shape[0] * shape[1] * n_labels
+        self.keeps = term.time is not None or self.contribution_bytes <= KEEP_BYTES
+        self._shelf = Shelf(max(PERIOD_BYTES, KEEP_BYTES))
+        self._kept: list[tuple[Ints, Shelved]] = []
+        self._smoothed: list[Shelved] = []
+        self._products = np.zeros((*shape, shape[1]))
+        self._totals, self._k_totals = np.zeros((2, *shape, len(self.design.stratum_sizes)))
+
+    def task(self, units: Ints) -> Reduction:
+        weights, strata = (
+            _share(each, units) for each in (self.design.weights, self.design.strata)
+        )
+        scale = None if self.is_uniform else self.scale[units]
+        return Reduction(self.projection, weights, scale, strata, self.keeps)
+
+    def add(self, units: Ints, partial: Partial) -> None:
+        self.scores[units] = partial.scores.T
+        if partial.contributions is not None:
+            self._kept.append((units, self._shelf.put(partial.contributions)))
+        with np.errstate(invalid="ignore", over="ignore"):
+            self._products += partial.products
+            self._totals[:, :, partial.strata] += partial.totals
+            self.log_lik += partial.log_lik
+            if partial.second:
+                self._add_second(units, partial, partial.second)
+
+    def _add_second(self, units: Ints, partial: Partial, second: Second) -> None:
+        sums = self.second
+        sums.cross += second.cross
+        sums.fold_products += second.fold_products
+        sums.fold_totals += second.fold_totals
+        self._k_totals[:, :, partial.strata] += second.totals
+        sums.units.append(units[second.columns])
+        sums.v.append(second.v)
+        if second.probes is not None:
+            c = partial.scores[:, second.columns[second.probes]]
+            sums.probed += (c * np.stack([second.k[:, second.probes], c])).sum(axis=2)
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self._products).all())
+
+    def unit_products(self) -> Floats:
+        """K, centred over the units of each stratum, with no weights over time."""
+        return self._centred(self._products, self._totals)
+
+    def cross_products(self) -> Floats:
+        """The same for u with k, made symmetric."""
+        cross = self._centred(self.second.cross, self._k_totals)
+        return (cross + cross.transpose(0, 2, 1)) / 2
+
+    def _centred(self, products: Floats, other_totals: Floats) -> Floats:
+        factors = self.term.factors
+        weighted = self._totals * (factors / self.design.stratum_sizes)
+        scaled = products * factors[0] if self.is_uniform else products
+        return np.asarray(scaled - weighted @ other_totals.transpose(0, 2, 1))
+
+    def products(self, spread: Spread) -> Floats:
+        """The term's K, without its sign. Call it once."""
+        if self.term.time is None:
+            return self.unit_products()
+        shelf, products = Shelf(KEEP_BYTES), []
+        for smoothed in spread(self._over_time, range(self.projection.n_quantities)):
+            products.append(smoothed.T @ smoothed)
+            self._smoothed.append(shelf.put(smoothed))
+        self._shelf, self._kept = shelf, []
+        return np.array(products)
+
+    def _over_time(self, quantity: int) -> Floats:
+        """(component, block) values, from one quantity's contributions for all periods."""
+        assert self.term.time is not None
+        u = np.empty((len(self.projection.blocks), len(self.design.labels)))
+        for units, kept in self._kept:
+            run = slice(units[0], units[-1] + 1) if units[-1] - units[0] < len(units) else units
+            u[:, run] = self._shelf.get(kept, slice(quantity, quantity + 1))[0]
+        u -= u.mean(axis=1, keepdims=True)
+        return self.term.time(u, self.term.factors[0]).T
+
+    def residuals(self, units: Ints, contributions: Floats) -> Floats:
+        """u centred and scaled like `Term.residuals`. Valid once the pass is complete."""
+        means = self._totals / self.design.stratum_sizes
+        return (contributions - means[:, :, self.design.strata[units]]) * self.scale[units]
+
+    def kept_residuals(self) -> Iterator[Floats]:
+        for units, kept in self._kept:
+            yield self.residuals(units, self._shelf.get(kept, slice(None)))
+        if self._smoothed:
+            length, n_blocks = self._smoothed[0].shape
+            step = max(_VALUES_PER_SLAB // (n_blocks * len(self._smoothed)), 1)
+            for run in (slice(first, first + step) for first in range(0, length, step)):
+                yield np.stack([self._shelf.get(each, run).T for each in self._smoothed])

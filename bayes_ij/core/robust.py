@@ -1,0 +1,263 @@
+"""The robust error: the debiased IJ, corrected for leverage, with effective degrees of freedom.
+
+For least squares these are CR2 and the degrees of freedom of Bell and McCaffrey, which need the
+design matrix. Here they come from the kernel's c_n, k_n and v_n. docs/methods.md has the formulas.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayes_ij.core.accumulator import Accumulator, SecondMoments
+from bayes_ij.core.blocks import Blocks
+from bayes_ij.core.design import Floats, Ints, sum_by_group
+from bayes_ij.core.monte_carlo import beyond_error, debiased, jackknife_error, leave_one_out, pairs
+
+MAX_LEVERAGE = 0.9
+# Past this, a unit's own noise hardly shows in its score, and no factor can restore it.
+HIGH_LEVERAGE = 0.8
+MAX_QUIET_LEVERAGE = 0.003
+# Information that sits in a few units counts only as far as they also have leverage. At the kink
+# of a quantile regression they have none.
+_MAX_INFORMATION_OVER_LEVERAGE = 4
+# Light tails are believed only among so many effective units, and raise the df by so much at most.
+_MIN_UNITS_FOR_KURTOSIS, _MAX_GAIN = 10, 4
+# A direction of the scales with less of the variance than this is a curve, and might absorb q.
+_MIN_VARIANCE_OF_REGRESSOR = 0.1
+_VALUES_PER_STEP = 2**17
+
+
+def information_weights(centred: Floats, log_scales: Floats, blocks: Blocks) -> Floats:
+    """(draw, quantity) weights whose product with l_n is v_n = -Cov(q, l_n) / Var(g).
+
+    q = g^2 is first freed of what g and the scale parameters explain, or skew and a unit's effect
+    on a scale would pass for information. Each fold has its own regression, and stays independent.
+    """
+    variance = np.einsum("mp,mp->p", centred, centred) / len(centred)
+    standard = centred / np.sqrt(np.where(variance > 0, variance, 1.0))
+    edges = np.cumsum(blocks.in_folds().sizes)[:-1]
+    for g, scales in zip(np.split(standard, edges), np.split(log_scales, edges), strict=True):
+        size, basis = len(g), _basis(scales)
+        q = g * g
+        for values in (g, q):
+            values -= basis @ (basis.T @ values)
+        squares = np.einsum("mp,mp->p", g, g)
+        usable = squares > _MIN_VARIANCE_OF_REGRESSOR * size
+        g *= np.einsum("mp,mp->p", g, q) / np.where(usable, squares, np.inf)
+        g -= q
+        g *= size / max(size - basis.shape[1] - 1, 1) / len(centred)
+    return standard
+
+
+def _basis(scales: Floats) -> Floats:
+    """Orthonormal columns: a constant, and the scales' clear directions."""
+    size = len(scales)
+    centred = scales - scales.mean(axis=0)
+    centred = centred[:, centred.std(axis=0) > 1e-9]
+    directions, lengths, _ = np.linalg.svd(centred / centred.std(axis=0), full_matrices=False)
+    clear = directions[:, lengths**2 > _MIN_VARIANCE_OF_REGRESSOR * size][:, : size // 10]
+    return np.column_stack([np.full(size, size**-0.5), clear])
+
+
+def quiet_leverage(second: SecondMoments) -> float:
+    """The leverage of the units that the screen passed over, as its probes show it."""
+    if not np.ndim(second.probed) or not (moved := second.probed[1] > 0).any():
+        return 0.0
+    return max(float(np.median(-second.probed[0, moved] / (2 * second.probed[1, moved]))), 0.0)
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Sums over units, for each quantity, of the shares w_n of its variance and v_n."""
+
+    largest_w: Floats
+    largest_unit: Ints
+    ww: Floats
+    # The leverage that centring within strata already allows for.
+    centring: Floats
+    quiet_w: Floats
+    largest_v: Floats
+    vw: Floats
+    vv: Floats
+    # The sum, and the sum of squares, of v^2 / (1 - v).
+    odds: Floats
+    odds_squared: Floats
+    # Between the scores of neighbouring units, and that over its own standard error.
+    neighbour_correlation: Floats
+    neighbour_z: Floats
+
+
+def _shares(sums: Accumulator) -> Shares:
+    design, second, size = sums.design, sums.second, sums.design.n_units
+    units = np.concatenate(second.units) if second.units else np.zeros(0, dtype=np.intp)
+    copies = np.array(design.weights[units])
+    n_quiet = size - copies.sum()
+    step = max(_VALUES_PER_STEP // len(design.labels), 1)
+    found = []
+    for rows in (slice(first, first + step) for first in range(0, sums.scores.shape[1], step)):
+        centred = design.centred(sums.scores[:, rows]).T
+        w = np.square(centred)
+        sizes = np.maximum(w.sum(axis=1), np.finfo(float).tiny)
+        neighbours = np.einsum("pn,pn->p", centred[:, 1:], centred[:, :-1]) / sizes
+        w /= sizes[:, None]
+        spread = np.sqrt(np.einsum("pn,pn->p", w[:, 1:], w[:, :-1]))
+        if not sums.is_uniform:
+            w *= sums.term.factors[design.strata] * (design.weights > 0)
+            w /= np.maximum(w @ design.weights, np.finfo(float).tiny)[:, None]
+        centring = np.full(len(w), 1 / size)
+        if design.stratum_of is not None:
+            n_strata = len(design.stratum_sizes)
+            by_stratum = sum_by_group((w * design.weights).T, design.strata, n_strata)
+            centring = (1 / design.stratum_sizes) @ by_stratum**2
+        v = np.concatenate([np.zeros((len(w), 0)), *(part[rows] for part in second.v)], axis=1)
+        # What all units share says nothing of how unequal they are: make the v add up to 1.
+        total = v @ copies
+        level = (1 - np.minimum(total, 1)) / size
+        v = v / np.maximum(total, 1)[:, None] + level[:, None]
+        loud_w, odds = w[:, units] * copies, v * v / (1 - np.clip(v, 0, MAX_LEVERAGE))
+        quiet_w = np.maximum(1 - loud_w.sum(axis=1), 0) if n_quiet else np.zeros(len(w))
+        found.append(
+            (
+                w.max(axis=1),
+                w.argmax(axis=1),
+                (w * w) @ design.weights,
+                centring,
+                quiet_w,
+                (v * (copies > 0)).max(axis=1, initial=0.0),
+                (v * loud_w).sum(axis=1) + level * quiet_w,
+                (v * v) @ copies,
+                odds @ copies,
+                (odds * odds) @ copies,
+                neighbours,
+                neighbours / np.where(spread > 0, spread, np.inf),
+            )
+        )
+    return Shares(*map(np.concatenate, zip(*found, strict=True)))
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One term's part in the robust error. A row b + 1 leaves out block b, and row 0 none."""
+
+    sign: int
+    variance: Floats  # (1 + block, quantity): debiased
+    factor: Floats  # (1 + block, quantity)
+    leverage: Floats
+    df: Floats
+    shares: Shares
+
+
+def correction(sums: Accumulator, products: Floats) -> Correction:
+    term, blocks, shares = sums.term, sums.projection.blocks, _shares(sums)
+
+    def with_and_without(matrices: Floats) -> Floats:
+        own = pairs(matrices)
+        return np.vstack([debiased(own, blocks.shares), leave_one_out(own, blocks.shares)])
+
+    variance = with_and_without(products)
+    if term.sign < 0:
+        none = np.zeros(variance.shape[1])
+        return Correction(-1, variance, np.ones_like(variance), none, none + np.inf, shares)
+    squares, cross = sums.unit_products(), sums.cross_products()
+    cc, ck = with_and_without(squares), with_and_without(cross)
+    # Where noise hides the debiased sums, their ratio means nothing, and the plain ones serve.
+    clear = cc[0] > beyond_error(len(blocks)) * jackknife_error(cc[1:])
+    cc, ck = (np.where(clear, a, b.sum(axis=(1, 2))) for a, b in ((cc, squares), (ck, cross)))
+    leverage = -ck / (2 * np.where(cc > 0, cc, np.inf))
+    leverage += shares.quiet_w * quiet_leverage(sums.second)
+    leverage = np.clip(leverage, shares.centring, MAX_LEVERAGE)
+    df = _effective_df(sums, shares, leverage[0])
+    return Correction(1, variance, (1 - shares.centring) / (1 - leverage), leverage[0], df, shares)
+
+
+def _effective_df(sums: Accumulator, shares: Shares, leverage: Floats) -> Floats:
+    """Satterthwaite's: one over the sum of the squares of the units' expected shares."""
+    term, second, size = sums.term, sums.second, sums.design.n_units
+    totals = second.fold_totals
+    centred = second.fold_products - totals[:, :, None] * totals[:, None, :] / size
+    with np.errstate(invalid="ignore", divide="ignore"):
+        spread = debiased(pairs(centred), sums.projection.blocks.in_folds().shares)
+    vv = np.fmax(spread / np.maximum(totals.sum(axis=1), 1) ** 2, 0) + 1 / size
+    vw = np.clip(shares.vw, 1 / size, MAX_LEVERAGE)
+
+    # Information gives the shares if variances are equal; vw and ww / 3 show where they are not.
+    most = _MAX_INFORMATION_OVER_LEVERAGE * np.maximum(leverage, vw)
+    squares = np.maximum(np.clip(vv, vw, most), shares.ww / 3)
+    # Scores with light tails vary less in their squares. The last factor is a margin for chance.
+    tails = (shares.ww / vw - 1) / 2 * np.exp(3 * np.sqrt(squares))
+    squares *= np.where(squares < 1 / _MIN_UNITS_FOR_KURTOSIS, np.clip(tails, 1 / _MAX_GAIN, 1), 1)
+    # Fitting correlates the residuals: exactly so for this quantity, on average for the others.
+    odds = shares.odds - np.maximum(shares.vv - vv, 0)
+    squares *= 1 + np.maximum(odds**2 - shares.odds_squared, 0) / vv
+    df = np.minimum((1 - leverage) / (1 - vw), 1) / squares
+
+    independent = size - len(sums.design.stratum_sizes)
+    df = np.clip(df * independent / (size - 1), 1, independent)
+    return np.maximum(1 / (1 / df + 1 / term.df - 1 / independent), 1)
+
+
+@dataclass(frozen=True)
+class Robust:
+    """For each quantity."""
+
+    variance: Floats
+    variance_mcse: Floats
+    # That of the design, and the smaller one that also allows for Monte Carlo error.
+    design_df: Floats
+    df: Floats
+    leverage: Floats
+    # False where the draws cannot tell the variance from zero, so that it is an upper bound.
+    resolved: NDArray[np.bool_]
+    high_leverage: NDArray[np.bool_]
+
+
+def robust(
+    corrections: Sequence[Correction], posterior_variance: Floats, ij_variance: Floats
+) -> Robust:
+    """The signed sum of the corrected terms, or the largest of them if that is more."""
+    positive = [each for each in corrections if each.sign > 0]
+
+    def candidates(factors: slice) -> Floats:
+        terms = np.array([each.sign * each.variance * each.factor[factors] for each in corrections])
+        return np.concatenate([terms.sum(axis=0)[None], terms[: len(positive)]])
+
+    varying, fixed = candidates(slice(None)), candidates(slice(1))
+    chosen = fixed[:, 0].argmax(axis=0)[None, None]
+    varying, fixed = (np.take_along_axis(each, chosen, axis=0)[0] for each in (varying, fixed))
+    error = jackknife_error(fixed[1:])
+    margin = beyond_error(len(fixed) - 1) * error
+    # Units with equal log-likelihoods leave rounding error alone, which has no Monte Carlo error.
+    sizeable = np.maximum(fixed[0], 0) + margin > 1e-12 * posterior_variance
+    resolved = (fixed[0] > margin) & (fixed[0] > 1e-12 * posterior_variance)
+    bound = np.where(
+        sizeable, np.maximum(fixed[0], 0) + margin, np.maximum(posterior_variance, ij_variance)
+    )
+    variance = np.where(resolved, fixed[0], bound)
+    error = np.where(resolved, jackknife_error(varying[1:]), error)
+
+    parts = np.array([np.maximum(each.variance[0] * each.factor[0], 0) for each in positive])
+    dfs, leverages = (np.array([getattr(e, name) for e in positive]) for name in ("df", "leverage"))
+    df, leverage = dfs.min(axis=0), leverages.max(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if len(positive) > 1:
+            joined = np.clip(variance**2 / (parts**2 / dfs).sum(axis=0), df, dfs.sum(axis=0))
+            df = np.where(resolved, joined, df)
+            leverage = np.where(
+                resolved, (parts * leverages).sum(axis=0) / parts.sum(axis=0), leverage
+            )
+        noise = np.where(resolved, (error / variance) ** 2 / 2, 0.0)
+    largest_v = np.max([each.shares.largest_v for each in positive], axis=0)
+    leverage = np.where(largest_v > HIGH_LEVERAGE, np.maximum(largest_v, leverage), leverage)
+    high = leverage > HIGH_LEVERAGE
+    return Robust(
+        # The scores cannot show that unit's noise, so the model's own account of it is the floor.
+        variance=np.where(high, np.maximum(variance, posterior_variance), variance),
+        variance_mcse=error,
+        design_df=df,
+        df=np.maximum(1 / (1 / df + noise), 1),
+        leverage=np.minimum(leverage, MAX_LEVERAGE),
+        resolved=resolved,
+        high_leverage=high & (resolved | (largest_v > HIGH_LEVERAGE)),
+    )

@@ -1,0 +1,1 @@
+"""Private. What a finished analysis also gives: influence, tests, adjusted draws, convergence."""

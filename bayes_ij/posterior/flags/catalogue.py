@@ -1,0 +1,88 @@
+"""The flags: what each means, and raising them."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bayes_ij.errors import counted
+from bayes_ij.posterior.flags import draws, question, units
+from bayes_ij.posterior.flags.evidence import Evidence, Finding
+
+# In the order in which they are shown.
+_FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
+    "multilevel": (
+        question.multilevel,
+        "The model seems to hold group effects, and the error holds those groups fixed. For a "
+        "claim about groups in general it can be several times too small: name the groups.",
+    ),
+    "dependent": (
+        units.dependent,
+        "The scores of neighbouring rows are correlated, so the rows may not be independent and "
+        "the error may be much too small. Give the periods or the clusters. Sorted rows can cause "
+        "this too.",
+    ),
+    "mc_bias": (
+        draws.mc_bias,
+        "Monte Carlo noise makes up over 10% of the plain IJ variance, so ij_se is too large. "
+        "robust_se is free of that noise.",
+    ),
+    "mc_noise": (
+        draws.mc_noise,
+        "The variance cannot be told from zero, so robust_se and ij_se are only upper bounds. "
+        "Draw more. If every quantity has this flag, the draws may not be paired with their own "
+        "log-likelihood.",
+    ),
+    "unconverged": (
+        draws.unconverged,
+        "R-hat is over 1.01, or the effective sample size is under 100 a chain (400 at most). No "
+        "number in the row can be trusted until the sampler mixes.",
+    ),
+    "few_units": (
+        units.few_units,
+        "With under 30 units, or under 10 effective degrees of freedom, an error is itself noisy "
+        "and ij_se tends to be too small. Report the robust interval, which allows for both.",
+    ),
+    "conditional": (
+        question.conditional,
+        "The model seems to hold an effect for each unit, so the error is for new data from the "
+        "same groups. For new groups it can be several times larger: name the groups.",
+    ),
+    "dominant_unit": (
+        units.dominant_unit,
+        "One unit carries over half of the variance, so the error rests on that unit. The robust "
+        "interval widens for that. Look at the unit, and check it with the jackknife.",
+    ),
+    "high_leverage": (
+        units.high_leverage,
+        "The model fits the units that matter almost exactly, so their noise does not show and "
+        "cannot be corrected for. robust_se is at least the posterior sd, and may be too small.",
+    ),
+    "pareto_k": (
+        draws.pareto_k,
+        "Importance sampling cannot reach the posterior without some unit, so the one-fit "
+        "jackknife is approximate. Check it with refits.",
+    ),
+}
+MEANINGS = {flag: meaning for flag, (_, meaning) in _FLAGS.items()}
+# Doubts that belong to no row. Each gives a warning, or "".
+_WARNINGS = (units.idle_units, units.negative_variance)
+
+
+def raise_flags(evidence: Evidence, folded: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Each row's flags, joined by commas, and one warning for each flag that was raised."""
+    rows: list[list[str]] = [[] for _ in range(len(evidence.table))]
+    warnings = []
+    for flag, (check, meaning) in _FLAGS.items():
+        found, describe = check(evidence)
+        raised = np.flatnonzero(found & ~evidence.draws.is_constant)
+        shown = raised[~evidence.table.index[raised].isin(folded)]
+        words = [describe(evidence.table.iloc[shown])] if shown.size else []
+        if hidden := raised.size - shown.size:
+            effects = counted(hidden, "effect")
+            words.append(f"It is {'also ' * bool(words)}raised for {effects} of single groups.")
+        if words:
+            warnings.append(f"{flag}: {' '.join(words if shown.size else [meaning, *words])}")
+        for row in raised:
+            rows[row].append(flag)
+    warnings += filter(None, (check(evidence) for check in _WARNINGS))
+    return [",".join(row) for row in rows], warnings

@@ -1,0 +1,124 @@
+"""Doubts about the units: too few of them, too unequal, or not independent."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from bayes_ij.errors import counted, listing
+from bayes_ij.posterior.flags.evidence import Evidence, Finding, worst_first
+
+MIN_UNITS = 30
+MIN_EFFECTIVE_DF = 10
+MAX_UNIT_SHARE = 0.5
+# The chance that any quantity of a fit with independent rows is flagged, at most.
+DEPENDENT_LEVEL = 0.01
+# A smaller lag-1 correlation moves an error by under 5%, unless it lasts for many lags.
+_MIN_CORRELATION = 0.05
+
+
+def few_units(evidence: Evidence) -> Finding:
+    variance = evidence.passed.ij.variance
+    design = min((term.design for term in variance.terms), key=lambda each: each.n_units)
+    is_small = design.n_units - len(design.stratum_sizes) + 1 < MIN_UNITS
+    # A group's own effect rests on that group by nature.
+    rests_on_few = (evidence.robust.design_df < MIN_EFFECTIVE_DF) & ~evidence.is_own_effect
+
+    def describe(rows: pd.DataFrame) -> str:
+        cause = f"With only {counted(design.n_units, 'period' if variance.time else 'unit')}"
+        if (n_strata := len(design.stratum_sizes)) > 1:
+            cause += f" in {n_strata:,} strata"
+        if not is_small:
+            dfs = worst_first(rows.robust_df, "{:.1f}", ascending=True)
+            cause = f"With few effective degrees of freedom for {dfs}"
+        return (
+            f"{cause}, an error is itself noisy, and ij_se tends to be too small. Report the "
+            "interval from robust_lower to robust_upper, which allows for both."
+        )
+
+    return is_small | (rests_on_few & evidence.robust.resolved), describe
+
+
+def dominant_unit(evidence: Evidence) -> Finding:
+    terms = evidence.passed.ij.variance.terms[:2]
+    shares = [each.shares for each in evidence.passed.corrections[:2]]
+    # Among very few units, a large share is no more than an equal one.
+    over = [
+        own.largest_w > max(MAX_UNIT_SHARE, 3 / term.design.n_units)
+        for term, own in zip(terms, shares, strict=True)
+    ]
+
+    def describe(rows: pd.DataFrame) -> str:
+        row = evidence.table.index.get_loc(rows.largest_share.idxmax())
+        way = int(np.argmax([own.largest_w[row] for own in shares]))
+        label = terms[way].design.labels[shares[way].largest_unit[row]]
+        check = "" if len(terms) > 1 or terms[0].time else ", and check it with the jackknife"
+        return (
+            "One unit carries much of the variance of "
+            f"{worst_first(rows.largest_share, '{:.0%}')}; for the first it is unit {label}. "
+            "robust_df allows for that. Look at the unit "
+            f"(most_influential() or `bayes-ij influence`){check}."
+        )
+
+    return np.any(over, axis=0), describe
+
+
+def high_leverage(evidence: Evidence) -> Finding:
+    def describe(rows: pd.DataFrame) -> str:
+        return (
+            f"The leverage of {worst_first(rows.leverage, '{:.2f}')} is too high to correct: the "
+            "model fits the units that matter almost exactly, so their noise does not show. "
+            "robust_se is kept at or above the posterior sd, and may still be too small."
+        )
+
+    return evidence.robust.high_leverage, describe
+
+
+def dependent(evidence: Evidence) -> Finding:
+    variance, shares = evidence.passed.ij.variance, evidence.passed.corrections[0].shares
+    design = variance.terms[0].design
+    if design.unit_of is not None or design.copies is not None or variance.time:
+        return False, str
+    tested = ~evidence.draws.is_constant & ~evidence.is_own_effect & evidence.robust.resolved
+    threshold = -ndtri(DEPENDENT_LEVEL / max(tested.sum(), 1))
+    found = (shares.neighbour_z > threshold) & (shares.neighbour_correlation > _MIN_CORRELATION)
+
+    def describe(rows: pd.DataFrame) -> str:
+        sizes = pd.Series(shares.neighbour_correlation, evidence.table.index)[rows.index]
+        return (
+            f"The scores of neighbouring rows are correlated for {worst_first(sizes, '{:.2f}')}, "
+            "so the rows may not be independent, and every error here may be much too small. For "
+            "a time series give time= / --time, and for rows that come in groups cluster= / "
+            "--cluster. Rows that are merely sorted, as by the outcome, can cause this too."
+        )
+
+    return found & tested, describe
+
+
+def idle_units(evidence: Evidence) -> str:
+    """A warning of units that count in N but have no part in the fit."""
+    ij = evidence.passed.ij
+    design, scores = ij.variance.terms[0].design, ij.term_scores[0]
+    size = np.abs(scores[:, evidence.draws.is_constant.argmin()])
+    rest = np.flatnonzero((size <= 1e-12 * size.max()) & (design.weights > 0))
+    idle = (
+        rest[(np.abs(scores[rest]) <= 1e-12 * np.abs(scores).max(axis=0)).all(axis=1)]
+        if len(rest)
+        else rest
+    )
+    if not 0 < len(idle) < len(design.labels):
+        return ""
+    return (
+        f"The log-likelihood of {counted(len(idle), 'unit')} of {len(design.labels):,} is the same "
+        f"in every draw, as when all of a unit's weights are zero: {listing(design.labels[idle])}. "
+        "They count as units, which is right for a survey's domain. Otherwise ij_se and its "
+        "interval are too small: give them freq_weights of 0, or report the robust columns."
+    )
+
+
+def negative_variance(evidence: Evidence) -> str:
+    negative = evidence.table.index[evidence["ij_variance"] < 0]
+    return (
+        f"The two-way variance of {listing(negative)} is negative, which happens by chance when "
+        "the clusters matter little, so ij_se and its interval are NaN. Report robust_se, which is "
+        "never below the larger one-way error."
+    ) * bool(len(negative))

@@ -1,0 +1,116 @@
+"""Which of a fit's variables are reported, which are folded away, and which may be scales."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayes_ij.core.design import Floats
+from bayes_ij.errors import listing
+from bayes_ij.io.fit import Fit
+from bayes_ij.posterior.quantities import (
+    QuantityDraws,
+    Variable,
+    flat_draws,
+    is_real,
+    quantity_draws,
+)
+from bayes_ij.posterior.request import Request
+from bayes_ij.posterior.sampling import Sampling
+from bayes_ij.posterior.selection import own_dims
+
+_MAX_SCALES, _MAX_SCALE_ELEMENTS, _MAX_SCALE_VARIABLES = 8, 100, 200
+
+
+@dataclass(frozen=True)
+class Chosen:
+    draws: QuantityDraws
+    is_own_effect: NDArray[np.bool_]
+    folded: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> Chosen:
+    fit, wanted_dims = sampled.fit, set(request.coords or ())
+    posterior, variables = fit.posterior, fit.posterior.data_vars
+    not_real = [str(name) for name, array in variables.items() if not is_real(array)]
+    bulky, effects = (
+        [
+            name
+            for name in names
+            if name in variables and not wanted_dims & set(variables[name].dims)
+        ]
+        for names in (per_observation, sampled.new_effects)
+    )
+    if len({*bulky, *effects, *not_real}) == len(variables):
+        bulky, effects = [], []
+    skip = [*bulky, *effects, *not_real]
+    if not request.selects and not wanted_dims:
+        posterior, partly = _without_rows(posterior, set(sampled.new_effects) - set(variables))
+        effects += partly
+    selection = (request.var_names, request.filter_vars, request.coords, request.quantities)
+    draws = quantity_draws(posterior, *selection, kept=fit.kept, skip=skip)
+    left_out = {
+        "they hold a value for each observation: {}. Name them in var_names= / --var-names to see "
+        "them.": bulky,
+        "a group's own effect has no error under new groups: {}.": [
+            name for name in effects if name not in bulky
+        ],
+        "they are not real numbers: {}.": not_real,
+    }
+    notes = [
+        f"Left out, because {reason.format(listing(names))}"
+        for reason, names in left_out.items()
+        if names and not request.selects
+    ]
+    if draws.is_constant.any():
+        constant = draws.names[draws.is_constant]
+        notes.append(f"Constant over the draws, so their errors are 0: {listing(constant)}.")
+    is_new, is_fixed = (_among(draws, e) for e in (sampled.new_effects, sampled.fixed_effects))
+    warning = (
+        "A group's own effect has no error under new groups, so the rows of "
+        f"{listing(draws.names[is_new])} answer no question. For those, take the same groups."
+    )
+    folds = not (request.selects or wanted_dims or is_fixed.all())
+    folded = tuple(draws.names[is_fixed]) if folds else ()
+    return Chosen(draws, is_new | is_fixed, folded, tuple(notes), (warning,) * bool(is_new.any()))
+
+
+def _among(draws: QuantityDraws, names: Collection[str]) -> NDArray[np.bool_]:
+    """The rows that are named themselves, or whose variable is."""
+    wanted = set(names)
+    whole = [v.name in wanted or v.name.partition("[")[0] in wanted for v in draws.variables]
+    sizes = [int(np.prod(variable.shape)) for variable in draws.variables]
+    return np.asarray(np.repeat(whole, sizes) | draws.names.isin(wanted))
+
+
+def _without_rows(posterior: xr.Dataset, rows: set[str]) -> tuple[xr.Dataset, list[str]]:
+    """For a vector that mixes the effects of several factors, as rstanarm's b does."""
+    cut = []
+    for name in sorted({row.partition("[")[0] for row in rows} & set(posterior.data_vars)):
+        if len(dims := own_dims(posterior[name])) == 1:
+            names = Variable(name, {str(dims[0]): posterior.get_index(dims[0])}).row_names()
+            if gone := [row for row in names if row in rows]:
+                array = posterior[name].isel({dims[0]: [row not in rows for row in names]})
+                posterior = posterior.assign({name: array.rename({dims[0]: f"{name}_kept"})})
+                cut.append(name if len(gone) == len(names) else f"{len(gone):,} elements of {name}")
+    return posterior, cut
+
+
+def log_scales(fit: Fit, skip: Collection[str]) -> Floats:
+    """(draw, scale) logs of the least certain positive parameters, whatever their names."""
+    small = [
+        array
+        for name, array in fit.posterior.data_vars.items()
+        if name not in skip and array.dtype.kind == "f"
+        if 0 < array.size <= _MAX_SCALE_ELEMENTS * fit.kept.size
+    ]
+    small = sorted(small, key=lambda array: (array.size, str(array.name)))[:_MAX_SCALE_VARIABLES]
+    logs = [np.empty((int(fit.kept.sum()), 0))]
+    for values in (flat_draws(array, fit.kept) for array in small):
+        logs.append(np.log(values[:, ((values > 0) & (values < np.inf)).all(axis=0)]))
+    joined = np.concatenate(logs, axis=1)
+    return joined[:, np.argsort(-joined.std(axis=0), kind="stable")[:_MAX_SCALES]]
