@@ -16,7 +16,7 @@ _OF_THE_DESIGN = frozenset(
 class Command(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         values, _, given = self.make_parser(ctx).parse_args(list(args))
-        for option, count in Counter(given).items():
+        for option, count in Counter(() if values.get("help") else given).items():
             if count == 1 or option.multiple or getattr(option, "is_flag", True):
                 continue
             cause = f"{option.opts[0]} takes one value, and is given {count} times."

@@ -146,6 +146,8 @@ def _of_clusters(fit: Fit, request: Request) -> Sampling:
         question = _plain_question(request, variance, grouped)
         if seen:
             question += f", from the same groups of {listing(seen.factors)}"
+        elif not grouped:
+            question += " (any groups in the model stay the same)"
     own = seen.own_effects if seen else ()
     same = bool(seen or effects)
     return Sampling(fit, variance, question, names, (), (), own, effects, seen, same)

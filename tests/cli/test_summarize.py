@@ -29,7 +29,7 @@ def test_the_example_gives_hc0_and_a_plain_reading(cli):
     run = cli("summarize", ENGEL)
     assert run.code == 0
     assert max(map(len, run.out.splitlines())) <= 100
-    assert "too small, beyond Monte Carlo error, for slope" in " ".join(run.out.split())
+    assert "too small, beyond chance, for slope" in " ".join(run.out.split())
     assert run.err.startswith("warning: dominant_unit")
     data = sm.datasets.engel.load_pandas().data
     hc0 = sm.OLS(data["foodexp"], sm.add_constant(data["income"])).fit().HC0_se["income"]
@@ -40,7 +40,7 @@ def test_the_example_gives_hc0_and_a_plain_reading(cli):
 def test_a_posterior_sd_that_is_too_large_is_said_to_be(cli, tmp_path):
     regression(sigma=3.0).tree().to_netcdf(tmp_path / "wide.nc", engine="h5netcdf")
     reading = " ".join(cli("summarize", tmp_path / "wide.nc").out.split())
-    assert "too large, beyond Monte Carlo error, for beta" in reading
+    assert "too large, beyond chance, for beta" in reading
     assert "too small" not in reading
 
 

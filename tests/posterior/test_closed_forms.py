@@ -4,7 +4,7 @@ import arviz as az
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from exact_fits import SIGMAS, assert_within_mcse, fit_regression, quiet_ij, regression
+from exact_fits import SIGMAS, assert_within_mcse, fit_regression, flags_of, quiet_ij, regression
 from scipy import stats
 
 
@@ -58,6 +58,7 @@ def test_summary_follows_the_definitions():
     assert list(table.columns) == [
         *("mean", "sd", "ij_se", "ij_se_mcse", "ij_se_debiased", "ratio"),
         *("ci_lower", "ci_upper", "ess_bulk", "r_hat", "flags"),
+        *("robust_se", "robust_se_mcse", "robust_df", "robust_lower", "robust_upper", "leverage"),
     ]
     se = np.sqrt(psi.var(axis=0, ddof=1) / 40)
     np.testing.assert_allclose(result.se, se)
@@ -128,8 +129,9 @@ def test_frequency_weights_equal_the_expanded_data(design):
         **{k: np.repeat(v, counts) for k, v in labels.items()},
     )
     assert weighted.n_units == expanded.n_units
-    assert list(weighted.summary()["flags"]) == list(expanded.summary()["flags"])
+    # Copies side by side are correlated neighbours.
+    assert flags_of(weighted) == flags_of(expanded) - {"dependent"}
     ours, theirs = (r.summary().drop(columns="flags") for r in (weighted, expanded))
     np.testing.assert_allclose(ours, theirs, rtol=1e-8)
-    for method in ("ij", "debiased", "jackknife"):
+    for method in ("ij", "debiased", "jackknife", "robust"):
         np.testing.assert_allclose(weighted.cov_mcse(method), expanded.cov_mcse(method), rtol=1e-7)

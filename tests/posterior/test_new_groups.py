@@ -157,7 +157,7 @@ def test_an_effect_that_was_left_out_is_pointed_out(fit):
 
 
 def test_the_reading_says_why_an_sd_may_seem_too_large(fit):
-    assert "In a multilevel model" in " ".join(repr(fit.ij(cluster=None)).split())
+    assert "So does a multilevel model" in " ".join(repr(fit.ij(cluster=None)).split())
     assert "multilevel" not in repr(fit.ij(cluster_log_prior=fit.log_prior))
 
 

@@ -43,7 +43,8 @@ def test_selection(tree, keywords, expected):
 def test_expressions_and_functions_equal_quantities_computed_by_hand(tree):
     b, sigma = FIT.beta, FIT.sigma
     by_hand = {"a": np.log(sigma), "b": b[..., 1] - b[..., 2], "c": b[..., 0] > b[..., 0].mean()}
-    expected = quiet_ij(by_hand, log_lik=FIT.log_lik).summary()
+    # The robust df looks at the model's scales, whether or not they are reported.
+    expected = quiet_ij(by_hand | FIT.posterior, list(by_hand), log_lik=FIT.log_lik).summary()
     expressions = {
         "a": "log(sigma)",
         "b": "beta[x] - beta['z']",

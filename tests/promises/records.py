@@ -70,7 +70,7 @@ def differences(old, new, where=""):
             if key not in new:
                 yield f"{where}/{key} is gone"
             else:
-                now = _without_new_flags(new[key], in_table) if key == "flags" else new[key]
+                now = _without_new_flags(new[key], value, in_table) if key == "flags" else new[key]
                 yield from differences(value, now, f"{where}/{key}")
     elif isinstance(old, list) and isinstance(new, list):
         if len(old) != len(new):
@@ -88,11 +88,13 @@ def _equal(old, new):
     return old == new
 
 
-def _without_new_flags(flags, in_table):
+def _without_new_flags(flags, old, in_table):
     """JSON lists one row's flags. A table's column has every row's, joined by commas."""
     if in_table:
-        return [",".join(_without_new_flags(row.split(","), False)) for row in flags]
-    return [flag for flag in flags if flag in RELEASED_FLAGS]
+        rows = zip(flags, [*old, *[""] * len(flags)], strict=False)
+        return [",".join(_without_new_flags(now.split(","), was, False)) for now, was in rows]
+    # few_units also rises for few effective degrees of freedom, which the release did not know.
+    return [f for f in flags if f in RELEASED_FLAGS and (f != "few_units" or f in old)]
 
 
 def assert_kept(old, new):

@@ -19,7 +19,7 @@ OLD = pd.DataFrame(
         (OLD.assign(mean=OLD["mean"] * (1 + 1e-12)), True),
         (OLD.assign(mean=OLD["mean"] * (1 + 1e-6)), False),
         (OLD.assign(flags=""), False),
-        (OLD.assign(flags="few_units"), False),
+        (OLD.assign(flags="few_units,mc_bias"), False),
         (OLD.fillna(0), False),
         (OLD.drop(columns="se"), False),
         (OLD[["se", "mean", "flags"]], False),

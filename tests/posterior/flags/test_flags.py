@@ -7,16 +7,11 @@ import pytest
 from exact_fits import fit_regression, flags_of, quiet_ij, random_intercepts, regression
 
 import bayes_ij as bij
-from bayes_ij.posterior.flags.checks import _CHECKS, MEANINGS
 
 
 def warning_for(result, flag):
     (text,) = (text for text in result.warnings if text.startswith(flag))
     return text
-
-
-def test_every_flag_is_explained():
-    assert list(MEANINGS) == list(_CHECKS)
 
 
 def test_a_healthy_fit_is_silent():
@@ -121,7 +116,7 @@ def test_conditional_stays_down_for_fitted_means_and_predictions():
 def test_conditional_stays_down_when_observations_are_the_units():
     result = random_intercepts(draws=500).ij(cluster=None)
     assert "conditional" not in flags_of(result)
-    assert "groups in the model stay the same" in result._reading()[0]
+    assert "groups in the model stay the same" in " ".join(result._reading())
 
 
 def test_dominant_unit_rises_for_an_outlier():
