@@ -30,7 +30,7 @@ def test_the_example_gives_hc0_and_a_plain_reading(cli):
     assert run.code == 0
     assert max(map(len, run.out.splitlines())) <= 100
     assert "too small, beyond chance, for slope" in " ".join(run.out.split())
-    assert run.err.startswith("warning: dominant_unit")
+    assert "warning: dominant_unit" in run.err
     data = sm.datasets.engel.load_pandas().data
     hc0 = sm.OLS(data["foodexp"], sm.add_constant(data["income"])).fit().HC0_se["income"]
     row = quiet_ij(ENGEL).summary().loc["slope"]

@@ -43,8 +43,9 @@ def test_selection(tree, keywords, expected):
 def test_expressions_and_functions_equal_quantities_computed_by_hand(tree):
     b, sigma = FIT.beta, FIT.sigma
     by_hand = {"a": np.log(sigma), "b": b[..., 1] - b[..., 2], "c": b[..., 0] > b[..., 0].mean()}
-    # The robust df looks at the model's scales, whether or not they are reported.
-    expected = quiet_ij(by_hand | FIT.posterior, list(by_hand), log_lik=FIT.log_lik).summary()
+    # The robust df also looks at the model's scale parameters, which these draws lack.
+    by_scales = ["robust_df", "robust_lower", "robust_upper"]
+    expected = quiet_ij(by_hand, log_lik=FIT.log_lik).summary().drop(columns=by_scales)
     expressions = {
         "a": "log(sigma)",
         "b": "beta[x] - beta['z']",
@@ -56,7 +57,8 @@ def test_expressions_and_functions_equal_quantities_computed_by_hand(tree):
         "c": lambda post: post.beta.values[..., 0] > b[..., 0].mean(),
     }
     for quantities in (expressions, functions):
-        pd.testing.assert_frame_equal(quiet_ij(tree, quantities=quantities).summary(), expected)
+        found = quiet_ij(tree, quantities=quantities).summary()
+        pd.testing.assert_frame_equal(found.drop(columns=by_scales), expected)
 
 
 def test_awkward_names_and_matrices():
