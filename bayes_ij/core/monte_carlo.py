@@ -1,6 +1,7 @@
 """Monte Carlo bias and error of variances, from the kernel's block products K."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,10 +14,15 @@ _QUANTITIES_PER_STEP = 64
 
 def resampling_weights(shares: Floats, seed: int) -> Floats:
     """(resample, block) bootstrap counts, scaled so that each resample has as many draws."""
-    n_blocks = len(shares)
+    counts = _resampling_counts(len(shares), seed)
+    return counts / (counts @ shares)[:, None]
+
+
+@lru_cache(maxsize=8)
+def _resampling_counts(n_blocks: int, seed: int) -> Floats:
     uniform = np.full(n_blocks, 1 / n_blocks)
     counts = np.random.default_rng(seed).multinomial(n_blocks, uniform, size=N_RESAMPLES)
-    return counts / (counts @ shares)[:, None]
+    return counts.astype(np.float64)
 
 
 def resampled_variances(products: Floats, weights: Floats) -> Floats:

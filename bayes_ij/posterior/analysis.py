@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import pandas as pd
@@ -71,6 +72,12 @@ class Analysis:
     def design(self) -> Design:
         return self.ij.design
 
+    @cached_property
+    def numbers(self) -> Mapping[str, Floats]:
+        """The table's columns but the flags, as plain arrays."""
+        values = self.table.iloc[:, :-1]
+        return dict(zip(values.columns.tolist(), values.to_numpy().T, strict=True))
+
     @property
     def has_robust(self) -> bool:
         """False for a result that was saved in format 1."""
@@ -109,7 +116,8 @@ def analyse(fit: Fit, request: Request) -> Analysis:
         corrected = robust(passed.corrections, draws.variance, passed.ij.variances)
         table = statistics(draws, ess, r_hat, passed, corrected)
     evidence = Evidence(table, draws, passed, corrected, sampled, chosen.is_own_effect)
-    table["flags"], warnings = raise_flags(evidence, chosen.folded)
+    flags, warnings = raise_flags(evidence, chosen.folded)
+    table["flags"] = flags
     about = About(
         log_lik=fit.log_lik.name,
         question=f"The errors say how much the posterior means would vary over {sampled.question}.",

@@ -30,16 +30,14 @@ def estimate(analysis: Analysis, method: str, *, or_posterior: bool = False) -> 
     allowed = (*METHODS, "posterior") if or_posterior else METHODS
     if method not in allowed:
         raise unknown_name("method", method, allowed)
-    table, names = analysis.table, analysis.draws.names
-    if f"{method}_variance" not in table:
+    columns, names = analysis.numbers, analysis.draws.names
+    if f"{method}_variance" not in columns:
         raise InputError(
             NO_ROBUST
             if method == "robust"
             else "The jackknife was not computed for this result. Compute it again from the fit, "
             "with jackknife=True / --jackknife."
         )
-    wanted = [name for name in table if name.startswith((method, "mean"))]
-    columns = {name: table[name].to_numpy() for name in wanted}
     variance, se_mcse = columns[f"{method}_variance"], columns.get(f"{method}_se_mcse")
     error = columns.get(f"{method}_variance_mcse")
     return Estimate(
@@ -55,7 +53,7 @@ def estimate(analysis: Analysis, method: str, *, or_posterior: bool = False) -> 
         resampled_se_mcse=se_mcse,
         basis="derivative" if method == "ij" else None,
         # A plain array of draws is called x, as in ArviZ, and its elements have no labels.
-        unnamed=all(re.fullmatch(r"x(\[[\d, ]+\])?", name) for name in names),
+        unnamed=all(re.fullmatch(r"x(\[[\d, ]+\])?", name) for name in names.tolist()),
     )
 
 
