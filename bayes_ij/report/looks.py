@@ -33,7 +33,8 @@ class Look:
 # so that no figure depends on colour.
 _LOOKS = {
     "posterior": Look("Posterior", "#858585", "s"),
-    "ij": Look("IJ", "#0072B2", "o"),
+    "robust": Look("Robust", "#882255", "d"),
+    "ij": Look("Plain IJ", "#0072B2", "o"),
     "debiased": Look("IJ, debiased", "#D55E00", "D"),
     "one_fit_jackknife": Look("Jackknife from one fit", "#56B4E9", "P"),
     "jackknife": Look("Jackknife", "#CC79A7", "v"),
@@ -42,7 +43,7 @@ _LOOKS = {
     "exact": Look("Exact IJ", _INK, "x", linestyle="--"),
     "truth": Look("Truth", _INK, "*", linestyle=":"),
 }
-_SPARE = [("#882255", "h"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "p"), ("#AA4499", "d")]
+_SPARE = [("#117733", "h"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "p"), ("#AA4499", "H")]
 _VARIANTS = [("none", "--"), ("left", "-."), ("bottom", ":")]
 
 

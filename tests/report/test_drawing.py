@@ -70,7 +70,7 @@ def test_saving_leaves_one_file_and_no_pyplot_figure(tmp_path):
         drawing.grouped_estimates(ax, TABLE, "name", "value")
     canvas.add_legend(figure)
     canvas.save_figure(figure, tmp_path / "a.png")
-    assert [text.get_text() for text in figure.legends[0].texts] == ["IJ", "Bootstrap"]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["Plain IJ", "Bootstrap"]
     assert [path.read_bytes()[:4] for path in tmp_path.iterdir()] == [b"\x89PNG"]
     assert plt.get_fignums() == before
 
