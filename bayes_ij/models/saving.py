@@ -61,20 +61,14 @@ def _description(template: Template, trace: xr.DataTree, target: Path) -> str:
 def _units(trace: xr.DataTree, cluster: str | None) -> tuple[Options, list[str]]:
     """The options that set the units, and remarks on the other question that could be asked."""
     priors = map(str, trace["log_prior"].data_vars) if "log_prior" in trace.children else ()
-    new_groups = {
-        (group := name.removesuffix("_log_prior")): [
-            ("--cluster", group),
-            ("--cluster-log-prior", name),
-        ]
-        for name in priors
-    }
-    if cluster in new_groups:
-        return new_groups[cluster], [
+    factors = [name.removesuffix("_log_prior") for name in priors]
+    if cluster in factors:
+        return [("--groups", cluster)], [
             f"The call below asks about new levels of {cluster}. For new data from the same "
-            "levels, leave out --cluster-log-prior."
+            "levels, leave out --groups."
         ]
     return [] if cluster is None else [("--cluster", cluster)], [
         f"The call below keeps the levels of {group} fixed. To ask about new ones, use: "
-        f"{shlex.join(word for pair in options for word in pair)}"
-        for group, options in new_groups.items()
+        f"{shlex.join(['--groups', group])}"
+        for group in factors
     ]

@@ -97,9 +97,9 @@ def test_the_printed_call_asks_about_new_groups(fit, cli):
     data["school"] = data.school.map({1: "1.1", 2: "1.10", 3: "2"})
     formula = ("--formula", "y ~ x + (1 | school)")
     done, _ = fit("glmm", data.to_csv(index=False), *formula)
-    assert "--cluster school --cluster-log-prior school_log_prior" in done.err
+    assert "--groups school" in done.err
     done, trace = fit("glmm", data.to_csv(index=False), *formula, "--cluster", "school")
-    assert done.out.endswith("--cluster school --cluster-log-prior school_log_prior\n")
+    assert done.out.endswith("--groups school\n")
     assert list(trace["log_prior"]["school_level"].values) == ["1.1", "1.10", "2"]
     summary = summary_from(cli, done)
     assert summary["n_units"] == 3
