@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_ij.refit.results import BootstrapResult
+from bayes_ij.refit.statistics import z_and_delta
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import agreement, reference_line
 from bayes_ij.report.looks import look
@@ -19,51 +19,72 @@ if TYPE_CHECKING:
 # The paper's test, at level 0.1.
 _CRITICAL = float(ndtri(0.95))
 _MEDIAN_UNITS = 240
+_HALF_NORMAL = ndtri(np.linspace(0.5025, 0.9975, 100))
+ESTIMATORS = ("posterior", "ij", "debiased", "robust")
+
+
+def _with_differences(entries: pd.DataFrame) -> pd.DataFrame:
+    """The entries that a bootstrap covers, with their Z and Delta."""
+    table = entries.dropna(subset="bootstrap").copy()
+    for name in ESTIMATORS:
+        columns = (name, f"{name}_mcse", "bootstrap", "bootstrap_mcse")
+        table[f"z_{name}"], table[f"delta_{name}"] = z_and_delta(*table[list(columns)].to_numpy().T)
+    return table.assign(
+        units=np.where(table["n_units"] > _MEDIAN_UNITS, "N > 240", "N <= 240"),
+        parameters=np.where(
+            table["column"].str.match(r"log_sigma$|log_Sigma\["), "log scale", "regression"
+        ),
+        entries=np.where(table["row"] == table["column"], "variances", "covariances"),
+    )
 
 
 def _differences(references: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """For each bootstrap that there is, the entries that it covers, with their Z and Delta."""
-    covered = {whose: table.dropna(subset="bootstrap") for whose, table in references.items()}
-    return {
-        whose: fits.with_differences(table).assign(
-            units=np.where(table["n_units"] > _MEDIAN_UNITS, "N > 240", "N <= 240"),
-            parameters=np.where(
-                table["column"].str.match(r"log_sigma$|log_Sigma\["), "log scale", "regression"
-            ),
-        )
-        for whose, table in covered.items()
-        if len(table)
-    }
+    found = {whose: _with_differences(table) for whose, table in references.items()}
+    return {whose: table for whose, table in found.items() if len(table)}
 
 
-def section(
-    references: Mapping[str, pd.DataFrame], bootstraps: Mapping[str, BootstrapResult]
-) -> list[str | pd.DataFrame]:
+def section(references: Mapping[str, pd.DataFrame]) -> list[str | pd.DataFrame]:
     parts: list[str | pd.DataFrame] = []
     for whose, table in _differences(references).items():
         parts += [
             f"## Our fits against {whose} bootstrap",
             "`delta` is the median absolute relative difference of a covariance from the "
-            f"bootstrap's, and `rejected` the share with |Z| above {_CRITICAL:.2f}, which Monte "
+            "bootstrap's, and `delta_chance` what the bootstrap's own error would give an exact "
+            f"estimator. `rejected` is the share with |Z| above {_CRITICAL:.2f}, which Monte "
             "Carlo error alone would put at 10%. The authors' own medians, for the IJ and the "
             "posterior, are 0.15 and 0.24 with fixed effects only, and 0.45 and 0.55 with random "
             "effects.",
             _summary(table, ["kind"]),
+            _summary(table, ["kind", "entries"]),
             _summary(table, ["units", "parameters"]),
         ]
-        if whose == "our":
-            doubts = [f"- {name}: {text}" for name, b in bootstraps.items() for text in b.warnings]
-            parts.append("\n".join(doubts) or "No refit failed or raised a doubt.")
     return parts
+
+
+def new_groups_section(entries: pd.DataFrame) -> list[str | pd.DataFrame]:
+    table = _with_differences(entries)
+    if table.empty:
+        return []
+    return [
+        "## Under new groups",
+        "In the paper's bootstrap a group that is drawn twice keeps one effect. Here each copy "
+        "has its own, and the IJ is `ij(fit, groups=...)`. The groups are the levels of the "
+        "factor that has most; any other factor stays fixed. new_groups.csv has every entry.",
+        _summary(table, ["kind"]),
+        _summary(table, ["entries", "parameters"]),
+        _summary(table, ["model"]),
+    ]
 
 
 def _summary(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     groups = [table[key] for key in keys]
-    deltas = table[[f"delta_{name}" for name in fits.ONE_FIT]].abs().groupby(groups)
-    rejected = table[[f"z_{name}" for name in fits.ONE_FIT]].abs().gt(_CRITICAL).groupby(groups)
+    deltas = table[[f"delta_{name}" for name in ESTIMATORS]].abs().groupby(groups)
+    rejected = table[[f"z_{name}" for name in ESTIMATORS]].abs().gt(_CRITICAL).groupby(groups)
     shares = rejected.mean().rename(columns=lambda name: name.replace("z_", "rejected_"))
-    shown = deltas.median().map("{:.2f}".format).join(shares.map("{:.0%}".format))
-    return deltas.size().to_frame("entries").join(shown)
+    error = table["bootstrap_mcse"] / (table["bootstrap"].abs() + table["bootstrap_mcse"])
+    chance = error.groupby(groups).agg(lambda own: np.median(np.outer(own, _HALF_NORMAL)))
+    medians = deltas.median().assign(delta_chance=chance).map("{:.2f}".format)
+    return deltas.size().to_frame("count").join(medians).join(shares.map("{:.0%}".format))
 
 
 def figures(entries: pd.DataFrame, references: Mapping[str, pd.DataFrame]) -> dict[str, "Figure"]:
@@ -81,7 +102,7 @@ def _ratios_figure(entries: pd.DataFrame) -> "Figure":
     kinds = diagonal.groupby("kind")
     figure, panels = new_figure(1, len(kinds), panel=(4, 4.5))
     for ax, (kind, table) in zip(panels, kinds, strict=True):
-        rows = fits.by_estimator(table, ["ij", "debiased"])
+        rows = fits.by_estimator(table, ESTIMATORS[1:])
         agreement(ax, rows[rows["value"] > 0], "posterior", "value", log=True)
         ax.set(
             title=str(kind).capitalize(), xlabel="N x posterior variance", ylabel="N x IJ variance"
@@ -97,7 +118,7 @@ def _histograms(table: pd.DataFrame, measure: str, reach: float, whose: str) -> 
     cells = [(units, parameters) for units in rows for parameters in columns]
     for ax, (units, parameters) in zip(panels, cells, strict=True):
         cell = table[(table["units"] == units) & (table["parameters"] == parameters)]
-        for name, dash in zip(fits.ONE_FIT, ("-", "-", "--"), strict=True):
+        for name, dash in zip(ESTIMATORS, ("-", "-", "--", ":"), strict=True):
             counts = np.histogram(cell[f"{measure}_{name}"].clip(-reach, reach), edges)[0]
             style: dict[str, Any] = (
                 {"fill": True, "alpha": 0.3} if name == "posterior" else {"linewidth": 1.4}

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from bayes_ij.errors import unknown_name
 from bayes_ij.models import template
 from bayes_ij.models.columns import read_stan_json
+from bayes_ij.studies.harness.datasets import registry
 from bayes_ij.studies.harness.fits import Chains, Problem
 
 
@@ -26,6 +27,12 @@ class Model:
     @property
     def kind(self) -> str:
         return "random effects" if "|" in self.formula else "fixed effects"
+
+    @property
+    def group(self) -> str | None:
+        """The grouping factor with most levels."""
+        found = re.search(r"\| (\w+)\)", self.formula)
+        return found[1] if found else None
 
     def problem(self, folder: Path, chains: Chains) -> Problem:
         data = read_stan_json(folder / self.file)
@@ -52,6 +59,15 @@ def textbook_models(ids: Sequence[str] | None = None) -> dict[str, Model]:
         if name not in models:
             raise unknown_name("model", name, models)
     return {name: models[name] for name in ids or models}
+
+
+def first_of_its_kind() -> dict[str, str]:
+    """For each id, the first with the same model and data. The authors' list repeats some."""
+    first: dict[Model, str] = {}
+    return {
+        name: first.setdefault(replace(model, file=registry()[model.file].sha256), name)
+        for name, model in textbook_models().items()
+    }
 
 
 def _wells_columns(data: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""Our textbook results beside the authors' own, which the package does not ship."""
+"""Our textbook results beside the authors' own."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,29 +8,64 @@ import pandas as pd
 
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.refit.statistics import z_and_delta
+from bayes_ij.studies.harness.datasets import data_folder, registry
+from bayes_ij.studies.harness.study import Study
+from bayes_ij.support.extras import require
 
-CREDIT = "The authors' own results, by Giordano and Broderick (rgiordan/BayesIJPaper; MIT)."
-_FILE = "arm_published.csv"
+_RDATA = "authors/arm_results_postprocessed.Rdata"
+_CSV = "arm_published.csv"
 _KEY = ["model", "row", "column"]
-_ESTIMATORS = ("ij", "posterior", "bootstrap")
+# Each estimator, and the authors' name for it.
+_ESTIMATORS = {"ij": "ij", "posterior": "bayes", "bootstrap": "bootstrap"}
 _NUMBERS = [name + suffix for name in _ESTIMATORS for suffix in ("", "_mcse")]
 _LIMIT = 3
 _HEADING = "## Against the authors' results"
-HOW_TO_COMPARE = [
-    _HEADING,
-    f"No {_FILE} was found, so nothing was compared. Put the authors' results, in the layout of "
-    "results.csv, in a file of that name in the data folder, or in a folder `reference` beside it.",
-]
 
 
-def find(folder: Path) -> pd.DataFrame | None:
-    for path in (folder / _FILE, folder.resolve().parent / "reference" / _FILE):
+def find(study: Study, folder: Path) -> pd.DataFrame | None:
+    """The authors' file, or else a table typed from it. The study runs without either."""
+    file = registry()[_RDATA]
+    try:
+        path = data_folder([file], study.folder) / _RDATA
+    except InputError:
+        if (folder / _RDATA).exists():
+            raise
+    else:
+        study.credits.append(file.credit)
+        return read_rdata(path)
+    for path in (folder / _CSV, folder.resolve().parent / "reference" / _CSV):
         if path.is_file():
-            return _read(path)
+            study.credits.append(f"The authors' own results (MIT), as given in {_CSV}.")
+            return _read_csv(path)
+    study.note(how_to_compare()[1])
     return None
 
 
-def _read(path: Path) -> pd.DataFrame:
+def how_to_compare() -> list[str]:
+    return [
+        _HEADING,
+        f"The authors' results could not be had, so nothing was compared with them. Save "
+        f"{registry()[_RDATA].url} as {_RDATA} in the data folder, and run again.",
+    ]
+
+
+def read_rdata(path: Path) -> pd.DataFrame:
+    """In the layout of results.csv, indexed by model, row and column."""
+    rdata = require("rdata", "studies", "Reading the authors' results")
+    with warnings.catch_warnings():
+        # Of R classes that it reads as their base class, such as tibbles.
+        warnings.filterwarnings("ignore", "Missing constructor")
+        theirs = rdata.read_rda(path)["combined_df_wide_labeled"]
+    model = "ch" + theirs["desc"].str.extract(r"Ch\.(\d+)")[0] + "-" + theirs["model_name"]
+    # Two names are joined by a space. Those inside a name all stand beside an asterisk.
+    names = theirs["params_full"].str.split(r"(?<!\*) (?!\*)", regex=True, expand=True)
+    table = pd.DataFrame({"model": model, "row": names[0], "column": names[1]}).astype(str)
+    for ours, own in _ESTIMATORS.items():
+        table[ours], table[f"{ours}_mcse"] = theirs[f"{own}_cov"], theirs[f"{own}_se"]
+    return table.set_index(_KEY)
+
+
+def _read_csv(path: Path) -> pd.DataFrame:
     fix = (
         f"It needs the columns {listing(_KEY + _NUMBERS)}, and one row for each covariance. "
         "Repair it, or move it away."
@@ -64,7 +100,7 @@ def misses(matched: pd.DataFrame) -> pd.DataFrame:
 
 def section(matched: pd.DataFrame, second: pd.DataFrame | None) -> list[str | pd.DataFrame]:
     if matched.empty:
-        return [_HEADING, f"{_FILE} has no results for these models."]
+        return [_HEADING, f"{_CSV} has no results for these models."]
     parts: list[str | pd.DataFrame] = [
         _HEADING,
         f"They published {len(matched):,} of these covariances, from "
@@ -90,7 +126,7 @@ def section(matched: pd.DataFrame, second: pd.DataFrame | None) -> list[str | pd
         columns[f"z_{name}"] = (again["mean"] - missed[f"their_{name}"]) / spread
     return [
         *parts,
-        "A miss may be chance, another posterior, or the published estimator's bias, which grows "
+        "A miss may be chance, another posterior, or the plain IJ's bias, which grows "
         "with fewer draws: the authors took half as many. So each of these models was fitted "
         f"{repeats.size().max()} more times at their size. Below are the means of those fits, with "
         "Z in units of the spread between fits. A Z that stays large points to another posterior.",

@@ -83,10 +83,11 @@ def test_an_unknown_file_is_named():
 
 
 def test_the_registry_agrees_with_the_published_sources(shared, tmp_path):
-    sources = pd.read_csv(shared("data/SOURCES.tsv"), sep="\t")
+    lists = ("data/SOURCES.tsv", "data/authors/SOURCES.tsv")
+    sources = pd.concat(pd.read_csv(shared(name), sep="\t") for name in lists)
     assert set(registry()) == set(sources["file"])
     for row in sources.itertuples():
         assert registry()[row.file].url.endswith(f"/{row.repo}/{row.commit}/{row.path}")
     study = Study("toy", "quick", 0, tmp_path, folder=shared("data"))
     assert study.data(*registry()) == shared("data")
-    assert len(study.credits) == 4
+    assert len(study.credits) == 5
