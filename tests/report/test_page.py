@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bayes_ij.posterior.flags.checks import MEANINGS
 from report_fits import AWKWARD, normal_means, quietly, result_for, svg_texts
 
 import bayes_ij as bij
-from bayes_ij.posterior.flags.checks import MEANINGS
 from bayes_ij.report import page as page_module
 from bayes_ij.report.methods import methods_paragraph, references
 from bayes_ij.report.page import render_page

@@ -1,1 +1,1 @@
-"""Coverage of intervals for a regression slope: the simulation of Yang, Luo and Ji, section 5."""
+"""Coverage of intervals for a slope: our hard designs, and those of Yang, Luo and Ji, section 5."""

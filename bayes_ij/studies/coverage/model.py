@@ -13,6 +13,7 @@ from scipy.special import chdtrc
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.variance import Term
 from bayes_ij.refit.resampling import resample_weights
+from bayes_ij.studies.coverage.least_squares import LeastSquares
 
 TRUE_SLOPE = 2.0
 _X_CORRELATION = 0.3
@@ -74,6 +75,13 @@ class Regression:
     @cached_property
     def residuals(self) -> Floats:
         return self.y - self.y.mean() - self.slope * self.centred_x
+
+    def least_squares(self) -> LeastSquares:
+        n_units, size = self.x.shape
+        cluster = np.arange(n_units).repeat(size) if size > 1 else None
+        return LeastSquares(
+            np.column_stack([self.x.ravel(), np.ones(self.x.size)]), self.y.ravel(), cluster
+        )
 
 
 def simulate(cell: Cell, rng: np.random.Generator) -> Regression:

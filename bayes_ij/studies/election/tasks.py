@@ -66,7 +66,7 @@ def variances(shares: Floats, log_lik: Floats) -> pd.DataFrame:
                 "variance_mcse": np.diag(result.cov_mcse(method)),
             }
         )
-        for method in ("posterior", "ij", "debiased")
+        for method in ("posterior", "ij", "debiased", "robust")
     ).reset_index(drop=True)
 
 

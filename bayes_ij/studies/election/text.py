@@ -21,6 +21,8 @@ def body(findings: Findings) -> list[str | pd.DataFrame]:
         f"One fit has {findings.draws_in_fit:,} draws, and its rows are means over all the fits. "
         f"The IJ's limit is the debiased estimator on all {findings.draws_in_all:,} draws, with "
         "each share replaced by its conditional mean, which has the same exact IJ and less noise. "
+        "The robust limit is the robust error on those same draws. Where one fit cannot tell the "
+        "variance from zero, its robust error is an upper bound. "
         "The Gaussian version takes each poll's logit as normal and fixes the non-response "
         "correlation, so its IJ and its refits are exact. Under new surveys, a poll that is drawn "
         "twice gets two independent survey effects; elsewhere its copies share one.",
@@ -30,9 +32,9 @@ def body(findings: Findings) -> list[str | pd.DataFrame]:
         "The nation's IJ variance over the Gaussian version's exact one, as draws grow:",
         _growth(findings),
         "## All shares",
-        "In percentage points. `sd`, `ij_se` and `ij_se_debiased` come from the first fit alone; "
-        "nan marks a negative debiased variance. `results.csv` adds the pooled fits and the "
-        "Gaussian version, as proportions.",
+        "In percentage points. `sd`, `ij_se` and `robust_se` come from the first fit alone. "
+        "`results.csv` adds the debiased IJ, the pooled fits and the Gaussian version, as "
+        "proportions.",
         _all_shares(findings),
         "## Sampling",
         _sampling(findings),
@@ -51,14 +53,17 @@ def _cells(estimates: pd.DataFrame) -> list[str]:
 def _ratios(findings: Findings) -> pd.DataFrame:
     rows = {
         "Posterior / bootstrap": ("posterior", "bootstrap"),
-        "Published IJ of one fit / bootstrap": ("typical_ij", "bootstrap"),
-        "Published IJ of one fit / IJ's limit": ("typical_ij", "limit"),
+        "Plain IJ of one fit / bootstrap": ("typical_ij", "bootstrap"),
+        "Plain IJ of one fit / IJ's limit": ("typical_ij", "limit"),
         "Debiased IJ of one fit / IJ's limit": ("typical_debiased", "limit"),
         "IJ's limit / bootstrap": ("limit", "bootstrap"),
+        "Robust of one fit / bootstrap": ("typical_robust", "bootstrap"),
+        "Robust limit / bootstrap": ("robust_limit", "bootstrap"),
         "IJ's limit / Gaussian IJ": ("limit", "gaussian_ij"),
         "Gaussian IJ / Gaussian bootstrap": ("gaussian_ij", "gaussian_bootstrap"),
         "New surveys: Gaussian IJ / Gaussian bootstrap": ("new_ij", "new_bootstrap"),
         "New surveys: IJ's limit / Gaussian IJ": ("new_limit", "new_ij"),
+        "New surveys: robust limit / Gaussian bootstrap": ("new_robust_limit", "new_bootstrap"),
         "Gaussian bootstrap: new surveys / the same": ("new_bootstrap", "gaussian_bootstrap"),
     }
     cells = {row: _cells(findings.ratio(*pair).loc[FEATURED]) for row, pair in rows.items()}
@@ -72,7 +77,7 @@ def _bias(findings: Findings) -> str:
     predicted = variances["posterior"] * findings.fits["log_lik_variance"] / findings.draws_in_fit
     found = excess / predicted
     return (
-        f"Among the states, the published IJ variance of one fit is from {rounded(gap.iloc[0], 1)} "
+        f"Among the states, the plain IJ variance of one fit is from {rounded(gap.iloc[0], 1)} "
         f"to {rounded(gap.iloc[-1], 1)} times the bootstrap's: least in "
         f"{', '.join(gap.index[:3])} and most in {', '.join(gap.index[:-4:-1])}. OH is number "
         f"{gap.index.get_loc('OH') + 1} of {len(gap)}. With independent draws, Monte Carlo bias "
@@ -101,7 +106,7 @@ def _remaining_gap(findings: Findings) -> str:
 
 def _growth(findings: Findings) -> pd.DataFrame:
     nation = findings.growth[findings.growth["quantity"] == NATION]
-    estimator = nation["estimator"].replace({"ij": "published"})
+    estimator = nation["estimator"].replace({"ij": "plain"})
     cells = nation.assign(
         column=nation["model"].str.capitalize() + ", " + estimator,
         cell=_cells(nation[["ratio", "ratio_mcse"]]),
@@ -112,9 +117,9 @@ def _growth(findings: Findings) -> pd.DataFrame:
 
 def _all_shares(findings: Findings) -> pd.DataFrame:
     points = 100 * findings.standard_errors().drop(columns="flags")
-    names = ["sd", "ij_se", "ij_se_debiased", "limit_ij_se", "bootstrap_se"]
+    names = ["sd", "ij_se", "robust_se", "limit_ij_se", "limit_robust_se", "bootstrap_se"]
     cells = {name: _cells(points[[name, f"{name}_mcse"]]) for name in names}
-    return points[["mean"]].assign(**cells).replace("nan ± nan", "nan")
+    return points[["mean"]].assign(**cells)
 
 
 def _sampling(findings: Findings) -> str:
@@ -134,5 +139,5 @@ def _sampling(findings: Findings) -> str:
         f"They correlate at {correlation:.3f} with the Gaussian version's refits of the same "
         f"resamples, and have {_shown(ratio, error)} times their variance. The IJ's Monte Carlo "
         f"errors above are those that `ij` reports. For the nation they are {caution['ij']:.1f} "
-        f"(published) and {caution['debiased']:.1f} (debiased) times the spread between fits."
+        f"(plain) and {caution['debiased']:.1f} (debiased) times the spread between fits."
     )

@@ -20,7 +20,7 @@ from bayes_ij.studies.harness.study import Study
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-ONE_FIT = ("posterior", "ij", "debiased")
+ONE_FIT = ("posterior", "ij", "debiased", "robust")
 
 
 @dataclass(frozen=True)

@@ -59,9 +59,9 @@ class SideBySide:
             body=[
                 *opening,
                 "## Standard errors",
-                "From the first fit. `ij` is the published estimator, and `debiased` is free of "
-                "its Monte Carlo bias. results.csv holds every covariance. The figure's bars "
-                "reach two Monte Carlo errors to each side.",
+                "From the first fit. `ij` is the plain IJ, `debiased` is free of its Monte Carlo "
+                "bias, and `robust` also allows for leverage. results.csv holds every covariance. "
+                "The figure's bars reach two Monte Carlo errors to each side.",
                 self.standard_errors,
                 "Each variance against the bootstrap's: Z is the difference in combined Monte "
                 "Carlo errors, and Delta the relative difference.",
@@ -89,6 +89,8 @@ class SideBySide:
                 "mean": means.mean(axis=1),
                 "mean_mcse": means.sem(axis=1),
                 "ess_bulk": first["ess_bulk"].round().astype(int),
+                "leverage": first["leverage"],
+                "robust_df": first["robust_df"],
                 "flags": first["flags"],
             }
         )

@@ -1,21 +1,20 @@
 """The study's sizes, its run and its report."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats
 from bayes_ij.errors import counted
 from bayes_ij.models import template
 from bayes_ij.models.templates.poisson_re import RATE, SHAPE
-from bayes_ij.refit.resampling import resample_weights
-from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
 from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.poisson import tasks
 from bayes_ij.studies.poisson.model import Counts
 
 if TYPE_CHECKING:
@@ -31,20 +30,27 @@ class Size:
     chains: fits.Chains
     n_fits: int
     n_sets: int
+    n_sampled_sets: int
 
 
 def run(study: Study) -> Report:
     size = study.pick(
-        quick=Size((50, 100), fits.Chains(2, 1000, 200), 1, 300),
-        default=Size((100, 200, 400, 800, 1600), fits.Chains(warmup=300), 4, 3000),
-        full=Size((100, 200, 400, 800, 1600, 3200, 6400), fits.Chains(), 16, 10_000),
+        quick=Size((50, 100), fits.Chains(2, 1000, 200), 1, 300, 3),
+        default=Size((100, 200, 400, 800, 1600), fits.Chains(warmup=300), 4, 3000, 40),
+        full=Size((100, 200, 400, 800, 1600, 3200, 6400), fits.Chains(), 16, 10_000, 200),
     )
     cases = {}
     for cell in ((per_group, n) for per_group in _PER_GROUP for n in size.n_units):
         rng = np.random.default_rng(study.seed_for("observed", cell))
         effects = rng.gamma(SHAPE, 1 / RATE, cell[1] // cell[0])
         cases[cell] = (effects, Counts.simulate(effects, cell[1], rng), size.n_sets)
-    exact = study.map("quadrature", _by_quadrature, cases)
+    anew = study.map("quadrature", tasks.sites_drawn_anew, cases)
+    same = study.map("same sites", tasks.same_sites, cases)
+    sizes = (size.n_sampled_sets, size.chains.n_draws)
+    drawn = study.map(
+        "exact draws", tasks.from_draws, {cell: (*case[:2], *sizes) for cell, case in cases.items()}
+    )
+    exact = {cell: anew[cell] | same[cell] | drawn[cell] for cell in cases}
     problems = {
         (*cell, number): fits.Problem(template("poisson_re"), vars(observed), size.chains)
         for cell, (_, observed, _) in cases.items()
@@ -57,37 +63,13 @@ def run(study: Study) -> Report:
         size=(
             f"N = {', '.join(map(str, size.n_units))} at N/G = 1 and 10. In each cell, "
             f"{counted(size.n_fits, 'fit')} of {size.chains.n_draws:,} draws, {size.n_sets:,} "
-            f"bootstrap resamples and {size.n_sets:,} simulated data sets."
+            f"bootstrap resamples, {size.n_sets:,} simulated data sets for each truth, and "
+            f"{size.n_sampled_sets} more with {size.chains.n_draws:,} independent draws."
         ),
         body=_body(table, sum(fit["divergences"] for fit in sampled.values())),
         results=table.reset_index(),
         figures={"poisson": _figure(table)},
     )
-
-
-def _by_quadrature(case: tuple[Floats, Counts, int], seed: int) -> dict[str, float]:
-    effects, observed, n_sets = case
-    rng, n = np.random.default_rng(seed), len(observed.y)
-
-    def resampled(counts: Counts, n_resamples: int) -> list[float]:
-        return [counts.posterior_mean(resample_weights(n, rng)) for _ in range(n_resamples)]
-
-    rows = []
-    for _ in range(n_sets):
-        counts = Counts.simulate(effects, n, rng)
-        # Two resamples are enough for an unbiased estimate of a bootstrap variance.
-        bootstrap = np.var(resampled(counts, 2), ddof=1)
-        rows.append([counts.posterior_mean(), counts.ij_variance(), bootstrap])
-    means, ijs, bootstraps = np.array(rows).T
-    found = {"exact": observed.ij_variance(), "exact_mcse": 0.0}
-    for name, values in {
-        "bootstrap": np.array(resampled(observed, n_sets)),
-        "truth": means,
-    }.items():
-        found |= {name: values.var(ddof=1), f"{name}_mcse": variance_mcse(values[:, None])[0]}
-    for name, values in {"mean_exact": ijs, "mean_bootstrap": bootstraps}.items():
-        found |= {name: values.mean(), f"{name}_mcse": values.std(ddof=1) / np.sqrt(n_sets)}
-    return found
 
 
 def _over_fits(sampled: dict[tuple[int, int, int], Any]) -> pd.DataFrame:
@@ -117,32 +99,46 @@ def _ratios(table: pd.DataFrame, names: list[str], reference: str) -> pd.DataFra
 
 def _body(table: pd.DataFrame, divergences: int) -> list[str | pd.DataFrame]:
     return [
-        "Counts are Poisson(exp(gamma) lambda_g), with G effects from Gamma(25, rate 2.5) and "
-        "gamma = 1.5. The truth is the variance of gamma's posterior mean over data sets that "
-        "share the effects. In the paper the IJ stays below the truth at N/G = 1 however large N "
-        "is, and is close to it and to the bootstrap at N/G = 10.",
-        "`posterior`, `ij` (the published estimator) and `debiased` come from MCMC on one "
-        f"observed data set, averaged over its fits, which had {divergences} divergences. The "
-        "truth, the bootstrap and the `exact` IJ come from quadrature, and so have no sampler "
-        "noise. results.csv holds N times each variance.",
-        "## The observed data set: variance over the truth",
+        "Counts are Poisson(exp(gamma) lambda_g) at G sites, with effects from Gamma(25, rate 2.5) "
+        "and gamma = 1.5. The truth is the variance of gamma's posterior mean over data sets that "
+        "share the effects. In the paper the plain IJ stays below the truth at N/G = 1 however "
+        "large N is, and is close to it and to the bootstrap at N/G = 10.",
+        "Truths, bootstraps and all that is called `exact` come from quadrature, and so have no "
+        "sampler noise. `exact` is the plain IJ. results.csv holds N times each variance.",
+        "## Sites drawn anew: mean variance over the truth",
+        "As in the paper, each observation of each data set falls at a site chosen at random. So "
+        "this truth includes which sites get visited, and how often.",
+        _ratios(table, ["mean_exact", "mean_exact_robust", "mean_bootstrap"], "truth"),
+        "## The same sites: mean variance over the truth",
+        "Every data set visits each site as often as the observed one does, and only the counts "
+        "are new. `same_robust` is what `ij` gives from independent draws, Monte Carlo error and "
+        "all, on fewer data sets.",
+        _ratios(table, ["same_exact", "same_exact_robust", "same_robust"], "same_truth"),
+        "With exactly N/G observations at every site:",
+        _ratios(table, ["balanced_exact", "balanced_exact_robust"], "balanced_truth"),
+        "## The observed data set: variance over the truth with sites drawn anew",
+        "`posterior`, `ij` (the plain IJ), `debiased` and `robust` come from MCMC, averaged over "
+        f"the fits, which had {counted(divergences, 'divergence')}.",
         _ratios(table, [*fits.ONE_FIT, "exact", "bootstrap"], "truth"),
-        "## The mean over all data sets: variance over the truth",
-        "This is each method's own bias, without the luck of one data set.",
-        _ratios(table, ["mean_exact", "mean_bootstrap"], "truth"),
-        "## Monte Carlo bias: variance over the exact IJ's",
-        _ratios(table, ["ij", "debiased"], "exact"),
-        "The figure's bands reach two Monte Carlo errors to each side.",
+        "## Monte Carlo bias: MCMC's variance over its exact value",
+        _ratios(table, ["ij", "debiased"], "exact").join(
+            _ratios(table, ["robust"], "exact_robust")
+        ),
+        "The figure has the means over data sets. Its bands reach two Monte Carlo errors to each "
+        "side.",
     ]
 
 
 def _figure(table: pd.DataFrame) -> "Figure":
-    figure, panels = new_figure(1, 2, panel=(4.2, 3.4))
-    rows = fits.by_estimator(table, ["ij", "debiased", "exact", "bootstrap"])
-    rows["error"] = rows["value"] - rows["truth"]
-    rows["error_mcse"] = np.hypot(rows["mcse"], rows["truth_mcse"])
-    for ax, (per_group, cell) in zip(panels, rows.groupby("per_group"), strict=True):
-        lines_with_bands(ax, cell, "n_units", "error", "error_mcse", reference=0)
-        ax.set(title=f"N/G = {per_group}", xlabel="N", ylabel="N (variance - true variance)")
+    figure, panels = new_figure(2, 2, panel=(4.2, 2.8), sharex=True, sharey=True)
+    anew = {"mean_exact": "ij", "mean_exact_robust": "robust", "mean_bootstrap": "bootstrap"}
+    same = {"same_exact": "ij", "same_exact_robust": "robust", "same_robust": "robust: from draws"}
+    truths = [("the same sites", "same_truth", same), ("sites drawn anew", "truth", anew)]
+    for ax, ((title, truth, drawn), size) in zip(panels, product(truths, _PER_GROUP), strict=True):
+        rows = fits.by_estimator(_ratios(table.loc[size], list(drawn), truth), drawn)
+        rows["estimator"] = rows["estimator"].map(drawn)
+        lines_with_bands(ax, rows, "n_units", "value", "mcse", reference=1)
+        ax.set(title=f"N/G = {size}, {title}", xlabel="N", ylabel="Variance over the truth")
+        ax.label_outer()
     add_legend(figure)
     return figure

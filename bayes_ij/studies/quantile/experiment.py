@@ -66,12 +66,13 @@ def run(study: Study) -> Report:
             "it gives no numbers. The tables are for the slope, and results.csv adds the "
             "intercept. The figure's bands reach two Monte Carlo errors to each side.",
             "## Mean standard errors",
-            "`ij` is the published estimator. `truth` is the sd of the posterior mean over the "
+            "`ij` is the plain IJ. `truth` is the sd of the posterior mean over the "
             "data sets, and `bias` its distance from the true slope, which no standard error "
             "allows for.",
             slope.filter(regex="^(se_|truth|bias)"),
             "## Coverage of 95% intervals",
-            "Each is the posterior mean plus or minus t times the error.",
+            "Each is the posterior mean plus or minus t times the error. The robust one has its "
+            "own degrees of freedom, and results.csv has their mean and each interval's width.",
             slope.filter(regex="^coverage_"),
             f"The {len(per_fit):,} fits had {counted(per_fit['divergences'].sum(), 'divergence')} "
             f"and a median ESS of {per_fit['ess_bulk'].median():,.0f}. The debiased variance was "
@@ -91,9 +92,11 @@ def run(study: Study) -> Report:
 
 def _performance(rows: pd.DataFrame) -> pd.DataFrame:
     error = (rows["mean"] - rows["true_value"]).to_numpy()
-    measures = rows[_CELL].assign(bias=error)
+    measures = rows[_CELL].assign(bias=error, robust_df=rows["robust_df"])
     for name in fits.ONE_FIT:
-        lower, upper = t_interval(error, rows[name].to_numpy(), N_UNITS - 1, 0.95)
+        df = rows["robust_df"].to_numpy() if name == "robust" else N_UNITS - 1
+        lower, upper = t_interval(error, rows[name].to_numpy(), df, 0.95)
+        measures[f"width_{name}"] = upper - lower
         measures[f"se_{name}"] = rows[name]
         measures[f"coverage_{name}"] = ((lower <= 0) & (upper >= 0)).astype(float)
     means = rows.groupby(_CELL)["mean"]

@@ -13,6 +13,7 @@ from bayes_ij.studies.harness.fits import Chains, Problem
 # The asymmetric Laplace likelihood's sigma, by its name in tables.
 SCALES = {"0.1": 0.1, "1": 1.0, "10": 10.0, "estimated": None}
 N_UNITS = 200
+_ERRORS = {"sd": "posterior", "ij_se": "ij", "ij_se_debiased": "debiased", "robust_se": "robust"}
 
 
 def true_coefficients(tau: float) -> list[float]:
@@ -30,8 +31,8 @@ def fit_one_data_set(case: tuple[Sequence[float], Chains], seed: int) -> pd.Data
             trace = Problem(Quantile(tau=tau, sigma=sigma), data, chains).sample(seed)
             summary = ij(trace, "beta").summary()
             tables.append(
-                summary[["mean", "sd", "ij_se", "ij_se_debiased", "ess_bulk"]]
-                .rename(columns={"sd": "posterior", "ij_se": "ij", "ij_se_debiased": "debiased"})
+                summary[["mean", *_ERRORS, "robust_df", "ess_bulk"]]
+                .rename(columns=_ERRORS)
                 .reset_index(drop=True)
                 .assign(
                     coefficient=["intercept", "slope"],

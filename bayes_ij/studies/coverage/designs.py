@@ -1,0 +1,137 @@
+"""Designs in which a slope's error rests on few units, and others in which nothing is wrong."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import expit
+
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.studies.coverage.least_squares import LeastSquares
+from bayes_ij.studies.coverage.metropolis import glm_posterior, median_posterior
+
+TRUE_SLOPE = 0.5
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """The columns of x are the slope's predictor, a constant, and any others."""
+
+    x: Floats
+    y: Floats
+    cluster: Ints | None = None
+    family: str = "normal"
+
+    def least_squares(self) -> LeastSquares | None:
+        return LeastSquares(self.x, self.y, self.cluster) if self.family == "normal" else None
+
+    def posterior(self, n_draws: int, rng: Generator) -> tuple[dict[str, Floats], Floats]:
+        """The parameters' draws, and the (draw, observation) log-likelihood."""
+        draws = {}
+        if fit := self.least_squares():
+            coefficients, draws["sigma"], log_lik = fit.posterior(n_draws, rng)
+        elif self.family == "median":
+            coefficients, draws["sigma"], log_lik = median_posterior(self.x, self.y, n_draws, rng)
+        else:
+            coefficients, log_lik = glm_posterior(self.family, self.x, self.y, n_draws, rng)
+        if coefficients.shape[1] > 2:
+            draws["others"] = coefficients[:, 2:]
+        return {"slope": coefficients[:, 0], "intercept": coefficients[:, 1], **draws}, log_lik
+
+
+def _columns(x: Floats, *others: Floats) -> Floats:
+    return np.column_stack([x, np.ones(len(x)), *others])
+
+
+def _first(n_exposed: int, n: int) -> Floats:
+    return (np.arange(n) < n_exposed).astype(np.float64)
+
+
+def _correlated(cluster: Ints, icc: float, rng: Generator) -> Floats:
+    shared = rng.normal(size=cluster.max() + 1)[cluster]
+    return icc**0.5 * shared + (1 - icc) ** 0.5 * rng.normal(size=len(cluster))
+
+
+def _clustered(x: Floats, cluster: Ints, icc: float, rng: Generator) -> DataSet:
+    return DataSet(_columns(x), TRUE_SLOPE * x + _correlated(cluster, icc, rng), cluster)
+
+
+def _independent(x: Floats, sd: Floats | float, rng: Generator, *others: Floats) -> DataSet:
+    return DataSet(_columns(x, *others), TRUE_SLOPE * x + sd * rng.normal(size=len(x)))
+
+
+def _few_treated(rng: Generator) -> DataSet:
+    x = _first(5, 100)
+    return _independent(x, 1 + x, rng)
+
+
+def _few_treated_clusters(rng: Generator) -> DataSet:
+    return _clustered(_first(40, 400), np.arange(400) // 10, 0.25, rng)
+
+
+def _unequal_clusters(rng: Generator) -> DataSet:
+    shares = np.exp(8 * np.arange(1, 51) / 50)
+    sizes = np.maximum(np.round(500 * shares / shares.sum()), 1).astype(np.intp)
+    sizes[-1] += 500 - sizes.sum()
+    cluster = np.arange(50).repeat(sizes)
+    return _clustered(rng.permutation(_first(25, 50))[cluster], cluster, 0.25, rng)
+
+
+def _skewed_predictor(rng: Generator) -> DataSet:
+    x = rng.lognormal(size=100)
+    return _independent(x, np.sqrt(x), rng)
+
+
+def _ten_clusters(rng: Generator) -> DataSet:
+    cluster = np.arange(200) // 20
+    return _clustered(_correlated(cluster, 0.3, rng), cluster, 0.5, rng)
+
+
+def _many_predictors(rng: Generator) -> DataSet:
+    x = rng.normal(size=200)
+    return _independent(x, np.abs(x), rng, rng.normal(size=(200, 59)))
+
+
+def _pairs(rng: Generator) -> DataSet:
+    return _independent(np.tile([0.0, 1.0], 80), 1.0, rng, np.eye(80).repeat(2, axis=0)[:, 1:])
+
+
+def _nothing_wrong(n: int, rng: Generator) -> DataSet:
+    return _independent(rng.normal(size=n), 1.0, rng)
+
+
+def _logistic(n: int, n_exposed: int | None, intercept: float, rng: Generator) -> DataSet:
+    x = rng.normal(size=n) if n_exposed is None else _first(n_exposed, n)
+    y = rng.random(n) < expit(intercept + TRUE_SLOPE * x)
+    return DataSet(_columns(x), y.astype(np.float64), family="logistic")
+
+
+def _overdispersed(n: int, n_exposed: int | None, rng: Generator) -> DataSet:
+    x = rng.normal(size=n) if n_exposed is None else _first(n_exposed, n)
+    y = rng.poisson(np.exp(1 + TRUE_SLOPE * x) * rng.gamma(2, 0.5, n))
+    return DataSet(_columns(x), y.astype(np.float64), family="poisson")
+
+
+def _median(rng: Generator) -> DataSet:
+    x = rng.normal(size=100)
+    return DataSet(_columns(x), TRUE_SLOPE * x + rng.normal(size=100), family="median")
+
+
+DESIGNS: dict[str, Callable[[Generator], DataSet]] = {
+    "5 of 100 treated, with twice the sd": _few_treated,
+    "4 of 40 clusters of 10 treated": _few_treated_clusters,
+    "50 very unequal clusters": _unequal_clusters,
+    "Lognormal x, variance x, n = 100": _skewed_predictor,
+    "10 clusters of 20": _ten_clusters,
+    "60 predictors, variance x², n = 200": _many_predictors,
+    "80 pairs with fixed effects": _pairs,
+    "Nothing wrong, n = 100": partial(_nothing_wrong, 100),
+    "Nothing wrong, n = 300": partial(_nothing_wrong, 300),
+    "Logistic, n = 100": partial(_logistic, 100, None, 0.0),
+    "Logistic, 15 of 300 exposed": partial(_logistic, 300, 15, -0.5),
+    "Overdispersed Poisson, n = 100": partial(_overdispersed, 100, None),
+    "Overdispersed Poisson, 8 of 100 exposed": partial(_overdispersed, 100, 8),
+    "Asymmetric Laplace median, n = 100": _median,
+}

@@ -1,0 +1,158 @@
+"""Batches of data sets. Each task gives a row for each, with the columns (what, of what)."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ij import IJResult, ij
+from bayes_ij.core.design import Floats
+from bayes_ij.core.intervals import t_interval
+from bayes_ij.posterior.estimates import estimate
+from bayes_ij.posterior.reading import verdicts
+from bayes_ij.posterior.result import analysis_of
+from bayes_ij.studies.coverage import designs, model
+
+CI_PROB = 0.95
+PRETESTED = "sandwich: after a pre-test"
+_TEST_LEVEL = 0.05
+_CHAINS = 2
+_CLOSED_FORMS = {
+    "posterior": model.naive_se,
+    "sandwich": model.sandwich_se,
+    "jackknife": model.jackknife_se,
+}
+Row = dict[tuple[str, str], Any]
+
+
+@dataclass(frozen=True)
+class Batch:
+    cell: model.Cell
+    n_sets: int
+    n_draws: int
+    n_resamples: int
+
+
+def hard_design(case: tuple[str, int, int], seed: int) -> pd.DataFrame:
+    name, n_sets, n_draws = case
+    rng, rows, truth = np.random.default_rng(seed), [], designs.TRUE_SLOPE
+    for _ in range(n_sets):
+        data = designs.DESIGNS[name](rng)
+        draws, log_lik = data.posterior(n_draws, rng)
+        result = ij(
+            {key: _in_chains(values) for key, values in draws.items()},
+            [key for key in draws if key != "others"],
+            log_lik=_in_chains(log_lik),
+            cluster=data.cluster,
+        )
+        row = _one_fit(result, truth) | _doubts(result)
+        credible = np.quantile(draws["slope"] - truth, [(1 - CI_PROB) / 2, (1 + CI_PROB) / 2])
+        row |= _interval("posterior", draws["slope"].std(ddof=1), np.inf, *credible)
+        error = draws["slope"].mean() - truth
+        if fit := data.least_squares():
+            error = fit.coefficients[0] - truth
+            row |= _wald("cr2", error, *fit.cr2())
+        rows.append(row | {("fact", "error"): error})
+    return _table(rows)
+
+
+def paper_cell(batch: Batch, seed: int) -> pd.DataFrame:
+    test = model.cluster_effect_p_value if batch.cell.clustered else model.breusch_pagan_p_value
+    rows, freedom = [], batch.cell.n_units - 1
+    for data, draws, bootstrap_se in _data_sets(batch, seed):
+        analyse = partial(ij, draws, log_lik=model.log_likelihood(data, draws))
+        result, error = analyse(), data.slope - model.TRUE_SLOPE
+        row = _one_fit(result, model.TRUE_SLOPE) | _doubts(result)
+        row |= _wald("ij: z interval", row["lower", "ij"] + row["width", "ij"] / 2, row["se", "ij"])
+        errors = {name: method(data) for name, method in _CLOSED_FORMS.items()}
+        spreads = {name: (se, freedom) for name, se in errors.items()}
+        spreads["posterior"] = (errors["posterior"], data.y.size - 2)
+        spreads |= {"bootstrap": (bootstrap_se, freedom), "cr2": data.least_squares().cr2()}
+        rejected = test(data) < _TEST_LEVEL
+        spreads[PRETESTED] = spreads["sandwich" if rejected else "posterior"]
+        for name, spread in spreads.items():
+            row |= _wald(name, error, *spread)
+        rows.append(row | {("fact", "error"): error, ("fact", "rejected"): rejected})
+    # Timed on the last data set, when all is imported. A copy of it has nothing cached.
+    timed: dict[str, Callable[[], Any]] = {
+        name: partial(method, replace(data)) for name, method in _CLOSED_FORMS.items()
+    }
+    rng = np.random.default_rng(seed)
+    timed["bootstrap"] = partial(model.bootstrap_se, replace(data), batch.n_resamples, rng)
+    for name, method in (timed | {"robust": analyse}).items():
+        rows[-1]["seconds", name] = _seconds(method)
+    return _table(rows)
+
+
+def one_fit_jackknife(case: tuple[Batch, int], _: int) -> pd.DataFrame:
+    """For the data sets and draws of `paper_cell`, whose seed is in the case."""
+    rows = []
+    for data, draws, _se in _data_sets(*case):
+        log_lik, start = model.log_likelihood(data, draws), time.process_time()
+        analysis = analysis_of(ij(draws, "slope", log_lik=log_lik, jackknife=True))
+        row: Row = {("seconds", "one_fit_jackknife"): time.process_time() - start}
+        found = estimate(analysis, "jackknife")
+        row |= _wald(found.estimator, found.mean[0] - model.TRUE_SLOPE, found.se[0], found.df)
+        rows.append(row | {("fact", "pareto_k"): "pareto_k" in analysis.table["flags"].iloc[0]})
+    return _table(rows)
+
+
+def _data_sets(
+    batch: Batch, seed: int
+) -> Iterator[tuple[model.Regression, dict[str, Floats], float]]:
+    """Each with its posterior draws and its bootstrap error, from one stream of random numbers."""
+    rng = np.random.default_rng(seed)
+    for _ in range(batch.n_sets):
+        data = model.simulate(batch.cell, rng)
+        draws = model.posterior_draws(data, (_CHAINS, batch.n_draws // _CHAINS), rng)
+        yield data, draws, model.bootstrap_se(data, batch.n_resamples, rng)
+
+
+def _one_fit(result: IJResult, truth: float) -> Row:
+    analysis, row = analysis_of(result), {}
+    at = analysis.column("slope")
+    for method in ("ij", "debiased", "robust"):
+        found = estimate(analysis, method)
+        df = np.broadcast_to(found.df, found.mean.shape)[at]
+        row |= _wald(method, found.mean[at] - truth, found.se[at], df)
+    return row
+
+
+def _doubts(result: IJResult) -> Row:
+    """What the result says of any of its quantities, and the slope's own flags."""
+    analysis = analysis_of(result)
+    flags = analysis.table["flags"]
+    return {
+        ("fact", "flags"): ",".join(filter(None, flags)),
+        ("fact", "slope_flags"): flags["slope"],
+        ("fact", "accused"): bool({"too small", "too large"} & set(verdicts(analysis)["verdict"])),
+    }
+
+
+def _wald(name: str, error: Any, se: Any, df: Any = np.inf) -> Row:
+    return _interval(name, se, df, *t_interval(error, se, df, CI_PROB))
+
+
+def _interval(name: str, se: Any, df: Any, lower: Any, upper: Any) -> Row:
+    """The ends are measured from the true slope."""
+    found = {"se": se, "df": df, "lower": lower, "width": upper - lower}
+    return {(what, name): float(value) for what, value in found.items()}
+
+
+def _table(rows: list[Row]) -> pd.DataFrame:
+    table = pd.DataFrame(rows)
+    return table.set_axis(pd.MultiIndex.from_tuples(list(table)), axis=1)
+
+
+def _in_chains(values: Floats) -> Floats:
+    return values.reshape(_CHAINS, -1, *values.shape[1:])
+
+
+def _seconds(method: Callable[[], Any]) -> float:
+    start = time.process_time()
+    method()
+    return time.process_time() - start
