@@ -109,7 +109,7 @@ class Accumulator:
         """The term's K, without its sign. Call it once."""
         if self.term.time is None:
             return self.unit_products()
-        shelf, products = Shelf(KEEP_BYTES), []
+        shelf, products = Shelf(PERIOD_BYTES), []
         for smoothed in spread(self._over_time, range(self.projection.n_quantities)):
             products.append(smoothed.T @ smoothed)
             self._smoothed.append(shelf.put(smoothed))

@@ -19,7 +19,7 @@ from bayes_ij.core.units import Tile
 # These bound the u_bn that a thread holds at once.
 _QUANTITIES_PER_PRODUCT = 128
 UNITS_PER_PRODUCT = 1024
-# So many values stay in cache while they are multiplied, summed and squared.
+# So many values stay in cache while they are multiplied and squared.
 _VALUES_PER_BATCH = 2**17
 # Past this size a constant in the log-likelihood is taken out before it can cost digits.
 _LARGE_OFFSET = 1e3
@@ -49,7 +49,10 @@ class Projection:
     def __init__(self, centred: Floats, blocks: Blocks, information: Floats | None = None) -> None:
         """`information` is (draw, quantity), and its product with l_n is v_n."""
         self.n_draws, self.n_quantities = centred.shape
+        self.variances = np.einsum("mp,mp->p", centred, centred) / (self.n_draws - 1)
         self.blocks, self.folds = blocks, blocks.folds()
+        fold_of = np.searchsorted(self.folds, np.arange(len(blocks)), side="right") - 1
+        self._in_fold = np.eye(len(self.folds))[:, fold_of]
         self._groups = []
         for first in range(0, self.n_quantities, _QUANTITIES_PER_PRODUCT):
             rows = slice(first, first + _QUANTITIES_PER_PRODUCT)
@@ -79,7 +82,7 @@ class Projection:
                 u[at] -= shared
                 if k is not None:
                     k[at] -= (2 * u[at] + shared) * means
-            v = np.add.reduceat(product[size + 1 :], self.folds, axis=1) if second else None
+            v = self._in_fold @ product[size + 1 :] if second else None
             yield Contributions(rows, u, k, v)
 
     def _product(
@@ -88,20 +91,27 @@ class Projection:
         width = tile.shape[1]
         product = np.empty((len(left), len(self.blocks), width))
         k = np.empty((size, *product.shape[1:])) if len(left) > size + 1 else None
-        for blocks, draws in self.blocks.batches(_VALUES_PER_BATCH // width):
+        most_draws = len(tile) if k is None else _VALUES_PER_BATCH // width
+        for blocks, draws in self.blocks.batches(most_draws):
             count = blocks.stop - blocks.start
             factors = left[:, draws].reshape(len(left), count, -1).transpose(1, 0, 2)
             values = tile[draws].reshape(count, -1, width)
-            if total is not None:
-                total[1][draws] += tile[draws] @ total[0]
             np.matmul(factors, values, out=product[:, blocks].transpose(1, 0, 2))
             if k is not None:
                 np.matmul(factors[:, :size], np.square(values), out=k[:, blocks].transpose(1, 0, 2))
+        if total is not None:
+            # In one call, since NumPy holds the GIL through a product with few results.
+            total[1][:] += tile @ total[0]
         return product, k
 
     def stacked(self, tile: Tile) -> Floats:
         """u for all quantities."""
         return np.concatenate([part.u for part in self.contributions(tile)])
+
+    def shortened(self, tile: Tile) -> Floats:
+        """The same as (quantity and block, unit)."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.stacked(tile).reshape(-1, tile.shape[1])
 
     @property
     def units_per_product(self) -> int:
@@ -167,6 +177,8 @@ class Reduction:
     scale: Floats | None
     stratum_of: Ints
     keep: bool
+    # Whether it is given `Projection.shortened` values and not draws.
+    shortened: bool = False
 
     def only(self, columns: Ints) -> "Reduction":
         scale = None if self.scale is None else self.scale[columns]
@@ -176,7 +188,7 @@ class Reduction:
     def screened(self, tile: Tile, loud: Loud) -> Partial:
         first = self(tile)
         chosen = replace(self.only(loud.columns), keep=False)
-        second = chosen(np.take(tile, loud.columns, axis=1), True, first.strata).second
+        second = chosen(tile[:, loud.columns], True, first.strata).second
         assert second is not None
         return replace(first, second=replace(second, columns=loud.columns, probes=loud.probes))
 
@@ -187,14 +199,14 @@ class Reduction:
             len(projection.blocks),
             len(projection.folds),
         )
-        strata = np.unique(self.stratum_of) if strata is None else strata
+        strata = np.flatnonzero(np.bincount(self.stratum_of)) if strata is None else strata
         done = Partial(
             np.empty((size, n_units)),
             np.zeros((size, n_blocks, n_blocks)),
             strata,
             np.zeros((size, n_blocks, len(strata))),
             np.empty((size, n_blocks, n_units)) if self.keep else None,
-            np.zeros(len(tile)),
+            np.zeros(projection.n_draws),
             None,
         )
         if robust:
@@ -207,6 +219,10 @@ class Reduction:
             for run in (slice(first, first + step) for first in range(0, n_units, step)):
                 weights = np.array(self.weights[run])
                 membership = np.equal.outer(self.stratum_of[run], strata) * weights[:, None]
+                if self.shortened:
+                    u = np.array(tile[:, run], order="C").reshape(size, n_blocks, -1)
+                    self._add(done, Contributions(slice(None), u), run, membership)
+                    continue
                 for part in projection.contributions(tile[:, run], robust, (weights, done.log_lik)):
                     self._add(done, part, run, membership)
         return done
@@ -221,7 +237,7 @@ class Reduction:
             u *= self.scale[run]
         done.products[rows] += u @ u.transpose(0, 2, 1)
         if second and k is not None and v is not None:
-            second.k[rows, run], second.v[rows, run] = k.sum(axis=1), v.sum(axis=1)
+            second.k[rows, run], second.v[rows, run] = np.ones(k.shape[1]) @ k, v.sum(axis=1)
             second.totals[rows] += k @ membership
             if self.scale is not None:
                 k *= self.scale[run]

@@ -1,8 +1,9 @@
 """Running the kernel over a log-likelihood: once for every variance, again only when asked."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from bayes_ij.core.accumulator import Accumulator, SecondMoments
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.core.jackknife.leave_out import Jackknife, LeaveOut
 from bayes_ij.core.kernel import Loud, Partial, Projection, Reduction, screen
-from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction, quiet_leverage
+from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.units import MakeTask, Spread, Task, Tile, Tiled, map_designs, map_units
+from bayes_ij.core.units import Job, MakeTask, Spread, Task, Tile, Tiled, map_jobs, map_units
 from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError
 
@@ -72,11 +73,12 @@ class _Work:
         if not (loud and linear):
             weights = leave_out(tile)
             return first, (reduce(weights.values), weights.pareto_k, weights.extrapolated)
-        chosen, reduce = np.take(tile, loud.columns, axis=1), reduce.only(loud.columns)
+        chosen, reduce = tile[:, loud.columns], reduce.only(loud.columns)
         weights = leave_out(chosen)
         each = np.array([[np.nan], [0.0]]).repeat(tile.shape[1], axis=1)
         each[:, loud.columns] = weights.pareto_k, weights.extrapolated
-        return first, (_mixed(first, reduce(chosen), reduce(weights.values), loud), *each)
+        slope = _quiet_slope(chosen, weights.values, loud)
+        return first, (_mixed(first, reduce(chosen), reduce(weights.values), loud, slope), *each)
 
     def reweighted(self, tile: Tile) -> Tile:
         """The values whose covariances are the shifts, for a second pass."""
@@ -84,19 +86,31 @@ class _Work:
         leave_out, _, linear = self.shifts
         if not (linear and self.screens and (loud := screen(tile))):
             return leave_out(tile).values
-        values = np.negative(tile, dtype=np.float64)
-        values[:, loud.columns] = leave_out(np.take(tile, loud.columns, axis=1)).values
+        chosen = tile[:, loud.columns]
+        weights = leave_out(chosen).values
+        values = np.multiply(tile, _quiet_slope(chosen, weights, loud), dtype=np.float64)
+        values[:, loud.columns] = weights
         return values
 
 
-def _mixed(ij: Partial, loud_ij: Partial, loud_shifts: Partial, loud: Loud) -> Partial:
-    """The shifts of a tile whose quiet units move a mean by minus their score."""
-    scores, kept = -ij.scores, None if ij.contributions is None else -ij.contributions
+def _quiet_slope(log_lik: Tile, weights: Floats, loud: Loud) -> float:
+    """Of a quiet unit's weights in its log-likelihood: -1, but for leverage and smoothing."""
+    probes = log_lik[:, loud.probes].astype(np.float64)
+    probes -= probes.mean(axis=0)
+    squares = np.vdot(probes, probes)
+    return float(np.vdot(probes, weights[:, loud.probes]) / squares) if squares else -1.0
+
+
+def _mixed(
+    ij: Partial, loud_ij: Partial, loud_shifts: Partial, loud: Loud, slope: float
+) -> Partial:
+    """The shifts of a tile whose quiet units move a mean by `slope` times their score."""
+    scores, kept = slope * ij.scores, None if ij.contributions is None else slope * ij.contributions
     scores[:, loud.columns] = loud_shifts.scores
     if kept is not None:
         kept[:, :, loud.columns] = loud_shifts.contributions
-    products = ij.products - loud_ij.products + loud_shifts.products
-    totals = loud_ij.totals - ij.totals + loud_shifts.totals
+    products = slope**2 * (ij.products - loud_ij.products) + loud_shifts.products
+    totals = slope * (ij.totals - loud_ij.totals) + loud_shifts.totals
     return Partial(scores, products, ij.strata, totals, kept, ij.log_lik, None)
 
 
@@ -123,33 +137,48 @@ def run_pass(
         partial(_work, each, prior, screening, jackknife, shifts)
         for each, prior in zip(sums, priors, strict=True)
     ]
-    jobs = [(each.design, make) for each, make in zip(sums, makers, strict=True)]
-    for job, units, (first, second) in map_designs(source, jobs, projection.n_draws, spread):
+    jobs = list(map(_job, sums, priors, makers))
+    for job, units, (first, second) in map_jobs(source, jobs, spread):
         sums[job].add(units, first)
         if shifts and second:
             shifts.add(units, second[0])
             pareto_k[units], extrapolated[units] = second[1:]
     if not all(each.is_finite for each in sums):
         raise NotFiniteError
-    # Var(l_n) understates leverage where the model's scale is far too large.
-    if max(quiet_leverage(each.second) for each in sums) > MAX_QUIET_LEVERAGE:
-        return run_pass(source, variance, projection, seed, priors, jackknife, spread, False)
+    log_lik = sums[0].log_lik - (0.0 if priors[0] is None else priors[0] @ sums[0].design.weights)
+    if jackknife and jackknife.add_surrogate(log_lik, pareto_k):
+        return run_pass(source, variance, projection, seed, priors, jackknife, spread, screening)
 
     products = [each.products(spread) for each in sums]
     corrections = tuple(map(correction, sums, products))
+    # Var(l_n) understates leverage where the model's scale is far too large.
+    if any(each.shares.quiet_leverage.max() > MAX_QUIET_LEVERAGE for each in corrections):
+        return run_pass(source, variance, projection, seed, priors, jackknife, spread, False)
     for each in sums:
         each.second = SecondMoments()
     again = [partial(_method, make, "with_prior") for make in makers]
     ij = _finished(variance, sums, products, source, again, seed)
-    log_lik = sums[-1].log_lik - (
-        0.0 if priors[-1] is None else priors[-1] @ variance.design.weights
-    )
     left_out = None
     if shifts:
         own, again = Variance((shifts.term,)), [partial(_method, makers[0], "reweighted")]
         found = _finished(own, [shifts], [shifts.products(spread)], source, again, seed)
         left_out = LeftOut(found, pareto_k, extrapolated)
     return Passed(ij, corrections, left_out, log_lik)
+
+
+def _job(sums: Accumulator, log_prior: Floats | None, make: Callable[[Ints], _Work]) -> Job[Any]:
+    """The cells of two ways need no squares, so their u can be summed in place of their draws."""
+    projection = sums.projection
+    n_rows = projection.n_quantities * len(projection.blocks)
+    linear = sums.term.sign < 0 and sums.design.unit_of is not None and log_prior is None
+    if linear and n_rows < projection.n_draws:
+        return Job(sums.design, partial(_shortened, make), n_rows, projection.shortened)
+    return Job(sums.design, make, projection.n_draws)
+
+
+def _shortened(make: Callable[[Ints], _Work], units: Ints) -> _Work:
+    work = make(units)
+    return replace(work, reduce=replace(work.reduce, shortened=True))
 
 
 def _work(

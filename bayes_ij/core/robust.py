@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_ij.core.accumulator import Accumulator, SecondMoments
+from bayes_ij.core.accumulator import Accumulator
 from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Floats, Ints, sum_by_group
 from bayes_ij.core.monte_carlo import beyond_error, debiased, jackknife_error, leave_one_out, pairs
@@ -61,11 +61,14 @@ def _basis(scales: Floats) -> Floats:
     return np.column_stack([np.full(size, size**-0.5), clear])
 
 
-def quiet_leverage(second: SecondMoments) -> float:
+def _quiet_leverage(sums: Accumulator) -> float:
     """The leverage of the units that the screen passed over, as its probes show it."""
-    if not np.ndim(second.probed) or not (moved := second.probed[1] > 0).any():
+    if not np.ndim(sums.second.probed):
         return 0.0
-    return max(float(np.median(-second.probed[0, moved] / (2 * second.probed[1, moved]))), 0.0)
+    # In posterior sds, so that the quantities that these units move most count most.
+    variances = sums.projection.variances
+    ck, cc = sums.second.probed @ (1 / np.where(variances > 0, variances, np.inf))
+    return max(float(-ck / (2 * cc)), 0.0) if cc else 0.0
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,8 @@ class Shares:
     ww: Floats
     # The leverage that centring within strata already allows for.
     centring: Floats
-    quiet_w: Floats
+    # The part of the leverage that is only estimated, for units that the screen passed over.
+    quiet_leverage: Floats
     largest_v: Floats
     vw: Floats
     vv: Floats
@@ -93,7 +97,7 @@ def _shares(sums: Accumulator) -> Shares:
     design, second, size = sums.design, sums.second, sums.design.n_units
     units = np.concatenate(second.units) if second.units else np.zeros(0, dtype=np.intp)
     copies = np.array(design.weights[units])
-    n_quiet = size - copies.sum()
+    n_quiet, probed = size - copies.sum(), _quiet_leverage(sums)
     step = max(_VALUES_PER_STEP // len(design.labels), 1)
     found = []
     for rows in (slice(first, first + step) for first in range(0, sums.scores.shape[1], step)):
@@ -124,7 +128,7 @@ def _shares(sums: Accumulator) -> Shares:
                 w.argmax(axis=1),
                 (w * w) @ design.weights,
                 centring,
-                quiet_w,
+                quiet_w * probed,
                 (v * (copies > 0)).max(axis=1, initial=0.0),
                 (v * loud_w).sum(axis=1) + level * quiet_w,
                 (v * v) @ copies,
@@ -166,7 +170,7 @@ def correction(sums: Accumulator, products: Floats) -> Correction:
     clear = cc[0] > beyond_error(len(blocks)) * jackknife_error(cc[1:])
     cc, ck = (np.where(clear, a, b.sum(axis=(1, 2))) for a, b in ((cc, squares), (ck, cross)))
     leverage = -ck / (2 * np.where(cc > 0, cc, np.inf))
-    leverage += shares.quiet_w * quiet_leverage(sums.second)
+    leverage += shares.quiet_leverage
     leverage = np.clip(leverage, shares.centring, MAX_LEVERAGE)
     df = _effective_df(sums, shares, leverage[0])
     return Correction(1, variance, (1 - shares.centring) / (1 - leverage), leverage[0], df, shares)

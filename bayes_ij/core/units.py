@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 OPEN_CLUSTER_BYTES = 64 * 2**20
 _OPEN_BYTES_PER_TASK = 16 * 2**20
 # So many values are turned from rows of draws to rows of observations while they stay in cache.
-_VALUES_PER_TRANSPOSE = 2**15
+_VALUES_PER_TRANSPOSE = 2**16
 
 
 class Tiled(Protocol):
@@ -31,6 +31,17 @@ class Tiled(Protocol):
     def tiles(self) -> Sequence[slice]: ...
 
     def map(self, tasks: Sequence[tuple[slice, Task[T]]]) -> Iterator[T]: ...
+
+
+@dataclass(frozen=True)
+class Job(Generic[T]):
+    """`make_task(units)` gives the function for those units' (row, unit) values."""
+
+    design: Design
+    make_task: MakeTask[T]
+    n_rows: int
+    # A linear map of each observation's draws to fewer rows, to apply before summing clusters.
+    shorten: Task[Tile] | None = None
 
 
 @dataclass(frozen=True)
@@ -43,39 +54,37 @@ class _Clusters:
     place: Ints
     multiplier: Floats | None
 
-    def membership(self) -> Any:
-        from scipy import sparse
-
-        size = len(self.place)
-        weights = np.ones(size) if self.multiplier is None else self.multiplier
-        shape = (len(self.whole) + len(self.open), size)
-        return sparse.csr_array((weights, (self.place, np.arange(size))), shape=shape)
-
 
 def _cluster_sums(clusters: Sequence[_Clusters], tile: Tile) -> list[Floats]:
     """(cluster, draw) sums for each design."""
-    memberships = [each.membership() for each in clusters]
-    sums = [np.empty((membership.shape[0], len(tile))) for membership in memberships]
-    step = max(_VALUES_PER_TRANSPOSE // tile.shape[1], 16)
+    from scipy import sparse
+
+    sizes = [len(each.whole) + len(each.open) for each in clusters]
+    firsts, width = np.cumsum(sizes) - sizes, tile.shape[1]
+    rows = np.concatenate(
+        [each.place + first for each, first in zip(clusters, firsts, strict=True)]
+    )
+    weights = [np.ones(width) if each.multiplier is None else each.multiplier for each in clusters]
+    columns = np.tile(np.arange(width), len(clusters))
+    membership = sparse.csr_array((np.concatenate(weights), (rows, columns)), (sum(sizes), width))
+    sums, step = np.empty((sum(sizes), len(tile))), max(_VALUES_PER_TRANSPOSE // width, 16)
     for draws in (slice(first, first + step) for first in range(0, len(tile), step)):
-        turned = np.ascontiguousarray(tile[draws].T, dtype=np.float64)
-        for membership, total in zip(memberships, sums, strict=True):
-            total[:, draws] = membership @ turned
-    return sums
+        sums[:, draws] = membership @ np.ascontiguousarray(tile[draws].T, dtype=np.float64)
+    return np.split(sums, firsts[1:])
 
 
 def _visit(
-    plans: Sequence[tuple[_Clusters | None, Task[T] | None]], tile: Tile
+    plans: Sequence[tuple[_Clusters | None, Task[Tile] | None, Task[T] | None]], tile: Tile
 ) -> list[tuple[T | None, Floats | None]]:
-    """For each design, the result for the units that end here, and the open ones' sums."""
-    clustered = [clusters for clusters, _ in plans if clusters]
-    sums = iter(_cluster_sums(clustered, tile) if clustered else ())
+    """For each job, the result for the units that end here, and the open ones' sums."""
+    together = [clusters for clusters, shorten, _ in plans if clusters and not shorten]
+    sums = iter(_cluster_sums(together, tile) if together else ())
     found = []
-    for clusters, task in plans:
-        values, rest = tile, None
+    for clusters, shorten, task in plans:
+        values, rest = shorten(tile) if shorten else tile, None
         if clusters:
-            whole, rest = np.split(next(sums), [len(clusters.whole)])
-            values = whole.T
+            own = _cluster_sums([clusters], values)[0] if shorten else next(sums)
+            values, rest = own[: len(clusters.whole)].T, own[len(clusters.whole) :]
         found.append((task(values) if task else None, rest))
     return found
 
@@ -126,40 +135,37 @@ class _OpenClusters:
 
 
 def _add_rows(totals: Floats, rows: Ints, values: Floats) -> None:
+    step = max(_VALUES_PER_TRANSPOSE // values.shape[1] // 2, 1)
     with np.errstate(invalid="ignore", over="ignore"):
         if len(rows) == len(totals):
             totals += values
             return
-        # Row by row, nothing is copied.
-        for row, addend in zip(rows.tolist(), values, strict=True):
-            np.add(totals[row], addend, out=totals[row])
+        for run in (slice(first, first + step) for first in range(0, len(rows), step)):
+            totals[rows[run]] += values[run]
 
 
-def map_designs(
-    source: Tiled,
-    jobs: Sequence[tuple[Design, MakeTask[T]]],
-    n_draws: int,
-    spread: Spread = map,
+def map_jobs(
+    source: Tiled, jobs: Sequence[Job[T]], spread: Spread = map
 ) -> Iterator[tuple[int, Ints, T]]:
-    """Yield (job, units, result) until each job has seen every unit once, in a fixed order.
-
-    A job's `make_task(units)` gives the function for those units' (draw, unit) log-likelihood.
-    """
+    """Yield (job, units, result) until each job has seen every unit once, in a fixed order."""
     tiles = source.tiles()
-    pending = [None if d.unit_of is None else _OpenClusters(d, tiles, n_draws) for d, _ in jobs]
-    plans = [[each and each.plan(tile) for each in pending] for tile in tiles]
+    pending = [
+        None if job.design.unit_of is None else _OpenClusters(job.design, tiles, job.n_rows)
+        for job in jobs
+    ]
+    plans = [[each.plan(tile) if each else None for each in pending] for tile in tiles]
 
     def ending(tile: slice, clusters: _Clusters | None) -> Ints:
         return clusters.whole if clusters else np.arange(tile.start, tile.stop)
 
-    def visit(tile: slice, plan: Sequence[_Clusters | None]) -> Task[Any]:
-        units = [ending(tile, clusters) for clusters in plan]
-        tasks = [job[1](own) if len(own) else None for job, own in zip(jobs, units, strict=True)]
-        return partial(_visit, list(zip(plan, tasks, strict=True)))
+    def visit(tile: slice, plan: Sequence[_Clusters | None]) -> tuple[slice, Task[Any]]:
+        steps = []
+        for job, clusters in zip(jobs, plan, strict=True):
+            units = ending(tile, clusters)
+            steps.append((clusters, job.shorten, job.make_task(units) if len(units) else None))
+        return tile, partial(_visit, steps)
 
-    visits = source.map(
-        [(tile, visit(tile, plan)) for tile, plan in zip(tiles, plans, strict=True)]
-    )
+    visits = source.map(list(map(visit, tiles, plans)))
     for tile, plan, found in zip(tiles, plans, visits, strict=True):
         for job, (clusters, open_clusters) in enumerate(zip(plan, pending, strict=True)):
             result, sums = found[job]
@@ -169,13 +175,13 @@ def map_designs(
                 open_clusters.add(clusters.open, sums)
     for job, open_clusters in enumerate(pending):
         if open_clusters:
-            finish = partial(open_clusters.finished, jobs[job][1])
+            finish = partial(open_clusters.finished, jobs[job].make_task)
             yield from ((job, *done) for done in spread(finish, open_clusters.runs()))
 
 
 def map_units(
     source: Tiled, design: Design, n_draws: int, make_task: MakeTask[T]
 ) -> Iterator[tuple[Ints, T]]:
-    """`map_designs` for one design."""
-    for _, units, result in map_designs(source, [(design, make_task)], n_draws):
+    """`map_jobs` for one design."""
+    for _, units, result in map_jobs(source, [Job(design, make_task, n_draws)]):
         yield units, result

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_ij.core import mixing
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.posterior.quantities import QuantityDraws
+from bayes_ij.support.threads import threaded_map
 
-_VALUES_PER_STEP = 2**18
+_VALUES_PER_STEP = 20_000
 
 
 def _rectangle(values: Floats, lengths: Sequence[int], length: int) -> Floats:
@@ -30,7 +31,9 @@ def ess_and_r_hat(draws: QuantityDraws) -> tuple[Floats, Floats]:
     fullest = max(set(lengths), key=lambda n: (n * sum(m >= n for m in lengths), n))
     varying = np.flatnonzero(~draws.is_constant)
     step = max(_VALUES_PER_STEP // len(draws.values), 1)
-    for columns in (varying[first : first + step] for first in range(0, len(varying), step)):
+    runs = [varying[first : first + step] for first in range(0, len(varying), step)]
+
+    def fill(columns: Ints) -> None:
         values = draws.values[:, columns]
         chains = _rectangle(values, draws.chain_lengths, fullest)
         ess[columns], r_hat[columns] = mixing.ess_and_r_hat(chains)
@@ -38,4 +41,6 @@ def ess_and_r_hat(draws: QuantityDraws) -> tuple[Floats, Floats]:
         if fullest > min(lengths):
             chains = _rectangle(values, draws.chain_lengths, min(lengths))
             r_hat[columns] = mixing.ess_and_r_hat(chains)[1]
+
+    list(threaded_map(fill, runs))
     return ess, r_hat

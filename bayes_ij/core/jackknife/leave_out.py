@@ -73,20 +73,31 @@ def _stratum_sums(rows: Ints, weights: Floats, tile: Tile) -> Floats:
 
 
 class Jackknife:
-    """Makes the `LeaveOut` of each tile. Strata or a surrogate take one pass, for the totals."""
+    """Makes the `LeaveOut` of each tile. Strata take one pass first, for their totals."""
 
     def __init__(self, source: Tiled, design: Design, parameters: Floats) -> None:
         """`parameters` is (draw, parameter), with no columns for a model too large to fit."""
         self._design = design
+        self._parameters: Floats | None = parameters
+        self._surrogate: Surrogate | None = None
         self._totals = np.zeros((len(design.stratum_sizes), len(parameters)))
-        z = whitened(parameters)
-        with np.errstate(invalid="ignore", over="ignore"):
-            if z is not None or len(self._totals) > 1:
+        if len(self._totals) > 1:
+            with np.errstate(invalid="ignore", over="ignore"):
                 for units, sums in map_units(source, design, len(parameters), self._summing):
                     self._totals[np.unique(design.strata[units])] += sums
-            total = self._totals.sum(axis=0)
-        usable = z is not None and np.isfinite(total).all()
-        self._surrogate = make_surrogate(np.asarray(z), total) if usable else None
+
+    def add_surrogate(self, total: Floats, pareto_k: Floats) -> bool:
+        """After a pass: fit the surrogate if some unit needs it. True asks for another pass."""
+        parameters, self._parameters = self._parameters, None
+        limit = min(pareto_k_threshold(len(total)), _INFINITE_VARIANCE)
+        if (
+            parameters is None
+            or not (pareto_k > limit).any()
+            or (z := whitened(parameters)) is None
+        ):
+            return False
+        self._surrogate = make_surrogate(z, total)
+        return self._surrogate is not None
 
     def _summing(self, units: Ints) -> partial[Floats]:
         rows = np.unique(self._design.strata[units], return_inverse=True)[1]
