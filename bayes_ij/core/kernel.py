@@ -30,7 +30,7 @@ _CENTRE_FROM_QUANTITIES = 48
 _QUIET_VARIANCE, _QUIET_MEAN_VARIANCE = 0.005, 0.001
 _SCREENED_DRAWS = 64
 # So many quiet units of each tile are treated in full all the same, to measure their leverage.
-_PROBES = 8
+_PROBES = 16
 
 
 @dataclass(frozen=True)

@@ -61,14 +61,14 @@ def _basis(scales: Floats) -> Floats:
     return np.column_stack([np.full(size, size**-0.5), clear])
 
 
-def _quiet_leverage(sums: Accumulator) -> float:
+def _quiet_leverage(sums: Accumulator) -> Floats:
     """The leverage of the units that the screen passed over, as its probes show it."""
-    if not np.ndim(sums.second.probed):
-        return 0.0
-    # In posterior sds, so that the quantities that these units move most count most.
     variances = sums.projection.variances
-    ck, cc = sums.second.probed @ (1 / np.where(variances > 0, variances, np.inf))
-    return max(float(-ck / (2 * cc)), 0.0) if cc else 0.0
+    probed = np.broadcast_to(sums.second.probed, (2, len(variances)))
+    # Where the probes hardly move a quantity its own ratio is noise, and the pooled one bounds it.
+    pooled = probed @ (1 / np.where(variances > 0, variances, np.inf))
+    own, most = (-ck / (2 * np.where(cc > 0, cc, np.inf)) for ck, cc in (probed, pooled))
+    return np.asarray(np.maximum(np.minimum(own, most), 0.0))
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,9 @@ class Shares:
     # The sum, and the sum of squares, of v^2 / (1 - v).
     odds: Floats
     odds_squared: Floats
-    # Between the scores of neighbouring units, and that over its own standard error.
+    # Between the scores of neighbouring units, with its standard error if they are independent.
     neighbour_correlation: Floats
-    neighbour_z: Floats
+    neighbour_error: Floats
 
 
 def _shares(sums: Accumulator) -> Shares:
@@ -128,14 +128,14 @@ def _shares(sums: Accumulator) -> Shares:
                 w.argmax(axis=1),
                 (w * w) @ design.weights,
                 centring,
-                quiet_w * probed,
+                quiet_w * probed[rows],
                 (v * (copies > 0)).max(axis=1, initial=0.0),
                 (v * loud_w).sum(axis=1) + level * quiet_w,
                 (v * v) @ copies,
                 odds @ copies,
                 (odds * odds) @ copies,
                 neighbours,
-                neighbours / np.where(spread > 0, spread, np.inf),
+                spread,
             )
         )
     return Shares(*map(np.concatenate, zip(*found, strict=True)))

@@ -113,4 +113,14 @@ def log_scales(fit: Fit, skip: Collection[str]) -> Floats:
     for values in (flat_draws(array, fit.kept) for array in small):
         logs.append(np.log(values[:, ((values > 0) & (values < np.inf)).all(axis=0)]))
     joined = np.concatenate(logs, axis=1)
-    return joined[:, np.argsort(-joined.std(axis=0), kind="stable")[:_MAX_SCALES]]
+    chosen = joined[:, np.argsort(-joined.std(axis=0), kind="stable")[:_MAX_SCALES]]
+    # A coefficient can be positive in every draw too, and its log's curve would pass for a square.
+    plain = np.exp(chosen - chosen.max(axis=0))
+    return np.where(_skew(chosen) < _skew(plain), chosen, plain)
+
+
+def _skew(values: Floats) -> Floats:
+    centred = values - values.mean(axis=0)
+    squares = centred * centred
+    spread = np.maximum(squares.mean(axis=0) ** 1.5, np.finfo(float).tiny)
+    return np.abs((squares * centred).mean(axis=0)) / spread

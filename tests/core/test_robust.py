@@ -174,3 +174,17 @@ def test_every_method_takes_robust():
     assert (
         bij.summary(fit.posterior, log_lik=fit.log_lik, method="robust")["ci_lower"].notna().all()
     )
+
+
+def test_the_sign_of_a_coefficient_does_not_matter():
+    """A clearly positive coefficient is no scale: its log would leak the scores into v."""
+    fit = regression(n=100)
+    negated = quiet_ij({"beta": -fit.beta, "sigma": fit.sigma}, log_lik=fit.log_lik).summary()
+    # The regressors differ by a linear term, which changes the noise in v by a few percent.
+    np.testing.assert_allclose(negated["robust_df"], fit.ij().summary()["robust_df"], rtol=0.1)
+
+
+def test_pairs_with_fixed_effects_are_not_taken_for_dependent_rows():
+    rng, X = np.random.default_rng(0), np.c_[np.arange(160) % 2, np.eye(80)[np.arange(160) // 2]]
+    result = fit_regression(rng, X, rng.normal(size=160)).ij(var_names="beta[0]")
+    assert "dependent" not in flags_of(result)

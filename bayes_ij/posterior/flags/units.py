@@ -80,7 +80,9 @@ def dependent(evidence: Evidence) -> Finding:
         return False, str
     tested = ~evidence.draws.is_constant & ~evidence.is_own_effect & evidence.robust.resolved
     threshold = -ndtri(DEPENDENT_LEVEL / max(tested.sum(), 1))
-    found = (shares.neighbour_z > threshold) & (shares.neighbour_correlation > _MIN_CORRELATION)
+    # Fitting alone can correlate scores by as much as the leverage, as in pairs with fixed effects.
+    excess = shares.neighbour_correlation - evidence.robust.leverage
+    found = excess > np.maximum(threshold * shares.neighbour_error, _MIN_CORRELATION)
 
     def describe(rows: pd.DataFrame) -> str:
         sizes = pd.Series(shares.neighbour_correlation, evidence.table.index)[rows.index]
