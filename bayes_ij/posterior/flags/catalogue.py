@@ -5,11 +5,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bayes_ij.errors import counted
-from bayes_ij.posterior.flags import draws, question, units
+from bayes_ij.posterior.flags import draws, mismatch, question, units
 from bayes_ij.posterior.flags.evidence import Evidence, Finding
 
 # In the order in which they are shown.
 _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
+    "mismatch": (
+        mismatch.mismatch,
+        "The log-likelihood does not seem to be the one that gave these draws, and then every "
+        "error is wrong. Check its model, its data, its weights and the order of its draws.",
+    ),
     "multilevel": (
         question.multilevel,
         "The model seems to hold group effects, and the error holds those groups fixed. For a "

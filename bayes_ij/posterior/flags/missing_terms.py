@@ -1,0 +1,102 @@
+"""Which of the variables that a line does not use seem to be terms of the likelihood.
+
+The others are derived from those that it does use, or are predictions or hyperparameters.
+"""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.io.fit import Fit
+from bayes_ij.posterior.flags import surface as surfaces
+from bayes_ij.posterior.flags.surface import Shape, Surface, correlation_time, within_chains
+from bayes_ij.posterior.structure import per_observation_variables
+
+_MAX_USED, _MAX_UNUSED = 150, 30
+_PREDICTION = re.compile(r"pred|rep|new|tilde|sim|ppc|ppd|prior|r_?2|rsq|mis|imput", re.IGNORECASE)
+_SCALE = re.compile(r"sd|sig|tau|scale|var|prec|lam|omega|kappa|cor|rho|chol|icc|^L", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Unused:
+    missing: list[str]
+    # Also True where that cannot be told.
+    has_hyperparameters: bool
+
+
+def unused_terms(fit: Fit, used: dict[str, int], rows: Ints, lp: Floats | None) -> Unused:
+    sizes = surfaces.parameter_sizes(fit, [*used, *per_observation_variables(fit)])
+    if not sizes:
+        return Unused([], False)
+    most = min(_MAX_USED, rows.size // 5)
+    known, known_names = surfaces.parameter_values(fit, used, rows, most)
+    if set(known_names) != set(used) or len(known_names) == most:
+        return Unused([], True)
+    values, names = surfaces.parameter_values(fit, sizes, rows, _MAX_UNUSED)
+    left, free = _beyond(known, values, len(rows))
+    vectors = [known[:, np.equal(known_names, name)] for name, size in used.items() if size > 2]
+    is_scale = _are_scales(values, names, vectors) & (free > 0.05)
+    log_scales = np.log(values[:, is_scale & (values.min(axis=0) > 0)])
+    missing = []
+    for j, name in enumerate(names):
+        square = left[:, j] ** 2 / left[:, j].var() - 1
+        is_normal = 1 < square.var() < 4
+        if free[j] < 0.05 or is_scale[j] or not is_normal or _PREDICTION.search(name):
+            continue
+        if vectors and (sizes[name] > 1 or _locates_effects(square, free[j], log_scales)):
+            continue
+        # A prediction is free too, but leaves the sampler's density alone.
+        if lp is None or -square @ within_chains(lp, len(rows)) / len(square) > 0.5:
+            missing.append(name)
+    return Unused(list(dict.fromkeys(missing)), bool(vectors) and bool((free > 0.05).any()))
+
+
+def _beyond(known: Floats, values: Floats, n_chains: int) -> tuple[Floats, Floats]:
+    """What the known parameters leave of each column, and its share of the variance."""
+    known, values = within_chains(known, n_chains), within_chains(values, n_chains)
+    known /= np.maximum(known.std(axis=0), np.finfo(float).tiny)
+    if known.shape[1] <= 8:
+        first, second = np.triu_indices(known.shape[1])
+        known = np.column_stack(
+            [known, within_chains(known[:, first] * known[:, second], n_chains)]
+        )
+    gram = known.T @ known + 1e-9 * len(known) * np.eye(known.shape[1])
+    left = values - known @ np.linalg.solve(gram, known.T @ values)
+    return left, left.var(axis=0) / values.var(axis=0) / (1 - known.shape[1] / len(known))
+
+
+def _are_scales(values: Floats, names: list[str], vectors: list[Floats]) -> np.ndarray:
+    """Those that may set the spread of a vector: by name, by skew, or by moving with it."""
+    if not vectors:
+        return np.zeros(len(names), dtype=bool)
+    standard = (values - values.mean(axis=0)) / values.std(axis=0)
+    spreads = np.column_stack([each.std(axis=1) for each in vectors])
+    moves = standard.T @ ((spreads - spreads.mean(axis=0)) / spreads.std(axis=0)) / len(values)
+    is_skewed = (standard**3).mean(axis=0) > 0.3
+    named = np.array([bool(_SCALE.search(name)) for name in names], dtype=bool)
+    return np.asarray(named | is_skewed | (np.abs(moves).max(axis=1) > 0.2))
+
+
+def _locates_effects(square: Floats, free: float, log_scales: Floats) -> bool:
+    """Whether a variable may be the mean of group effects, or a slope in that mean.
+
+    With a pooling factor w, the effects explain 1 - w of such a variable, and the variance of the
+    rest is proportional to that of the effects.
+    """
+    if not log_scales.shape[1]:
+        return True
+    logs = log_scales - log_scales.mean(axis=0)
+    slopes = square @ logs / (logs * logs).sum(axis=0)
+    errors = np.sqrt(square.var() * correlation_time(square) / (logs * logs).sum(axis=0))
+    return bool(free < 0.7 or (slopes > 0.6).any() or not (slopes + 3 * errors < 2).all())
+
+
+def idle_parameters(surface: Surface, shape: Shape) -> list[str]:
+    """Those about which the log-likelihood says next to nothing, while the others are held."""
+    if not surface.has_products or not surface.is_normal.all() or shape.unexplained > 0.3:
+        return []
+    inverse = np.linalg.inv(surface.root)
+    held = np.diag(inverse.T @ shape.curvature @ inverse) / np.diag(inverse.T @ inverse)
+    return [name for name, share in zip(surface.names, held, strict=True) if abs(share) < 0.05]
