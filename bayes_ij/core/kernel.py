@@ -26,8 +26,8 @@ _LARGE_OFFSET = 1e3
 # With more quantities, centring a tile costs less than correcting their products.
 _CENTRE_FROM_QUANTITIES = 48
 # A unit's leverage is about Var(l_n). Among units below the first bound, whose mean is below the
-# second, what is left out of the leverage is under 0.002, or 0.1% of a standard error.
-_QUIET_VARIANCE, _QUIET_MEAN_VARIANCE = 0.005, 0.001
+# second, what is left out of the leverage is under 0.001, or 0.1% of a jackknife error.
+_QUIET_VARIANCE, _QUIET_MEAN_VARIANCE = 0.004, 0.001
 _SCREENED_DRAWS = 64
 # So many quiet units of each tile are treated in full all the same, to measure their leverage.
 _PROBES = 16
