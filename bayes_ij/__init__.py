@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bayes_ij.refit.compare import compare
     from bayes_ij.refit.resampling import bootstrap, jackknife
     from bayes_ij.refit.results import BootstrapResult, JackknifeResult
+    from bayes_ij.report.curve import plot_curve
     from bayes_ij.report.plots import plot_comparison, plot_convergence, plot_influence
     from bayes_ij.results.base import Result
 
@@ -42,6 +43,7 @@ __all__ = [
     "models",
     "plot_comparison",
     "plot_convergence",
+    "plot_curve",
     "plot_influence",
     "sandwich",
     "summary",
@@ -64,6 +66,7 @@ _HOMES = {
     "load": "posterior.api",
     "plot_comparison": "report.plots",
     "plot_convergence": "report.plots",
+    "plot_curve": "report.curve",
     "plot_influence": "report.plots",
     "sandwich": "classical.sandwich",
     "summary": "posterior.api",

@@ -1,12 +1,18 @@
 """Small fits with exact posteriors, for the tests of plots and pages."""
 
 import warnings
+from functools import cache
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 import bayes_ij as bij
 
+ENGEL = Path(__file__).parents[1] / "examples" / "engel.nc"
+FORMAT_1 = Path(__file__).parent / "promises" / "stored" / "result_clusters.nc"
 AWKWARD = [
     "<b>bold</b>",
     "$x$",
@@ -48,3 +54,28 @@ def normal_means(names, n_units=60, n_draws=1000, spreads=None, scales=1.0):
 def result_for(names, n_units=60, n_draws=1000, spreads=None, scales=1.0, **options):
     draws, log_lik, _ = normal_means(names, n_units, n_draws, spreads, scales)
     return quietly(bij.ij, draws, log_lik=log_lik, **options)
+
+
+@cache
+def grouped(**options):
+    """Random intercepts for the 12 sites A to L, with known scales, named as brms names them."""
+    rng, sites, n_draws = np.random.default_rng(0), list("ABCDEFGHIJKL"), 2000
+    site = rng.permutation(np.arange(96) % 12)
+    y = rng.normal(size=12)[site] + rng.normal(size=96)
+    means = np.bincount(site, y) / 8
+    mu = means.mean() + rng.normal(size=n_draws) * np.sqrt((1 + 1 / 8) / 12)
+    effects = (means - mu[:, None]) * 8 / 9 + rng.normal(size=(n_draws, 12)) / 3
+    log_lik = -0.5 * (y - mu[:, None] - effects[:, site]) ** 2
+    draws = {"b_Intercept": mu, "sd_site__Intercept": np.ones(n_draws)}
+    draws |= {f"r_site[{name},Intercept]": effects[:, i] for i, name in enumerate(sites)}
+    table = pd.DataFrame({"y": y, "site": np.array(sites)[site]})
+    return quietly(bij.ij, pd.DataFrame(draws), log_lik=log_lik, table=table, **options)
+
+
+def with_curve(**labels):
+    """Two means a and b, and f = a + b * x, where x counts quarters over the cells of `labels`."""
+    draws, log_lik, _ = normal_means(["a", "b"], n_draws=2000)
+    shape = [len(each) for each in labels.values()]
+    grid = xr.DataArray(np.arange(np.prod(shape)).reshape(shape) / 4, labels)
+    quantities = {"f": lambda post: post.a + post.b * grid}
+    return quietly(bij.ij, draws, ["a", "b"], log_lik=log_lik, quantities=quantities)

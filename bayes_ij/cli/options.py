@@ -25,6 +25,7 @@ class Format(StrEnum):
     csv = "csv"
     json = "json"
     markdown = "markdown"
+    latex = "latex"
 
 
 class Method(StrEnum):
@@ -60,6 +61,10 @@ MethodOption = Annotated[
     Option(help="The error behind the interval: robust for people, ij for ci_lower and ci_upper."),
 ]
 CiProbOption = Annotated[float, Option(metavar="P", help="The interval's probability.")]
+TestOption = Annotated[
+    list[str] | None,
+    option("A,B", "Test jointly that these, or contrasts such as A-B, are 0. Repeatable."),
+]
 _LABELS = "NAME|FILE:COLUMN"
 _NAMED = re.compile(r"([^=<>!]+)=(?!=)(.*)", re.DOTALL)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,8 @@ from bayes_ij.support.text import printable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_CAPTION = "caption"
 
 
 def matplotlib(submodule: str = "") -> Any:
@@ -77,6 +80,29 @@ def makes_room(ax: Axes) -> bool:
     return ax.figure.figure.get_layout_engine() is not None
 
 
+def add_caption(ax: Axes, sentences: Sequence[str]) -> None:
+    """Small print under the axis label, or inside the axes where the figure would cut it off."""
+    if not sentences:
+        return
+    size = 0.85 * font_size("xtick.labelsize")
+    # The layout is not final yet, and long labels may leave the axes much narrower.
+    width = max(int(0.75 * size_in_points(ax)[0] / (0.52 * size)), 30)
+    text = " ".join(shortened(sentence, 200) for sentence in sentences)
+    text = "\n".join(plain(line, 2 * width) for line in textwrap.wrap(text, width))
+    place: dict[str, Any] = {"xy": (0.5, 1), "xycoords": "axes fraction"}
+    if makes_room(ax):
+        place = {"xy": (0.5, 0), "xycoords": ("axes fraction", ax.xaxis.label)}
+    style: dict[str, Any] = {"size": size, "style": "italic", "usetex": False, "gid": _CAPTION}
+    ax.annotate(
+        text, xytext=(0, -4), textcoords="offset points", ha="center", va="top", **place, **style
+    )
+
+
+def caption_height(sentences: Sequence[str], width: float) -> float:
+    """The inches that a caption adds to a figure that is `width` inches wide, roughly."""
+    return 0.16 * math.ceil(len(" ".join(sentences)) / (9 * width))
+
+
 def legend_below(ax: Axes) -> None:
     """A legend under the axis label, where it hides no data and leaves the title free."""
     if not makes_room(ax):
@@ -87,6 +113,8 @@ def legend_below(ax: Axes) -> None:
     n_rows = math.ceil(len(labels) / max(int(size_in_points(ax)[0] / entry), 1))
     label_lines = ax.get_xlabel().count("\n") + 1
     drop = 12 + font_size("xtick.labelsize") + 1.25 * label_lines * font_size("axes.labelsize")
+    for caption in (text for text in ax.texts if text.get_gid() == _CAPTION):
+        drop += 4 + 1.25 * (caption.get_text().count("\n") + 1) * float(caption.get_fontsize())
     shift = matplotlib("transforms").ScaledTranslation
     below = ax.transAxes + shift(0, -drop / 72, ax.figure.dpi_scale_trans)
     ax.legend(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.report.canvas import font_size, makes_room, size_in_points
-from bayes_ij.report.drawing import ERRORS_DRAWN, grouped_estimates, segments
+from bayes_ij.report.drawing import ERRORS_DRAWN, grouped_estimates, mark_bounds, segments
 from bayes_ij.report.looks import ink, looks
 from bayes_ij.results.tables import rounded
 
@@ -47,14 +47,18 @@ def draw_intervals(ax: Axes, table: pd.DataFrame, ci_prob: float, relative: bool
     drawn[_POSITIONS] = drawn[_POSITIONS].clip(low - (high - low) / 3, high + (high - low) / 3)
     thickness = min(8.0, 0.9 * _spacing(ax, heights))
     for name, look in looks(table["estimator"]).items():
-        rows = drawn[drawn["estimator"] == name]
-        height = heights[rows.index].to_numpy()
+        own = drawn[drawn["estimator"] == name]
+        height = heights[own.index].to_numpy()
         for end in ("lower", "upper"):
-            band = rows[f"{end}_from"].to_numpy(), rows[f"{end}_to"].to_numpy()
+            band = own[f"{end}_from"].to_numpy(), own[f"{end}_to"].to_numpy()
             segments(ax, band, (height, height), color=look.color, linewidth=thickness, alpha=0.35)
+    bounds = drawn[drawn["bound"]]
+    mark_bounds(ax, bounds["lower"], heights[bounds.index], ">")
+    mark_bounds(ax, bounds["upper"], heights[bounds.index], "<", labelled=True)
+    rows = zip(table["lower"], table["upper"], _end_error(table), table["bound"], strict=True)
     numbers = [
-        " to ".join(rounded(end, error) for end in ends)
-        for *ends, error in zip(table["lower"], table["upper"], _end_error(table), strict=True)
+        "within " * bound + " to ".join(rounded(end, error) for end in ends)
+        for *ends, error, bound in rows
     ]
     _annotate(ax, table, heights, numbers, reference)
     unit = "Posterior sds from the mean" if relative else "Value"
@@ -68,7 +72,10 @@ def draw_errors(ax: Axes, table: pd.DataFrame, relative: bool) -> None:
     heights = grouped_estimates(ax, drawn, "quantity", "se", "se_mcse", reference=reference)
     largest = drawn["se"].max()
     ax.set_xlim(0, min(1.03 * ax.get_xlim()[1], 2 * largest) if largest > 0 else 1)
-    _annotate(ax, table, heights, list(map(rounded, table["se"], table["se_mcse"])), reference)
+    bounds = drawn[drawn["bound"]]
+    mark_bounds(ax, bounds["se"], heights[bounds.index], "<", labelled=True, markersize=11)
+    numbers = ["<" * row.bound + rounded(row.se, row.se_mcse) for row in table.itertuples()]
+    _annotate(ax, table, heights, numbers, reference)
     unit = "Standard error / posterior sd" if relative else "Standard error"
     _label_axis(ax, unit, f"bars: ±{ERRORS_DRAWN} Monte Carlo errors")
 

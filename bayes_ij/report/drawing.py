@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_ij.core.design import Floats
 from bayes_ij.report.canvas import distinct_labels, font_size, matplotlib, size_in_points
@@ -57,6 +58,16 @@ def reference_line(ax: Axes, *, x: float | None = None, y: float | None = None) 
         ax.axvline(x, **style)
     if y is not None:
         ax.axhline(y, **style)
+
+
+def mark_bounds(
+    ax: Axes, x: ArrayLike, y: ArrayLike, marker: str, labelled: bool = False, **style: Any
+) -> None:
+    """Hollow arrowheads that point to where the truth lies."""
+    if np.size(x):
+        style = {"color": ink(), "fillstyle": "none", "markersize": 6, "zorder": 4, **style}
+        label = "Upper bound" if labelled else None
+        ax.plot(x, y, marker=marker, linestyle="none", label=label, **style)
 
 
 def plain_log_ticks(axis: Axis) -> None:

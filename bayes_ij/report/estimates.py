@@ -7,7 +7,9 @@ import pandas as pd
 
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.posterior.analysis import Analysis
+from bayes_ij.posterior.derived.shown_labels import shown_names
 from bayes_ij.posterior.estimates import estimate
+from bayes_ij.posterior.presentation import folded_effects, is_upper_bound, shared_names
 from bayes_ij.posterior.reading import has_flag, verdicts
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.posterior.selection import select_names
@@ -17,10 +19,18 @@ from bayes_ij.results.base import Result, own_estimate
 from bayes_ij.results.estimate import Estimate
 
 
-def selected(result: IJResult, var_names: str | Sequence[str] | None) -> list[str]:
+def check_result(result: object, plot: str) -> None:
+    if not isinstance(result, IJResult):
+        raise InputError(
+            f"{plot} was given a {type(result).__name__}, and starts from a result of ij or load. "
+            f"Call it as {plot}(bij.ij(fit))."
+        )
+
+
+def selected(result: IJResult, var_names: str | Sequence[str] | None, fold: bool) -> list[str]:
     """The rows of whole variables, such as beta, and single ones, such as beta[x]."""
     if var_names is None:
-        return list(result.se.index)
+        return list(shared_names(analysis_of(result)) if fold else result.se.index)
     rows_of = {
         variable.name: variable.row_names() for variable in analysis_of(result).draws.variables
     }
@@ -38,9 +48,9 @@ def selected(result: IJResult, var_names: str | Sequence[str] | None) -> list[st
 
 
 def most_telling(result: IJResult, names: Sequence[str], count: int) -> list[str]:
-    """The `count` quantities whose posterior sd is furthest from the IJ error, in their order.
+    """The `count` quantities whose posterior sd is furthest from their error, in their order.
 
-    Differences beyond Monte Carlo error come first, and constant quantities last.
+    Differences beyond chance come first, and constant quantities last.
     """
     judged = verdicts(analysis_of(result)).loc[list(names)]
     rank = judged["verdict"].map({"too small": 0, "too large": 0, "constant": 2}).fillna(1)
@@ -51,10 +61,37 @@ def most_telling(result: IJResult, names: Sequence[str], count: int) -> list[str
 
 
 def telling_methods(result: IJResult, names: Sequence[str]) -> list[str]:
-    """The published error, the debiased one where a flag calls for it, and any jackknife."""
-    biased = has_flag(analysis_of(result).table.loc[list(names)], "mc_bias").any()
-    jackknifed = analysis_of(result).left_out is not None
-    return ["ij", *["debiased"] * bool(biased), *["jackknife"] * jackknifed]
+    """The robust and the plain error, and any jackknife.
+
+    A result with no robust error gets the debiased one where a flag calls for it.
+    """
+    analysis = analysis_of(result)
+    biased = has_flag(analysis.table.loc[list(names)], "mc_bias").any()
+    first = ["robust", "ij"] if analysis.has_robust else ["ij", *["debiased"] * bool(biased)]
+    return [*first, *["jackknife"] * (analysis.left_out is not None)]
+
+
+def captions(result: IJResult, names: Sequence[str], folded: bool = False) -> list[str]:
+    """What a reader who sees only the picture must know."""
+    analysis = analysis_of(result)
+    about, rows = analysis.about, analysis.table.loc[list(names)]
+    lines = []
+    if about.same_groups or about.new_groups:
+        lines.append(f"Errors over {about.question.partition(' vary over ')[2]}")
+    if has_flag(rows, "multilevel").any() or has_flag(rows, "conditional").any():
+        lines.append("For new groups they can be several times larger.")
+    if has_flag(analysis.table, "dependent").any():
+        lines.append("The rows seem dependent: errors may be much too small.")
+    doubts = {
+        "unconverged": "The sampler has not converged for all of these.",
+        "high_leverage": "High leverage: some errors may be too small.",
+    }
+    lines += [text for flag, text in doubts.items() if has_flag(rows, flag).any()]
+    if folded and about.folded:
+        lines.append(f"Not drawn: {folded_effects(analysis)}.")
+    if not analysis.has_robust:
+        lines.append("No robust error: the result was saved in format 1. Compute it again.")
+    return lines
 
 
 def estimates(
@@ -67,27 +104,32 @@ def estimates(
     """One row for each estimator and quantity, the posterior's first.
 
     `lower_from` to `lower_to`, and so for `upper`, is where Monte Carlo error could put that end.
+    `bound` says that the error is only an upper bound.
     """
     analysis = analysis_of(result)
-    parts = {"posterior": _posterior(analysis, names, ci_prob)}
+    parts = {"posterior": _posterior(analysis, names, ci_prob).assign(bound=False)}
     for record in (estimate(analysis, method) for method in methods):
-        parts[record.estimator] = _t_intervals(record, ci_prob).loc[list(names)]
+        parts[record.estimator] = _t_intervals(result, record, ci_prob).loc[list(names)]
     for position, other in enumerate(others, start=2):
-        record = own_estimate(other)
-        rows = _t_intervals(record, ci_prob).set_axis(matched_names([result, other])[1])
-        shared = [name for name in names if name in rows.index]
-        if not shared:
-            raise InputError(
-                f"The {record.estimator} result has none of the quantities to plot "
-                f"({listing(names)}). It has: {listing(rows.index)}. Give them the same names."
-            )
-        name = record.estimator
-        if other.n_units != result.n_units:
-            name += f": {other.n_units:,} units"
-        if name in parts:
-            name += f"{',' if ': ' in name else ':'} result {position}"
-        parts[name] = rows.loc[shared]
-    return pd.concat(parts, names=["estimator", "quantity"]).reset_index()
+        records = [own_estimate(other)]
+        if "robust" in methods and isinstance(other, IJResult) and analysis_of(other).has_robust:
+            records = [estimate(analysis_of(other), "robust"), *records * ("ij" in methods)]
+        for record in records:
+            rows = _t_intervals(other, record, ci_prob).set_axis(matched_names([result, other])[1])
+            shared = [name for name in names if name in rows.index]
+            if not shared:
+                raise InputError(
+                    f"The {record.estimator} result has none of the quantities to plot "
+                    f"({listing(names)}). It has: {listing(rows.index)}. Give them the same names."
+                )
+            name = record.estimator
+            if other.n_units != result.n_units:
+                name += f": {other.n_units:,} units"
+            if name in parts:
+                name += f"{',' if ': ' in name else ':'} result {position}"
+            parts[name] = rows.loc[shared]
+    table = pd.concat(parts, names=["estimator", "quantity"]).reset_index()
+    return table.assign(quantity=shown_names(analysis, table["quantity"]))
 
 
 def _posterior(analysis: Analysis, names: Sequence[str], ci_prob: float) -> pd.DataFrame:
@@ -111,9 +153,12 @@ def _posterior(analysis: Analysis, names: Sequence[str], ci_prob: float) -> pd.D
     return pd.DataFrame(columns, names)
 
 
-def _t_intervals(record: Estimate, ci_prob: float) -> pd.DataFrame:
+def _t_intervals(result: Result, record: Estimate, ci_prob: float) -> pd.DataFrame:
     reach = ERRORS_DRAWN * record.end_mcse(ci_prob)
     columns = {"mean": record.mean, "se": record.se, "se_mcse": record.se_mcse}
     for end, value in zip(("lower", "upper"), record.interval(ci_prob), strict=True):
         columns |= {end: value, f"{end}_from": value - reach, f"{end}_to": value + reach}
-    return pd.DataFrame(columns, record.names)
+    table = pd.DataFrame(columns, record.names).assign(bound=False)
+    if isinstance(result, IJResult) and record.estimator in ("robust", "ij"):
+        table["bound"] = is_upper_bound(analysis_of(result))
+    return table

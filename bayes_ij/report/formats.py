@@ -1,4 +1,4 @@
-"""A result's summary and its influential units, in the command's four formats."""
+"""A result's summary and its influential units, in the command's formats."""
 
 import json
 import math
@@ -7,90 +7,133 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_ij.core.jackknife.psis import pareto_k_threshold
 from bayes_ij.errors import counted, listing
 from bayes_ij.posterior import presentation
+from bayes_ij.posterior.analysis import Analysis
+from bayes_ij.posterior.derived.shown_labels import short_labels, shown_names
+from bayes_ij.posterior.estimates import NO_ROBUST
 from bayes_ij.posterior.result import IJResult, analysis_of
+from bayes_ij.report.hypotheses import Tested
+from bayes_ij.report.latex import latex_table, with_headings
 from bayes_ij.results.tables import csv_table, display_table, markdown_table, text_table, wrapped
 from bayes_ij.support.text import markdown_text
 
 SCHEMA = 1
-ERROR_NAMES = {
-    "ij": "the IJ error",
-    "debiased": "the debiased IJ error",
-    "jackknife": "the jackknife error",
-    "robust": "the robust error",
-}
-_BY_DERIVATIVE = (
-    "All predictions are a linear approximation, which understates large shifts: see --method "
-    "jackknife, or refit to confirm one."
-)
-_BY_JACKKNIFE = (
-    "It comes from importance sampling: where pareto_k is over 0.7, refit to confirm it. The units "
-    "that would change a sign are a linear approximation."
-)
 
 
 def format_summary(
-    result: IJResult, form: str, ci_prob: float, method: str | None, tests: Sequence[pd.Series] = ()
+    result: IJResult, form: str, ci_prob: float, method: str | None, tests: Sequence[Tested] = ()
 ) -> str:
     analysis, summary = analysis_of(result), result.summary(ci_prob, method or "ij")
     if form == "csv":
-        return csv_table(summary.reset_index(names="name"))
+        return csv_table(_with_tests(summary.reset_index(names="name"), tests))
     if form == "json":
         summary["flags"] = [flags.split(",") if flags else [] for flags in summary["flags"]]
         rows = summary.reset_index(names="name").to_dict("records")
         body = {"method": method or "ij", "ci_prob": ci_prob, "quantities": rows}
-        found = [{"name": test.name, **test.to_dict()} for test in tests]
+        found = [{**test.record(), "warnings": list(test.doubts)} for test in tests]
         return _json(result, body | ({"tests": found} if found else {}))
-    below = [*presentation.legend(analysis, ci_prob, method), *presentation.reading(analysis)]
-    parts = [presentation.title(analysis), presentation.display(analysis, ci_prob, method), below]
-    return _for_people(form, [*parts, *map(test_sentence, tests)])
+    shown = presentation.display(analysis, ci_prob, method)
+    sentences = [test.sentence() for test in tests]
+    why = [] if analysis.has_robust else [NO_ROBUST]
+    if form == "latex":
+        flags = list(shown.pop("flags"))
+        interval = presentation.interval_legend(analysis, ci_prob, method)
+        interval = with_headings(interval.replace(", the error to report", ""))
+        notes = [
+            f"Posterior means and sds, with infinitesimal jackknife (IJ) errors from "
+            f"{analysis.about.heading}.",
+            analysis.about.question,
+            interval.replace("lower and upper", "Lower and Upper"),
+        ]
+        return latex_table(shown, flags, [*notes, *_not_shown(analysis), *why, *sentences])
+    below = [*presentation.legend(analysis, ci_prob, method), *why, *presentation.reading(analysis)]
+    return _for_people(form, [presentation.title(analysis), shown, below, *sentences])
 
 
-def test_sentence(test: pd.Series) -> str:
-    return (
-        f"Joint test of {test.name}: Wald statistic over its restrictions {test.statistic:.3g}, "
-        f"with {test.df_num:.0f} and {test.df_den:.1f} degrees of freedom, p = {test.p_value:.2g}."
-    )
+def _with_tests(summary: pd.DataFrame, tests: Sequence[Tested]) -> pd.DataFrame:
+    """A row for each test, under the quantities and in columns of its own."""
+    if not tests:
+        return summary
+    rows = pd.DataFrame([test.record() for test in tests]).astype({"df_num": "Int64"})
+    rows["name"] = "test: " + rows["name"]
+    return pd.concat([summary, rows.rename(columns={"method": "test_method"})], ignore_index=True)
+
+
+def _not_shown(analysis: Analysis, where: str = "") -> list[str]:
+    line = f"Not shown: {presentation.folded_effects(analysis)}.{where}"
+    return [line] if analysis.about.folded else []
 
 
 def format_influence(result: IJResult, form: str, top: int, method: str = "ij") -> str:
-    tables = {name: result.most_influential(name, top, method) for name in result.se.index}
-    exact = method == "jackknife"
+    analysis, for_programs = analysis_of(result), form in ("csv", "json")
+    names = analysis.draws.names if for_programs else presentation.shared_names(analysis)
+    tables = {name: result.most_influential(name, top, method) for name in names}
     if form == "csv":
         return csv_table(pd.concat(tables, names=["name"]).reset_index())
     if form == "json":
         rows = [_influence_record(result, name, table) for name, table in tables.items()]
-        return _json(
-            result, {"approximation": "jackknife" if exact else "linear", "quantities": rows}
-        )
-    how = _BY_JACKKNIFE if exact else _BY_DERIVATIVE
-    meaning = f"shift: the change in the posterior mean if the unit were dropped. {how}"
-    parts: list[Any] = [[presentation.title(analysis_of(result)), meaning]]
-    for name, table in tables.items():
-        parts += [influence_heading(result, name), influence_display(table)]
+        kind = "jackknife" if method == "jackknife" else "linear"
+        return _json(result, {"approximation": kind, "quantities": rows})
+    shown = {name: influence_display(analysis, table) for name, table in tables.items()}
+    labels = dict(zip(names, shown_names(analysis, names), strict=True))
+    meaning = shift_meaning(analysis, method)
+    if form == "latex":
+        joined = pd.concat({labels[name]: table for name, table in shown.items()})
+        flags = analysis.table["flags"].str.replace(",", " ")
+        marks = [flags[name] for name, table in shown.items() for _ in table.index]
+        notes = [f"The most influential of {analysis.about.heading}.", f"Shift: {meaning}"]
+        return latex_table(joined, marks, [*notes, *_not_shown(analysis)])
+    if method == "jackknife":
+        meaning += " The units that would change a sign are a linear approximation."
+    elif not _units_are_dependent(analysis):
+        meaning += " See also --method jackknife."
+    folded = _not_shown(analysis, " --var-names and --format csv have them.")
+    parts: list[Any] = [[presentation.title(analysis), f"shift: {meaning}", *folded]]
+    for name, table in shown.items():
+        parts += [f"{labels[name]}: {sign_change(result, name)}", table]
     return _for_people(form, parts)
 
 
-def influence_display(table: pd.DataFrame) -> pd.DataFrame:
+def _units_are_dependent(analysis: Analysis) -> bool:
+    return len(analysis.ij.variance.terms) > 1 or analysis.ij.variance.time is not None
+
+
+def shift_meaning(analysis: Analysis, method: str) -> str:
+    text = "the change in the posterior mean if the unit were dropped. "
+    if method == "jackknife":
+        return text + (
+            "It is the jackknife's, by importance sampling: where the Pareto k is over "
+            f"{pareto_k_threshold(len(analysis.draws.values)):.2g}, refit to confirm it."
+        )
+    text += "It is a linear approximation, which understates large shifts: refit to confirm one."
+    if len(analysis.ij.variance.terms) > 1:
+        text += " A unit here is a cell, which lies in one cluster of each kind."
+    if _units_are_dependent(analysis):
+        text += " The shares of the variance leave out the correlation between units."
+    return text
+
+
+def influence_display(analysis: Analysis, table: pd.DataFrame) -> pd.DataFrame:
     """`most_influential` as text. A shift is a prediction, so it gets about two digits."""
     error = table["shift"].abs().max() / 20
-    shown = display_table(table, {"shift": error, "mean_without": error})
+    shown = display_table(table, dict.fromkeys(table, error))
     shown["variance_share"] = [f"{share:.1%}" for share in table["variance_share"]]
     if "pareto_k" in table:
         shown["pareto_k"] = ["" if math.isnan(k) else f"{k:.2f}" for k in table["pareto_k"]]
-    return shown
+    return shown.set_axis(pd.Index(short_labels(table.index, analysis.design.labels), name="unit"))
 
 
-def influence_heading(result: IJResult, name: str) -> str:
-    """The quantity, and what it would take to change its sign."""
+def sign_change(result: IJResult, name: str) -> str:
+    """What it would take to change a quantity's sign."""
     units = result.units_to_change_sign(name)
     if units.empty:
-        return f"{name}: no set of units is predicted to change its sign."
-    dropped = int(units["count"].sum())
+        return "no set of units is predicted to change its sign."
+    labels = short_labels(units.index, analysis_of(result).design.labels)
     return (
-        f"{name}: dropping {counted(dropped, 'unit')} of {result.n_units:,} is predicted to change "
-        f"its sign ({listing(units.index)})."
+        f"dropping {counted(int(units['count'].sum()), 'unit')} of {result.n_units:,} is predicted "
+        f"to change its sign ({listing(labels)})."
     )
 
 

@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Sequence
 from importlib import metadata, resources
+from itertools import islice
 from typing import Any
 
 import pandas as pd
@@ -10,21 +11,39 @@ import pandas as pd
 from bayes_ij import __version__
 from bayes_ij.errors import counted, listing
 from bayes_ij.posterior import presentation
+from bayes_ij.posterior.analysis import Analysis
+from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
+from bayes_ij.posterior.estimates import NO_ROBUST
 from bayes_ij.posterior.flags.catalogue import MEANINGS
 from bayes_ij.posterior.reading import has_flag
 from bayes_ij.posterior.reading import verdicts as judged
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import methods, pictures
 from bayes_ij.report.canvas import matplotlib
+from bayes_ij.report.curve import curves_in
 from bayes_ij.report.estimates import most_telling
-from bayes_ij.report.formats import ERROR_NAMES, influence_display, influence_heading
-from bayes_ij.results.tables import html_table
+from bayes_ij.report.formats import influence_display, shift_meaning, sign_change
+from bayes_ij.report.hypotheses import Tested
+from bayes_ij.results.tables import display_table, html_table
 from bayes_ij.support.extras import require
 from bayes_ij.support.text import printable
 
 # How many quantities are shown in the comparison, and with plots of their own.
 _N_COMPARED, _N_DETAILED = 24, 6
-_N_UNITS_LISTED = 5
+_N_CURVES, _N_UNITS_LISTED = 6, 5
+# The flags which say that the errors may answer another question. Their advice opens the page.
+_HEADLINES = {
+    "multilevel": "These errors hold the model's groups fixed.",
+    "conditional": "These errors hold the model's groups fixed.",
+    "dependent": "The rows seem to be dependent.",
+}
+_TALLY = {
+    "too small": "is too small for {:,}",
+    "too large": "is too large for {:,}",
+    "agrees": "agrees with the error for {:,}",
+    "other question": "answers another question than these errors for {:,}",
+    "unknown": "cannot be judged for {:,}",
+}
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "arviz-stats", "matplotlib")
 _UNIT_HEADINGS = {"mean_without": "new mean", "variance_share": "share of variance"}
 
@@ -36,49 +55,99 @@ def check_installed() -> None:
 
 
 def render_page(
-    result: IJResult, command: str, ci_prob: float = 0.95, method: str | None = None
+    result: IJResult,
+    command: str,
+    ci_prob: float = 0.95,
+    method: str | None = None,
+    tests: Sequence[Tested] = (),
 ) -> str:
     analysis = analysis_of(result)
-    method = presentation.shown_method(analysis, method)
-    verdicts = judged(analysis)["verdict"]
-    compared = most_telling(result, result.se.index, _N_COMPARED)
+    about, method = analysis.about, presentation.shown_method(analysis, method)
+    verdicts, shared = judged(analysis)["verdict"], presentation.shared_names(analysis)
+    curves = list(islice(curves_in(analysis), _N_CURVES))
+    # A curve's many points would crowd out the parameters.
+    single = shared[~shared.isin([name for curve in curves for name in curve.names])]
+    compared = most_telling(result, single if len(single) else shared, _N_COMPARED)
     varying = [name for name in compared if verdicts[name] != "constant"]
     detailed = most_telling(result, varying, _N_DETAILED)
     shown = presentation.display(analysis, ci_prob, method, fold=False).rename_axis("quantity")
-    shown["posterior sd"] = verdicts.to_numpy()
-    shown["flags"] = shown.pop("flags")
-    extra = [column for column in shown if column.startswith(("jackknife", "pareto"))]
-    paragraph = methods.methods_paragraph(result, ci_prob, method)
-    flags = _flags(result)
+    shown.insert(shown.shape[1] - 1, "posterior sd", verdicts.to_numpy())
+    tables = {"summary": shown, "diagnostics": _diagnostics(analysis).set_axis(shown.index)}
+
+    def rows(names: Sequence[str]) -> dict[str, str]:
+        at = analysis.draws.names.get_indexer(list(names))
+        return {kind: html_table(table.iloc[at]) for kind, table in tables.items()}
+
+    paragraph = methods.methods_paragraph(result, ci_prob, method, bool(tests))
+    renamed = with_shown_names(analysis)
+    flags = _flags(renamed)
     explained = {warning for flag in flags for warning in flag["warnings"]}
     question, *reading = presentation.reading(analysis)
+    shifts = "ij" if analysis.left_out is None else "jackknife"
     return _rendered(
-        subject=listing(analysis.about.files) or "a fit held in memory",
+        subject=listing(about.files) or "a fit held in memory",
         result=result,
-        log_lik=analysis.about.log_lik,
+        about=about,
+        no_robust=None if analysis.has_robust else NO_ROBUST,
+        advice=_advice(flags),
         question=question,
         reading=reading,
-        tally=verdicts.value_counts().to_dict(),
-        n_quantities=len(shown),
+        tally=_tally(verdicts[shared]),
+        n_shared=len(shared),
         n_compared=len(compared),
         percent=f"{100 * ci_prob:g}%",
-        error_name=ERROR_NAMES[method],
-        comparison=pictures.comparison_pictures(result, compared, ci_prob, method),
-        table=html_table(shown.loc[compared].drop(columns=extra)),
-        jackknife_table=html_table(shown.loc[compared, extra]) if extra else None,
-        whole_table=html_table(shown) if len(compared) < len(shown) else None,
+        error_name=presentation.ERROR_NAMES[method],
+        comparison=pictures.comparison_pictures(result, compared, ci_prob, method)
+        if len(single)
+        else None,
+        curves=[(c.title, pictures.curve_pictures(result, c, ci_prob, method)) for c in curves],
+        first=rows(compared),
+        whole=rows(shared) if len(compared) < len(shared) else None,
+        folded=rows(about.folded) if about.folded else None,
+        folded_effects=presentation.folded_effects(analysis),
+        has_bounds=presentation.is_upper_bound(analysis).any(),
+        jackknifed=analysis.left_out is not None,
+        tests=[test.sentence() for test in tests],
         flags=flags,
-        unraised={name: text for name, text in MEANINGS.items() if not _flagged(result, name).size},
-        warnings=[warning for warning in result.warnings if warning not in explained],
-        details=[_detail(result, name) for name in detailed],
-        other_units=_leading_units(result, [name for name in varying if name not in detailed]),
+        unraised={f: text for f, text in MEANINGS.items() if all(f != r["name"] for r in flags)},
+        warnings=[warning for warning in renamed.about.warnings if warning not in explained],
+        shift_meaning=shift_meaning(analysis, shifts),
+        details=[_detail(result, name, shifts) for name in detailed],
+        other_units=_leading_units(result, [n for n in varying if n not in detailed], shifts),
         paragraph=paragraph,
         references=methods.references(paragraph),
         command=command,
         seed=analysis.ij.seed,
-        computed_by=analysis.about.version,
         versions=_versions(),
     )
+
+
+def _tally(verdicts: pd.Series) -> str:
+    counts = verdicts.value_counts()
+    *parts, last = [text.format(counts[v]) for v, text in _TALLY.items() if v in counts] or [""]
+    return f"{', '.join(parts)} and {last}" if parts else last
+
+
+def _advice(flags: Sequence[dict[str, Any]]) -> dict[str, list[str]]:
+    advice: dict[str, list[str]] = {}
+    for flag in flags:
+        if flag["name"] in _HEADLINES:
+            texts = [warning.partition(": ")[2] for warning in flag["warnings"]]
+            advice.setdefault(_HEADLINES[flag["name"]], texts or [flag["meaning"]])
+    return advice
+
+
+def _diagnostics(analysis: Analysis) -> pd.DataFrame:
+    """The columns of the summary that the first table leaves out, as text."""
+    table = presentation.summary(analysis, 0.95, "ij")
+    table["mean_mcse"] = analysis.table["mean_mcse"]
+    errors = ["mean_mcse", "robust_se_mcse", "ij_se_mcse", "ij_se_debiased"]
+    shown = display_table(table.filter(errors), {"ij_se_debiased": table["ij_se_mcse"]})
+    shown.insert(0, "ess_bulk", table["ess_bulk"].map("{:.0f}".format))
+    shown.insert(1, "r_hat", table["r_hat"].map("{:.3f}".format))
+    for name in table.filter(["ratio", "leverage", "jackknife_ratio", "pareto_k"]):
+        shown[name] = table[name].map("{:.2f}".format)
+    return shown
 
 
 def _jinja() -> Any:
@@ -102,43 +171,52 @@ def _rendered(**context: Any) -> str:
     return str(environment.from_string(template).render(style=style, **context))
 
 
-def _flagged(result: IJResult, flag: str) -> pd.Index:
-    return result.se.index[has_flag(analysis_of(result).table, flag).to_numpy()]
+def _flags(analysis: Analysis) -> list[dict[str, Any]]:
+    """The raised flags. Groups' own effects are counted, and the other quantities named."""
+    flags, warnings = [], analysis.about.warnings
+    shared = analysis.table.index.drop(list(analysis.about.folded))
+    for flag, meaning in MEANINGS.items():
+        raised = has_flag(analysis.table, flag)
+        if not raised.any():
+            continue
+        names = list(shared[raised[shared].to_numpy()])
+        n_folded = int(raised.sum()) - len(names)
+        effects = [f"{counted(n_folded, 'effect')} of single groups"] * bool(n_folded)
+        every = "every shared parameter" if analysis.about.folded else "every quantity"
+        listed = [every if len(names) == len(shared) else listing(names)] * bool(names)
+        count = counted(len(names), "quantity", "quantities") if names else effects[0]
+        flags.append(
+            {
+                "name": flag,
+                "meaning": meaning,
+                "count": count,
+                "names": ", and ".join(listed + effects),
+                "warnings": [text for text in warnings if text.startswith(f"{flag}: ")],
+            }
+        )
+    return flags
 
 
-def _flags(result: IJResult) -> list[dict[str, Any]]:
-    return [
-        {
-            "name": flag,
-            "meaning": meaning,
-            "count": len(names),
-            "names": listing(names),
-            "warnings": [text for text in result.warnings if text.startswith(f"{flag}: ")],
-        }
-        for flag, meaning in MEANINGS.items()
-        if len(names := _flagged(result, flag))
-    ]
+def _units(result: IJResult, name: str, count: int, method: str) -> pd.DataFrame:
+    table = result.most_influential(name, count, method)
+    return influence_display(analysis_of(result), table).rename(columns=_UNIT_HEADINGS)
 
 
-def _units(result: IJResult, name: str, count: int) -> pd.DataFrame:
-    return influence_display(result.most_influential(name, count)).rename(columns=_UNIT_HEADINGS)
-
-
-def _detail(result: IJResult, name: str) -> dict[str, Any]:
+def _detail(result: IJResult, name: str, method: str) -> dict[str, Any]:
     return {
-        "name": name,
-        "sign": influence_heading(result, name),
-        "units": html_table(_units(result, name, _N_UNITS_LISTED)),
-        **pictures.quantity_pictures(result, name),
+        "name": shown_names(analysis_of(result), [name])[0],
+        "sign": sign_change(result, name),
+        "units": html_table(_units(result, name, _N_UNITS_LISTED, method)),
+        **pictures.quantity_pictures(result, name, method),
     }
 
 
-def _leading_units(result: IJResult, names: Sequence[str]) -> str | None:
+def _leading_units(result: IJResult, names: Sequence[str], method: str) -> str | None:
     if not names:
         return None
-    return html_table(
-        pd.concat({name: _units(result, name, 1) for name in names}, names=["quantity"])
-    )
+    tables = [_units(result, name, 1, method) for name in names]
+    keys = shown_names(analysis_of(result), names)
+    return html_table(pd.concat(tables, keys=keys, names=["quantity"]))
 
 
 def _versions() -> str:

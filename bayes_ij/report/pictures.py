@@ -10,7 +10,8 @@ from typing import Any
 
 from bayes_ij.posterior.result import IJResult
 from bayes_ij.report import comparison, estimates
-from bayes_ij.report.canvas import matplotlib, new_figure
+from bayes_ij.report.canvas import caption_height, matplotlib, new_figure
+from bayes_ij.report.curve import Curve, plot_curve
 from bayes_ij.report.plots import plot_comparison, plot_convergence, plot_influence
 
 _PIXELS_PER_INCH = 100
@@ -33,23 +34,45 @@ class Picture:
     height: int
 
 
+def _methods(result: IJResult, names: Sequence[str], method: str) -> list[str]:
+    return list(dict.fromkeys([*estimates.telling_methods(result, names), method]))
+
+
 def comparison_pictures(
     result: IJResult, names: Sequence[str], ci_prob: float, method: str
 ) -> dict[str, Picture]:
-    """One for a wide screen, and one whose text is still readable on a phone."""
-    methods = list(dict.fromkeys([*estimates.telling_methods(result, names), method]))
+    methods = _methods(result, names, method)
     draw = partial(plot_comparison, result, var_names=names, methods=methods, ci_prob=ci_prob)
     with _page_style():
         height = comparison.figure_size(len(names), 1 + len(methods))[1]
-        return {"wide": _drawn(draw, _WIDE, height), "narrow": _drawn(draw, _NARROW, height + 0.4)}
+        return _wide_and_narrow(draw, height, estimates.captions(result, names))
 
 
-def quantity_pictures(result: IJResult, name: str) -> dict[str, Picture]:
+def curve_pictures(
+    result: IJResult, curve: Curve, ci_prob: float, method: str
+) -> dict[str, Picture]:
+    options: dict[str, Any] = {"methods": _methods(result, curve.names, method), "ci_prob": ci_prob}
+    draw = partial(plot_curve, result, curve.variable, coords=curve.coords, **options)
+    with _page_style():
+        return _wide_and_narrow(draw, 3.9, estimates.captions(result, curve.names))
+
+
+def quantity_pictures(result: IJResult, name: str, method: str) -> dict[str, Picture]:
     with _page_style():
         return {
-            "influence": _drawn(partial(plot_influence, result, name), *_PANEL),
+            "influence": _drawn(partial(plot_influence, result, name, method=method), *_PANEL),
             "convergence": _drawn(partial(plot_convergence, result, name), *_PANEL),
         }
+
+
+def _wide_and_narrow(
+    draw: Callable[..., object], height: float, captions: Sequence[str]
+) -> dict[str, Picture]:
+    """One for a wide screen, and one whose text is still readable on a phone."""
+    return {
+        "wide": _drawn(draw, _WIDE, height + caption_height(captions, _WIDE)),
+        "narrow": _drawn(draw, _NARROW, height + 0.4 + caption_height(captions, _NARROW)),
+    }
 
 
 def _page_style() -> Any:

@@ -11,11 +11,22 @@ import numpy as np
 
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import InputError, unknown_name, warn
+from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.convergence import convergence
 from bayes_ij.posterior.derived.influence import dropping_shifts
+from bayes_ij.posterior.derived.shown_labels import shown_names
+from bayes_ij.posterior.estimates import estimate
+from bayes_ij.posterior.presentation import is_upper_bound, shared_names
 from bayes_ij.posterior.result import IJResult, analysis_of
+from bayes_ij.refit.matching import matched_names
 from bayes_ij.report import comparison, estimates, units
-from bayes_ij.report.canvas import axes_to_draw_on, legend_below, set_title
+from bayes_ij.report.canvas import (
+    add_caption,
+    axes_to_draw_on,
+    caption_height,
+    legend_below,
+    set_title,
+)
 from bayes_ij.report.drawing import ERRORS_DRAWN, lines_with_bands
 from bayes_ij.report.looks import look
 from bayes_ij.results.base import Result
@@ -39,24 +50,50 @@ def plot_comparison(
     legend: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Posterior and IJ intervals side by side, with their Monte Carlo error.
+    """Posterior, robust and plain IJ intervals side by side, with their Monte Carlo error.
 
     Parameters
     ----------
-    result, others
-        A result of `ij`, then any of `bootstrap`, `jackknife`, `sandwich` or `ij` to draw with it.
-    var_names
-        Variables or single quantities, as in ArviZ. Of more than 60 quantities, those whose
-        posterior sd is furthest from the IJ error are drawn, with a warning.
-    kind
-        "interval" for the central credible interval and t intervals; "se" for the errors alone.
-    methods
-        Any of "ij", "debiased" and "jackknife". By default "ij", with "debiased" if a quantity is
-        flagged mc_bias and "jackknife" if it was computed.
-    relative
+    result : IJResult
+        From `ij` or `load`.
+    *others : Result
+        Results of `bootstrap`, `jackknife`, `sandwich` or `ij` to draw with it, matched by name.
+    var_names : str or sequence of str, optional
+        Variables or single quantities, as in ArviZ. By default all, though a plot of the robust
+        error folds the groups' own effects into one line of text. Of more than 60 quantities,
+        those whose posterior sd is furthest from their error are drawn, with a warning.
+    kind : {"interval", "se"}, default "interval"
+        The central credible interval and t intervals, or the errors alone.
+    methods : str or sequence of str, optional
+        Any of "robust", "ij", "debiased" and "jackknife". By default the first two, and the
+        jackknife if it was computed.
+    ci_prob : float, default 0.95
+        The intervals' probability.
+    relative : bool, default True
         Measure each quantity in its own posterior sds, so that different scales share the axis.
+    legend : bool, default True
+        Whether to name the lines.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Hollow arrowheads mark an error that is only an upper bound.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.normal(0, 2, 100)  # fitted as if its sd were 1
+    >>> mu = rng.normal(y.mean(), 0.1, 1000)
+    >>> result = bij.ij({"mu": mu}, log_lik=-0.5 * (y - mu[:, None]) ** 2)
+    >>> ax = bij.plot_comparison(result)
+    >>> [text.get_text() for text in ax.get_legend().texts]
+    ['Posterior', 'Robust', 'Plain IJ']
     """
-    _check_result(result, "plot_comparison")
+    estimates.check_result(result, "plot_comparison")
     for other in others:
         if not isinstance(other, Result):
             raise InputError(
@@ -66,22 +103,29 @@ def plot_comparison(
     if kind not in _KINDS:
         raise unknown_name("kind of comparison", kind, _KINDS)
     check_ci_prob(ci_prob)
-    names = estimates.selected(result, var_names)
+    methods = [methods] if isinstance(methods, str) else methods
+    shared = shared_names(analysis_of(result))
+    fold = var_names is None and (methods is None or "robust" in methods)
+    # A result that holds only effects of single groups is there to be compared with those.
+    fold &= all(shared.isin(matched_names([result, other])[1]).any() for other in others)
+    names = estimates.selected(result, var_names, fold)
     if len(names) > _MAX_COMPARED:
         warn(
             f"{len(names):,} quantities do not fit in one plot, so it shows the {_MAX_COMPARED} "
-            "whose posterior sd is furthest from the IJ error. Choose others with var_names."
+            "whose posterior sd is furthest from their error. Choose others with var_names."
         )
         names = estimates.most_telling(result, names, _MAX_COMPARED)
     if methods is None:
         methods = estimates.telling_methods(result, names)
-    methods = [methods] if isinstance(methods, str) else methods
     table = estimates.estimates(result, others, names, methods, ci_prob)
-    ax = axes_to_draw_on(ax, comparison.figure_size(len(names), table["estimator"].nunique()))
+    captions = estimates.captions(result, names, fold)
+    width, height = comparison.figure_size(len(names), table["estimator"].nunique())
+    ax = axes_to_draw_on(ax, (width, height + caption_height(captions, width)))
     if kind == "interval":
         comparison.draw_intervals(ax, table, ci_prob, relative)
     else:
         comparison.draw_errors(ax, table, relative)
+    add_caption(ax, captions)
     if legend:
         legend_below(ax)
     return ax
@@ -93,45 +137,111 @@ def plot_influence(
     *,
     covariate: Any = None,
     k: int = 5,
+    method: str = "ij",
     ax: Axes | None = None,
 ) -> Axes:
     """The predicted shift of a posterior mean if each unit were dropped, with the largest labelled.
 
     Parameters
     ----------
-    quantity
-        A row of the summary. By default, the one whose posterior sd is furthest from its IJ error.
-    covariate
+    result : IJResult
+        From `ij` or `load`.
+    quantity : str, optional
+        A row of the summary. By default, the shared parameter whose posterior sd is furthest from
+        its error.
+    covariate : array_like, Series or DataArray, optional
         One number, date or category for each unit, to plot against in place of the units' order.
         A Series or DataArray is matched by label; an array is in the order of `result.influence`.
-    k
+    k : int, default 5
         How many units to label.
+    method : str, default "ij"
+        "jackknife" draws its shifts, if it was computed. The others draw the first-order ones.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With a point for each unit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> rng = np.random.default_rng(0)
+    >>> y = np.append(rng.normal(size=99), 6.0)
+    >>> mu = rng.normal(y.mean(), 0.1, 1000)
+    >>> result = bij.ij({"mu": mu}, log_lik=-0.5 * (y - mu[:, None]) ** 2)
+    >>> ax = bij.plot_influence(result, "mu", covariate=y, k=1)
+    >>> ax.texts[0].get_text()
+    '99'
     """
     quantity = _chosen(result, quantity, "plot_influence")
     analysis = analysis_of(result)
-    shifts = dropping_shifts(analysis, quantity)
+    shifts = dropping_shifts(analysis, quantity, method)
     if not isinstance(k, Integral) or not 0 <= k <= _MAX_LABELLED:
         raise InputError(f"k is {k!r}. Give the number of units to label, 0 to {_MAX_LABELLED}.")
     values = None if covariate is None else units.covariate_values(covariate, analysis.design)
     ax = axes_to_draw_on(ax, (6.4, 4.0))
-    ax.set_ylabel("Shift in mean if dropped")
-    set_title(ax, quantity)
-    units.draw_shifts(ax, analysis.design, shifts, values, k)
+    ax.set_ylabel("Shift in mean if dropped" + " (jackknife)" * (method == "jackknife"))
+    set_title(ax, *shown_names(analysis, [quantity]))
+    units.draw_shifts(ax, analysis.design, shifts, values, k, _unit_noun(analysis))
     return ax
+
+
+def _unit_noun(analysis: Analysis) -> str:
+    """What the heading calls the clusters, as in "18 clusters of Subject"."""
+    variance = analysis.ij.variance
+    if len(variance.terms) > 1:
+        return "Cell"
+    return "Period" if variance.time else analysis.about.heading.partition(" of ")[2] or "Unit"
 
 
 def plot_convergence(
     result: IJResult, quantity: str | None = None, *, legend: bool = True, ax: Axes | None = None
 ) -> Axes:
-    """The published and the debiased IJ error as draws are added, beside the posterior sd.
+    """The plain and the debiased IJ error as draws are added, beside the robust error and the sd.
 
-    A published error that still falls toward the debiased one holds Monte Carlo bias. `quantity`
-    is a row of the summary: by default, the one whose posterior sd is furthest from its IJ error.
+    A plain error that still falls toward the debiased one holds Monte Carlo bias. The robust
+    error, which is the debiased one corrected for leverage, is drawn for all the draws.
+
+    Parameters
+    ----------
+    result : IJResult
+        From `ij` or `load`.
+    quantity : str, optional
+        A row of the summary. By default, the shared parameter whose posterior sd is furthest from
+        its error.
+    legend : bool, default True
+        Whether to name the lines.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The band spans two Monte Carlo errors of the plain error on either side.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.normal(0, 2, 100)
+    >>> mu = rng.normal(y.mean(), 0.1, 1000)
+    >>> result = bij.ij({"mu": mu}, log_lik=-0.5 * (y - mu[:, None]) ** 2)
+    >>> bij.plot_convergence(result, "mu").get_xlabel()
+    'Draws'
     """
     quantity = _chosen(result, quantity, "plot_convergence")
     analysis = analysis_of(result)
     path = convergence(analysis.ij, analysis.column(quantity))
     ax = axes_to_draw_on(ax, (6.4, 4.4))
+    robust = 0.0
+    if analysis.has_robust:
+        robust = estimate(analysis, "robust").se[analysis.column(quantity)]
+        label = "Robust, upper bound" if is_upper_bound(analysis)[quantity] else "Robust, all draws"
+        ax.axhline(robust, color=look("robust").color, linewidth=2, label=label)
     draw = partial(lines_with_bands, ax, size="n_draws", log_size=False)
     draw(path.assign(estimator="ij"), value="ij_se", error="ij_se_mcse")
     # The two lines often coincide, so the one beneath is the thicker.
@@ -143,24 +253,18 @@ def plot_convergence(
     sd = np.sqrt(analysis.table.at[quantity, "posterior_variance"])
     ax.axhline(sd, color=look("posterior").color, linestyle="--", label="Posterior sd")
     band = path["ij_se"] + ERRORS_DRAWN * path["ij_se_mcse"]
-    top = 1.08 * np.nanmax([sd, *band, *path["ij_se_debiased"]])
+    top = 1.08 * np.nanmax([sd, robust, *band, *path["ij_se_debiased"]])
     ax.set_ylim((0, top) if top > 0 else (-0.05, 1))
     ax.set_xlim(left=0)
     ax.set(xlabel="Draws", ylabel="Standard error")
-    set_title(ax, quantity)
+    set_title(ax, *shown_names(analysis, [quantity]))
     if legend:
         legend_below(ax)
     return ax
 
 
-def _check_result(result: object, plot: str) -> None:
-    if not isinstance(result, IJResult):
-        raise InputError(
-            f"{plot} was given a {type(result).__name__}, and starts from a result of ij or load. "
-            f"Call it as {plot}(bij.ij(fit))."
-        )
-
-
 def _chosen(result: IJResult, quantity: str | None, plot: str) -> str:
-    _check_result(result, plot)
-    return estimates.most_telling(result, result.se.index, 1)[0] if quantity is None else quantity
+    estimates.check_result(result, plot)
+    if quantity is not None:
+        return quantity
+    return estimates.most_telling(result, shared_names(analysis_of(result)), 1)[0]

@@ -12,7 +12,7 @@ from rich.cells import cell_len
 from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.io.labels import label_order
-from bayes_ij.posterior.selection import label_texts
+from bayes_ij.posterior.derived.shown_labels import short_labels
 from bayes_ij.report.canvas import font_size, matplotlib, plain, size_in_points
 from bayes_ij.report.drawing import reference_line, segments
 from bayes_ij.report.looks import ink, look
@@ -56,9 +56,14 @@ def covariate_values(covariate: Any, design: Design) -> pd.Series:
 
 
 def draw_shifts(
-    ax: Axes, design: Design, shifts: Floats, covariate: pd.Series | None, k: int
+    ax: Axes,
+    design: Design,
+    shifts: Floats,
+    covariate: pd.Series | None,
+    k: int,
+    noun: str = "Unit",
 ) -> None:
-    x = _unit_axis(ax, design.labels) if covariate is None else _covariate_axis(ax, covariate)
+    x = _unit_axis(ax, design.labels, noun) if covariate is None else _covariate_axis(ax, covariate)
     shown = (design.weights > 0) & np.isfinite(x)
     across, up = x[shown], shifts[shown]
     color = look("ij").color
@@ -74,30 +79,39 @@ def draw_shifts(
     _label_points(ax, x, shifts, design.labels, largest)
 
 
-def _unit_axis(ax: Axes, labels: pd.Index) -> Floats:
-    ax.set_xlabel("Unit")
+def _unit_axis(ax: Axes, labels: pd.Index, noun: str) -> Floats:
+    ax.set_xlabel(plain(noun), usetex=False)
     if len(labels) <= size_in_points(ax)[0] / (2 * font_size("xtick.labelsize")):
+        _name_ticks(ax, labels)
+        return np.arange(len(labels), dtype=float)
+    # Numbered units stand at their numbers, so that the axis agrees with the labels.
+    is_numbered = labels.dtype.kind in "iu" and np.ptp(labels.to_numpy()) < 2 * len(labels)
+    if not is_numbered and len(labels) <= _MAX_STEMS:
         _name_ticks(ax, labels)
         return np.arange(len(labels), dtype=float)
     ticker = matplotlib("ticker")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
-    # Numbered units stand at their numbers, so that the axis agrees with the labels.
-    if labels.dtype.kind in "iu" and np.ptp(labels.to_numpy()) < 2 * len(labels):
+    if is_numbered:
         return np.asarray(labels, dtype=float)
-    ax.set_xlabel("Unit, by position")
+    ax.set_xlabel(f"{plain(noun)}, by position", usetex=False)
     return np.arange(len(labels), dtype=float)
+
+
+def numeric_axis(ax: Axes, values: pd.Series) -> Floats:
+    """Numbers or dates as places on the x axis, which is then ticked to suit them."""
+    if not pd.api.types.is_datetime64_any_dtype(values):
+        return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+    dates = matplotlib("dates")
+    locator = dates.AutoDateLocator()
+    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    return np.asarray(dates.date2num(values.dt.tz_localize(None).to_numpy()))
 
 
 def _covariate_axis(ax: Axes, values: pd.Series) -> Floats:
     ax.set_xlabel(plain("Covariate" if values.name is None else values.name), usetex=False)
-    if pd.api.types.is_datetime64_any_dtype(values):
-        dates = matplotlib("dates")
-        locator = dates.AutoDateLocator()
-        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-        return np.asarray(dates.date2num(values.dt.tz_localize(None).to_numpy()))
-    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
-        return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+    if values.dtype.kind in "iufM":
+        return numeric_axis(ax, values)
     codes, categories = pd.factorize(values, sort=True)
     _name_ticks(ax, pd.Index(categories))
     # Spread each category's units over its width, evenly and with no randomness.
@@ -108,8 +122,8 @@ def _covariate_axis(ax: Axes, values: pd.Series) -> Floats:
 def _name_ticks(ax: Axes, labels: pd.Index) -> None:
     """Name the positions 0, 1, 2, ..., or as many of them as fit."""
     room = size_in_points(ax)[0] / font_size("xtick.labelsize")
-    step = max(int(np.ceil(2 * len(labels) / room)), 1)
-    texts = [plain(text, 17) for text in label_texts(labels[::step])]
+    step = max(int(np.ceil(1.5 * len(labels) / room)), 1)
+    texts = [plain(text, 17) for text in short_labels(labels[::step], labels)]
     upright = 0.65 * len(texts) * (max(map(cell_len, texts), default=0) + 1) <= room
     slant: dict[str, Any] = (
         {} if upright else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
@@ -129,7 +143,7 @@ def _label_points(ax: Axes, x: Floats, y: Floats, labels: pd.Index, chosen: Ints
     points *= extent
     box = matplotlib("transforms").Bbox.from_bounds
     taken = [box(left - 4, bottom - 4, 8, 8) for left, bottom in points]
-    for at, point, label in zip(chosen, points, label_texts(labels[chosen]), strict=True):
+    for at, point, label in zip(chosen, points, short_labels(labels[chosen], labels), strict=True):
         text = plain(label, 24)
         shape = size * np.array([0.62 * cell_len(text), 1.15])
         offsets = [(side * 8, lines * shape[1]) for lines in _LINES_AWAY for side in (1, -1)]

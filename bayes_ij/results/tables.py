@@ -1,8 +1,9 @@
 """Tables for people: rounded to their Monte Carlo error, as text, Markdown, HTML or CSV."""
 
 import math
+import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from itertools import zip_longest
 
@@ -18,6 +19,7 @@ _GAP = "  "
 _MIN_NAME_WIDTH, _MAX_TEXT_WIDTH = 12, 40
 _DEFAULT_DIGITS = 4
 _MAX_DIGITS = 12
+_JOINTS = re.compile(r"(?<=[_\[:|.,])(?=[^_])")
 
 
 def rounded(value: float, error: float = math.nan) -> str:
@@ -74,11 +76,9 @@ def _columns(shown: pd.DataFrame, max_rows: int | None = None) -> list[list[str]
     return [[*column[: half + 1], "...", *column[-half:]] for column in columns]
 
 
-def _is_numeric(column: list[str]) -> bool:
+def is_numeric(cells: Iterable[str]) -> bool:
     filled = [
-        cell.lstrip("<").rstrip("%").replace(",", "")
-        for cell in column[1:]
-        if cell not in ("", "...")
+        cell.lstrip("<").rstrip("%").replace(",", "") for cell in cells if cell not in ("", "...")
     ]
     try:
         return bool([float(cell) for cell in filled])
@@ -87,16 +87,24 @@ def _is_numeric(column: list[str]) -> bool:
 
 
 def _folded(cell: str, width: int) -> list[str]:
+    """Lines that break at spaces, else after the punctuation of a name, else anywhere."""
     if cell_len(cell) <= width:
         return [cell]
-    return [piece for line in textwrap.wrap(cell, width) for piece in chop_cells(line, width)]
+    lines = [""]
+    for word in cell.split():
+        parts = [word] if cell_len(word) <= width else _JOINTS.split(word)
+        pieces = [piece for part in parts for piece in chop_cells(part, width)]
+        for position, piece in enumerate(pieces):
+            joined = lines[-1] + " " * bool(lines[-1] and not position) + piece
+            lines[-1:] = [joined] if cell_len(joined) <= width else [lines[-1], piece]
+    return lines
 
 
 def text_table(shown: pd.DataFrame, max_rows: int | None = None) -> str:
     """A table of text within 100 columns. Long text folds; columns that do not fit go below."""
     columns = _columns(shown, max_rows)
     n_index = shown.index.nlevels
-    right = [i >= n_index and _is_numeric(column) for i, column in enumerate(columns)]
+    right = [i >= n_index and is_numeric(column[1:]) for i, column in enumerate(columns)]
     caps = [min(_MAX_TEXT_WIDTH, 60 // n_index)] * n_index + [_MAX_TEXT_WIDTH] * shown.shape[1]
     caps[-1] = WIDTH
     widths = [min(max(map(cell_len, col)), cap) for col, cap in zip(columns, caps, strict=True)]
@@ -141,7 +149,7 @@ def text_table(shown: pd.DataFrame, max_rows: int | None = None) -> str:
 
 def markdown_table(shown: pd.DataFrame) -> str:
     columns = _columns(shown)
-    rule = ["---:" if _is_numeric(column) else "---" for column in columns]
+    rule = ["---:" if is_numeric(column[1:]) else "---" for column in columns]
     heading, *rows = (list(map(markdown_text, row)) for row in zip(*columns, strict=True))
     return "\n".join(f"| {' | '.join(row)} |" for row in [heading, rule, *rows])
 

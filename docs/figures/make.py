@@ -17,7 +17,7 @@ FIT = HERE.parents[1] / "examples" / "engel.nc"
 result = bij.ij(FIT)
 income = xr.load_dataset(FIT, group="constant_data", engine="h5netcdf")["income"]
 
-figure, (left, right) = new_figure(1, 2, panel=(5.6, 3.5), width_ratios=[3, 2])
+figure, (left, right) = new_figure(1, 2, panel=(5.6, 3.9), width_ratios=[3, 2])
 bij.plot_comparison(result, ax=left)
 left.set_title("The posterior intervals are too narrow")
 bij.plot_influence(result, "slope", covariate=income, k=3, ax=right)

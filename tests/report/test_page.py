@@ -12,10 +12,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from bayes_ij.posterior.flags.checks import MEANINGS
-from report_fits import AWKWARD, normal_means, quietly, result_for, svg_texts
+from report_fits import (
+    AWKWARD,
+    FORMAT_1,
+    grouped,
+    normal_means,
+    quietly,
+    result_for,
+    svg_texts,
+    with_curve,
+)
 
 import bayes_ij as bij
+from bayes_ij.posterior.flags.catalogue import MEANINGS
 from bayes_ij.report import page as page_module
 from bayes_ij.report.methods import methods_paragraph, references
 from bayes_ij.report.page import render_page
@@ -89,19 +98,30 @@ def test_the_page_holds_every_part(cli, tmp_path):
     assert (run.code, run.out) == (0, "")
     page = output.read_text("utf-8")
     result = quietly(bij.ij, ENGEL, var_names="slope")
-    assert all(paragraph in text_of(section(page, "reading")) for paragraph in result._reading())
+    assert all(text in text_of(section(page, "reading")) for text in result._reading()[1:])
     cells = re.findall("<td>(.*?)</td>", section(page, "table"))
     row = result.summary(0.9).loc["slope"]
-    expected = row[["mean", "sd", "ij_se", "ci_lower", "ci_upper"]].to_numpy(float)
-    np.testing.assert_allclose([float(cells[i]) for i in (0, 1, 2, 6, 7)], expected, rtol=0.01)
+    first = ["mean", "sd", "robust_se", "ij_se", "robust_df", "robust_lower", "robust_upper"]
+    # Two significant digits at the least.
+    np.testing.assert_allclose(np.array(cells[:7], float), row[first].astype(float), rtol=0.05)
+    cells = re.findall("<td>(.*?)</td>", section(page, "diagnostics"))
+    names = re.findall('"col">(.*?)<', section(page, "diagnostics"))[1:]
+    shown = dict(zip(names, map(float, cells), strict=True))
+    for name in ("ess_bulk", "r_hat", "robust_se_mcse", "ij_se_mcse", "leverage"):
+        assert shown[name] == pytest.approx(row[name], rel=0.05)
     assert MEANINGS["dominant_unit"] in text_of(section(page, "flags").partition("<details")[0])
     # The richest household of Engel's data.
     assert re.search('scope="row">(.*?)<', section(page, "units"))[1] == "137"
     drawn = set().union(*map(svg_texts, images(page)))
-    assert {"Posterior", "Shift in mean if dropped", "Draws"} <= drawn
+    assert {"Posterior", "Robust", "Shift in mean if dropped", "Draws"} <= drawn
     methods = text_of(section(page, "methods"))
     assert shlex.join(["bayes-ij", *arguments]) in methods
-    for fact in ("arXiv:2305.06466", f"numpy {np.__version__}", "90% t", "234 degrees"):
+    for fact in (
+        "arXiv:2305.06466",
+        f"numpy {np.__version__}",
+        "90% t",
+        f"{row.robust_df:.1f} degrees",
+    ):
         assert fact in methods
 
 
@@ -153,14 +173,80 @@ def test_the_methods_describe_and_cite_only_what_was_done(awkward):
         "80% t intervals from the jackknife error, with 8 degrees",
     ):
         assert phrase in full and phrase not in simple
-    assert (len(references(simple)), len(references(full))) == (3, 4)
+    assert (len(references(simple)), len(references(full))) == (4, 5)
+
+
+@pytest.mark.parametrize(
+    ("options", "phrase", "authors"),
+    [
+        ({}, "The robust error is an extension made by bayes-ij", []),
+        ({"cluster": [np.arange(60) // 6, np.arange(60) % 5]}, "two-way", ["Cameron"]),
+        ({"time": np.arange(60)}, "with 6 cosines", ["Driscoll", "Lazarus"]),
+        ({"time": np.arange(60) // 2, "lags": 3}, "over 3 lags", ["Driscoll", "Newey"]),
+    ],
+)
+def test_each_design_cites_its_own_sources(options, phrase, authors):
+    paragraph = methods_paragraph(result_for(["a"], n_draws=400, **options), 0.95, "robust")
+    assert phrase in paragraph and "computed from the draws" not in paragraph
+    cited = [work.partition(",")[0] for work in references(paragraph)]
+    assert cited == sorted(["Bell", "Giordano", "Peng", "Vehtari", *authors])
+
+
+def test_the_methods_name_groups_and_a_line():
+    paragraph = methods_paragraph(grouped(groups="site"), 0.95, "robust")
+    assert "12 clusters of site" in paragraph and "log prior density" in paragraph
+    line = "normal_lpdf(food | intercept + slope * income, sigma)"
+    assert line in methods_paragraph(quietly(bij.ij, ENGEL, log_lik=line), 0.95, "robust")
+
+
+@pytest.fixture
+def few_pictures(monkeypatch):
+    monkeypatch.setattr(page_module, "_N_DETAILED", 1)
+
+
+def test_a_same_groups_error_never_judges_a_larger_sd(few_pictures):
+    result = grouped()
+    assert result.summary().eval("robust_se / sd")["b_Intercept"] < 0.5
+    page = render_page(result, "bayes-ij report")
+    advice, _, rest = section(page, "reading").partition('<div class="finding">')
+    assert "--groups site" in advice
+    assert not re.search("sd is too large|agree", text_of(rest))
+    first, _, folded = section(page, "table").partition("<details>")
+    assert "<td>other question</td>" in first and "r_site" not in first
+    assert folded.count('scope="row"') == 12 and "12 effects of single groups" in folded
+    assert not re.search("<td>(too large|agrees)", page)
+    assert "r_site" not in section(page, "units")
+
+
+def test_the_page_shows_the_jackknifes_shifts_and_tests(cli, tmp_path):
+    options = ["--var-names", "slope", "--jackknife", "--test", "slope = 0.5"]
+    assert cli("report", ENGEL, *options, "-o", tmp_path / "r.html").code == 0
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert re.search(r"137 0\.068 \S+ \S+ 1\.7", text_of(section(page, "units")))
+    assert "Test of slope = 0.5, by the robust error: p = 0.8" in text_of(section(page, "reading"))
+    assert "Pustejovsky, J. E." in page
+
+
+def test_a_curve_is_drawn_as_one_and_leaves_the_parameters_in_front(few_pictures):
+    page = render_page(with_curve(dose=np.linspace(0, 1, 31)), "bayes-ij report")
+    assert "dose (pointwise 95% bands)" in svg_texts(images(section(page, "intervals"))[-1])
+    first, _, rest = section(page, "table").partition("<details>")
+    assert re.findall('scope="row">(.*?)<', first) == ["a", "b"]
+    assert ">f[0.03333]<" in rest and "0.0333333" not in text_of(page)
+
+
+def test_a_result_of_format_1_gets_a_page_that_says_what_it_lacks(few_pictures):
+    page = render_page(bij.load(FORMAT_1), "bayes-ij report")
+    assert text_of(section(page, "reading")).count("saved in format 1") == 1
+    assert "robust_se" not in section(page, "table") and "McCaffrey" not in page
+    assert "t intervals from the plain IJ error, with 5 degrees" in text_of(page)
 
 
 def test_with_2000_quantities_the_one_that_matters_comes_first(monkeypatch):
     monkeypatch.setattr(page_module, "_N_DETAILED", 1)
     draws, log_lik, _ = normal_means(["wrong"], n_draws=200, spreads=[5])
     draws = {"noise": np.random.default_rng(1).normal(size=(200, 1999)), **draws}
-    page = render_page(quietly(bij.ij, draws, log_lik=log_lik), "bayes-ij report")
+    page = render_page(quietly(bij.ij, draws, list(draws), log_lik=log_lik), "bayes-ij report")
     open_rows, _, folded = section(page, "table").partition("<details>")
     assert open_rows.count('scope="row"') == 24 and ">wrong<" in open_rows
     assert folded.count('scope="row"') == 2000

@@ -1,3 +1,4 @@
+import doctest
 import io
 from importlib.util import find_spec
 from itertools import combinations
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from report_fits import AWKWARD, normal_means, quietly, result_for, svg_texts
+from report_fits import AWKWARD, FORMAT_1, grouped, normal_means, quietly, result_for, svg_texts
 from scipy import stats
 
 import bayes_ij as bij
+from bayes_ij.report import curve, plots
 from bayes_ij.report.canvas import new_figure
 from bayes_ij.report.estimates import estimates
 
@@ -75,7 +77,9 @@ def assert_legible(ax, texts):
 def test_intervals_are_the_summarys_and_the_draws_quantiles(result):
     ax = bij.plot_comparison(result, ci_prob=0.9, relative=False)
     assert rows(ax) == NAMES
-    np.testing.assert_allclose(bars(ax, "IJ"), result.summary(0.9)[["ci_lower", "ci_upper"]])
+    np.testing.assert_allclose(bars(ax, "Plain IJ"), result.summary(0.9)[["ci_lower", "ci_upper"]])
+    robust = result.summary(0.9)[["robust_lower", "robust_upper"]]
+    np.testing.assert_allclose(bars(ax, "Robust"), robust)
     expected = [np.quantile(values, [0.05, 0.95]) for values in DRAWS.values()]
     np.testing.assert_allclose(bars(ax, "Posterior"), expected)
 
@@ -83,7 +87,7 @@ def test_intervals_are_the_summarys_and_the_draws_quantiles(result):
 def test_relative_errors_are_the_true_ratios_on_any_scale(result):
     ax = bij.plot_comparison(result, kind="se", methods=["ij", "debiased"])
     np.testing.assert_allclose(line(ax, "Posterior").get_xdata(), 1)
-    mcse = np.diff(bars(ax, "IJ")).ravel() / 4
+    mcse = np.diff(bars(ax, "Plain IJ")).ravel() / 4
     np.testing.assert_allclose(mcse, result.summary().eval("ij_se_mcse / sd"))
     assert (np.abs(line(ax, "IJ, debiased").get_xdata() - SPREADS) < 4 * mcse).all()
 
@@ -107,7 +111,13 @@ def test_other_results_are_matched_by_name_or_position(result):
     clustered = quietly(bij.ij, DRAWS, log_lik=LOG_LIK, cluster=np.arange(60) // 2)
     others = bootstrap, jackknife, sandwich, clustered, result
     ax = bij.plot_comparison(result, *others, kind="se", methods="ij", relative=False)
-    assert legend(ax)[2:] == ["Bootstrap", "Jackknife", "Sandwich", "IJ, 30 units", "IJ, result 6"]
+    assert legend(ax)[2:] == [
+        "Bootstrap",
+        "Jackknife",
+        "Sandwich",
+        "Plain IJ, 30 units",
+        "Plain IJ, result 6",
+    ]
     exact = SPREADS * SCALES / np.sqrt(60)
     np.testing.assert_allclose(line(ax, "Jackknife").get_xdata(), exact)
     np.testing.assert_allclose(line(ax, "Sandwich").get_xdata(), exact * np.sqrt(59 / 60), 1e-5)
@@ -117,10 +127,71 @@ def test_other_results_are_matched_by_name_or_position(result):
         bij.plot_comparison(result, bootstrap, var_names="right")
 
 
-def test_the_debiased_error_and_the_jackknife_appear_when_they_matter(troubled):
-    healthy = result_for(["a"], jackknife=True)
-    assert legend(bij.plot_comparison(healthy)) == ["Posterior", "IJ", "Jackknife from one fit"]
-    assert legend(bij.plot_comparison(troubled)) == ["Posterior", "IJ", "IJ, debiased"]
+def caption(ax):
+    return " ".join(ax.texts[-1].get_text().split())
+
+
+def test_the_robust_error_leads_and_the_jackknife_appears_if_computed(result):
+    names = legend(bij.plot_comparison(result_for(["a"], jackknife=True)))
+    assert names == ["Posterior", "Robust", "Plain IJ", "Jackknife from one fit"]
+    other = quietly(bij.ij, DRAWS, log_lik=LOG_LIK, cluster=np.arange(60) // 2)
+    ax = bij.plot_comparison(result, other, kind="se", relative=False)
+    np.testing.assert_allclose(line(ax, "Robust, 30 units").get_xdata(), other.summary().robust_se)
+    np.testing.assert_allclose(line(ax, "Plain IJ, 30 units").get_xdata(), other.se)
+
+
+def test_an_upper_bound_is_marked_in_every_plot(troubled):
+    options = {"var_names": [AWKWARD[0], "noise"], "methods": "robust", "relative": False}
+    row = troubled.summary().loc["noise"]
+    ax = bij.plot_comparison(troubled, **options)
+    assert list(line(ax, "Upper bound").get_xdata()) == [row.robust_upper]
+    assert sum(text.get_text().startswith("within ") for text in ax.texts) == 1
+    ax = bij.plot_comparison(troubled, kind="se", **options)
+    assert list(line(ax, "Upper bound").get_xdata()) == [row.robust_se]
+    assert "Robust, upper bound" in legend(bij.plot_convergence(troubled, "noise"))
+
+
+def test_own_effects_are_folded_and_the_question_is_in_the_picture():
+    same = grouped()
+    ax = bij.plot_comparison(same)
+    assert rows(ax) == ["b_Intercept", "sd_site__Intercept"]
+    assert "same groups of site. For new groups they can be several times larger" in caption(ax)
+    assert "Not drawn: 12 effects of single groups, in r_site." in caption(ax)
+    assert_legible(ax, [ax.xaxis.label, *ax.texts, *ax.get_legend().texts])
+    assert bij.plot_influence(same).get_title() in rows(ax)
+    assert len(rows(bij.plot_comparison(same, var_names="~b_Intercept"))) == 13
+    assert rows(bij.plot_comparison(same, methods="ij")) == list(same.se.index)
+
+
+def test_new_groups_are_called_by_their_names():
+    new = grouped(groups="site")
+    assert caption(bij.plot_comparison(new)).startswith("Errors over new groups of site")
+    ax = bij.plot_influence(new)
+    assert ax.get_xlabel() == "site"
+    assert [label.get_text() for label in ax.get_xticklabels()] == list("ABCDEFGHIJKL")
+
+
+def test_a_result_of_format_1_plots_and_says_what_it_lacks():
+    old = bij.load(FORMAT_1)
+    ax = bij.plot_comparison(old)
+    assert legend(ax) == ["Posterior", "Plain IJ", "IJ, debiased"]
+    assert "saved in format 1" in caption(ax)
+    with pytest.raises(bij.InputError, match="format 1"):
+        bij.plot_comparison(old, methods="robust")
+
+
+def test_influence_can_draw_the_jackknifes_shifts():
+    found = result_for(["a"], jackknife=True)
+    ax = bij.plot_influence(found, method="jackknife", k=2)
+    expected = found.most_influential("a", 2, "jackknife")["shift"]
+    assert [text.xy[1] for text in ax.texts] == list(expected)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
+@pytest.mark.parametrize("module", [plots, curve])
+def test_the_docstrings_examples_run(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
 
 
 @pytest.mark.parametrize(
@@ -152,7 +223,8 @@ def test_of_many_quantities_the_sixty_most_telling_are_legible():
 @pytest.mark.parametrize("kind", ["interval", "se"])
 def test_labels_stay_text_and_missing_lines_say_why(troubled, kind):
     with mpl.rc_context({"svg.fonttype": "none"}):
-        bij.plot_comparison(troubled, kind=kind).figure.savefig(svg := io.BytesIO(), format="svg")
+        ax = bij.plot_comparison(troubled, kind=kind, methods=["robust", "debiased"])
+        ax.figure.savefig(svg := io.BytesIO(), format="svg")
     wanted = {*AWKWARD[:4], r"tab\tand\x1b[31m\x00", "收入 доход", "constant: 2.5", "variance < 0"}
     assert wanted <= svg_texts(svg.getvalue())
 
@@ -202,15 +274,16 @@ def test_convergence_ends_at_the_summary(result):
     ax = bij.plot_convergence(result)
     row = result.summary().loc["wide"]
     assert ax.get_title() == "wide"
-    assert line(ax, "IJ").get_xydata()[-1] == pytest.approx([4000, row.ij_se])
+    assert line(ax, "Plain IJ").get_xydata()[-1] == pytest.approx([4000, row.ij_se])
     assert line(ax, "IJ, debiased").get_ydata()[-1] == pytest.approx(row.ij_se_debiased)
+    assert line(ax, "Robust, all draws").get_ydata()[0] == pytest.approx(row.robust_se)
     assert line(ax, "Posterior sd").get_ydata()[0] == pytest.approx(row.sd)
 
 
 @pytest.mark.filterwarnings("error")
 def test_constant_and_unresolved_quantities_plot_quietly(troubled):
     assert "IJ, debiased (gap: variance < 0)" in legend(bij.plot_convergence(troubled, "noise"))
-    assert not line(bij.plot_convergence(troubled, "fixed"), "IJ").get_ydata().any()
+    assert not line(bij.plot_convergence(troubled, "fixed"), "Plain IJ").get_ydata().any()
     assert not bij.plot_influence(troubled, "fixed").texts
 
 

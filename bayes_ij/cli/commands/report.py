@@ -17,21 +17,20 @@ def command(
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The page to write.")],
     method: options.MethodOption = None,
     ci_prob: options.CiProbOption = 0.95,
+    test: options.TestOption = None,
     save: options.SaveOption = None,
 ) -> None:
     """Write one self-contained HTML page to hand on."""
     from bayes_ij.core.intervals import check_ci_prob
+    from bayes_ij.report.hypotheses import tested
     from bayes_ij.report.page import check_installed, render_page
 
     check_ci_prob(ci_prob)
     check_installed()
-    result = fit.result(output, save, method=method)
+    asked = method and method.value
+    result = fit.result(output, save, method=asked)
+    tests = [tested(result, options.split_names([each]) or [], asked) for each in test or ()]
     if save is not None:
         result.to_netcdf(save)
-    emit(
-        render_page(
-            result, shlex.join(["bayes-ij", *context.obj]), ci_prob, method and method.value
-        ),
-        output,
-    )
+    emit(render_page(result, shlex.join(["bayes-ij", *context.obj]), ci_prob, asked, tests), output)
     tell("note", f"Wrote {output}.")
