@@ -25,7 +25,11 @@ _MIN_SCALE_SD = 0.6
 _RATIO_SD = (0.6, 1.45)
 _MAX_RATIO_MEAN = 1.0
 _MIN_CORRELATION = 0.35
+_MIN_SKEW = -0.1
+# The posterior variance of standardised effects that the data hardly move.
+_LIKE_THE_PRIOR = 0.6
 _MIN_UNEXPLAINED = 0.5
+_RESIDUAL_CORRELATION = -0.2
 # A scale may be an sd, a variance or a precision.
 _FORMS = ((1, "{}"), (0.5, "sqrt({})"), (-0.5, "1 / sqrt({})"))
 _NOT_AN_EFFECT = re.compile(
@@ -49,8 +53,8 @@ class Pooled:
     alongside: tuple[str, ...]
 
 
-def pooled_vectors(posterior: xr.Dataset) -> list[Pooled]:
-    """Reads a bounded part of the draws."""
+def pooled_vectors(posterior: xr.Dataset, log_lik: Floats | None = None) -> list[Pooled]:
+    """Reads a bounded part of the draws. `log_lik` is (chain, draw), summed over observations."""
     arrays = {
         str(name): array.isel(draw=slice(-(-_DRAWS // posterior.sizes["chain"])))
         for name, array in posterior.data_vars.items()
@@ -64,10 +68,14 @@ def pooled_vectors(posterior: xr.Dataset) -> list[Pooled]:
     if not vectors:
         return []
     scalars = dict(_scalars(arrays))
+    totals = None if log_lik is None else log_lik[:, : -(-_DRAWS // len(log_lik))].ravel()
+    worsening = {
+        row for (_, row), each in scalars.items() if totals is not None and _worsens(each, totals)
+    }
     found = []
     for name, dim in vectors:
         others = {row: values for (owner, row), values in scalars.items() if owner != name}
-        if pooled := _pooled(name, arrays, dim, others):
+        if pooled := _pooled(name, arrays, dim, others, worsening):
             found.append(pooled)
     return found
 
@@ -123,8 +131,23 @@ def _scalars(arrays: dict[str, xr.DataArray]) -> Iterator[tuple[tuple[str, str],
             yield (name, row), values
 
 
+def _worsens(values: Floats, log_lik: Floats) -> bool:
+    """The fit worsens as a residual sd or a group's precision grows, but not as a group's sd does.
+
+    That tells them apart where each coefficient has only a few observations.
+    """
+    kept = np.isfinite(values) & np.isfinite(log_lik)
+    if not (values[kept] > 0).all():
+        return False
+    return bool(np.corrcoef(np.log(values[kept]), log_lik[kept])[0, 1] < _RESIDUAL_CORRELATION)
+
+
 def _pooled(
-    name: str, arrays: dict[str, xr.DataArray], dim: Hashable, scalars: dict[str, Floats]
+    name: str,
+    arrays: dict[str, xr.DataArray],
+    dim: Hashable,
+    scalars: dict[str, Floats],
+    worsening: set[str],
 ) -> Pooled | None:
     size = arrays[name].sizes[dim]
     values = _flat(arrays[name].isel({dim: slice(_MAX_LEVELS)}), dim)
@@ -137,7 +160,9 @@ def _pooled(
     if not scales:
         return None
     terms = [term for term in np.moveaxis(values, 2, 0) if vary_freely(term[:, : len(term) // 4])]
-    priors = [prior for term in terms if (prior := _prior(term, scales, scalars)) is not None]
+    priors = [
+        prior for term in terms if (prior := _prior(term, scales, scalars, worsening)) is not None
+    ]
     if not priors:
         return None
     plain = values.shape[2] == 1 or priors == ["0, 1"] * values.shape[2]
@@ -164,7 +189,9 @@ def _is_uncertain(log_scale: Floats, size: int) -> bool:
     return bool(log_scale.std() * np.sqrt(2 * size) > _MIN_SCALE_SD)
 
 
-def _prior(effects: Floats, scales: dict[str, Floats], scalars: dict[str, Floats]) -> str | None:
+def _prior(
+    effects: Floats, scales: dict[str, Floats], scalars: dict[str, Floats], worsening: set[str]
+) -> str | None:
     """'mean, sd' if a plain normal prior fits, '' if the effects only follow a scale, or None."""
     size = effects.shape[1]
     unit = 1 / np.sqrt(2 * (size - 1))
@@ -172,31 +199,48 @@ def _prior(effects: Floats, scales: dict[str, Floats], scalars: dict[str, Floats
     if not np.isfinite(spread).all():
         return None
     following = {row: float(np.corrcoef(spread, log)[0, 1]) for row, log in scales.items()}
-    squares = np.square(effects).mean(axis=1)
-    standard = abs(squares.mean() - 1) < 2 * unit and 0.4 < np.log(squares).std() / 2 / unit < 1.3
-    standard = standard and _mean(effects, np.ones(len(effects)), {}) == "0"
+    sds = [row for row in scales if row not in worsening]
+    unmoved = effects.var(axis=0).mean() > _LIKE_THE_PRIOR
+    standard = _is_standardised(effects, unit) and any(
+        unmoved or following[row] < -_MIN_CORRELATION for row in sds
+    )
+    # A coefficient that happens to be positive is symmetric, so its log has a long lower tail.
+    skewed = [row for row, log in scales.items() if skew(log) > _MIN_SKEW]
+    expected = spread.std() / np.hypot(spread.std(), unit)
     # Standardised effects shrink as their scale grows, so it would pass for their precision.
     forms = _FORMS[:2] if standard else _FORMS
     for (power, form), row in product(forms, sorted(scales, key=lambda each: -following[each])):
         ratio = (power * scales[row] - spread) / unit
         fits = abs(ratio.mean()) < _MAX_RATIO_MEAN and _RATIO_SD[0] < ratio.std() < _RATIO_SD[1]
-        if fits and np.sign(power) * following[row] > _least_following(spread, unit, power):
+        # Effects that are well known hardly move, and then their scale has nothing to follow.
+        slack = 2 / np.sqrt(len(spread)) if power == 1 and row in skewed else -0.1
+        follows = np.sign(power) * following[row] > expected / 2 - slack
+        if fits and follows and (power < 0 or row in sds):
             mean = _mean(effects, np.exp(power * scales[row]), scalars)
             return f"{mean}, {form.format(row)}" if mean else ""
     if standard:
         return "0, 1"
-    if size >= 2 * MIN_LEVELS and max(following.values()) > _MIN_CORRELATION:
-        return ""
-    # Effects that are well known, around a regression of their own, show no more than this.
-    named = [log for row, log in scales.items() if _SOUNDS_LIKE_A_SCALE.search(row)]
-    within = (log.std() < 2 * unit and log.mean() < spread.mean() for log in named)
-    return "" if size >= 2 * MIN_LEVELS and any(within) else None
+    # Effects around a regression of their own are spread more widely than their scale says.
+    inside = (
+        log.mean() < spread.mean() and (log.std() < 2 * unit or _SOUNDS_LIKE_A_SCALE.search(row))
+        for row, log in scales.items()
+        if row in sds and (row in skewed or _SOUNDS_LIKE_A_SCALE.search(row))
+    )
+    follows = any(following[row] > _MIN_CORRELATION for row in sds)
+    return "" if size >= 2 * MIN_LEVELS and (follows or any(inside)) else None
 
 
-def _least_following(spread: Floats, unit: float, power: float) -> float:
-    """Half of the correlation that a scale would have with this spread, less noise."""
-    expected = spread.std() / np.hypot(spread.std(), unit)
-    return float(expected / 2 - (2 / np.sqrt(len(spread)) if power == 1 else -0.1))
+def _is_standardised(effects: Floats, unit: float) -> bool:
+    squares = np.square(effects).mean(axis=1)
+    fits = abs(squares.mean() - 1) < 3 * unit and 0.4 < np.log(squares).std() / 2 / unit < 1.3
+    return bool(fits) and _mean(effects, np.ones(len(effects)), {}) == "0"
+
+
+def skew(values: Floats) -> Floats:
+    """Along the first axis. NaN for a constant."""
+    centred = values - values.mean(axis=0)
+    with np.errstate(all="ignore"):
+        return np.asarray((centred**3).mean(axis=0) / (centred**2).mean(axis=0) ** 1.5)
 
 
 def _mean(effects: Floats, sd: Floats, scalars: dict[str, Floats]) -> str:

@@ -10,7 +10,7 @@ from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import Named
-from bayes_ij.posterior.groups.by_draws import other_effects
+from bayes_ij.posterior.groups.by_draws import other_effects, skew
 from bayes_ij.posterior.groups.detection import named_factors, seen_groups
 from bayes_ij.posterior.selection import is_unnamed, own_dims
 
@@ -68,7 +68,7 @@ def no_density(fit: Fit, part: Named, values: Floats) -> str:
     if values.shape[1] < _MIN_CLUSTERS_FOR_SHAPE or not np.isfinite(values).all():
         return ""
     centred = values - values.mean(axis=1, keepdims=True)
-    among_groups, over_draws = _skew(centred.T).mean(), np.median(_skew(centred))
+    among_groups, over_draws = skew(centred.T).mean(), np.median(skew(centred))
     # A name such as alpha is evidence too.
     least = _SKEW_OF_A_NAMED_DENSITY if named else _SKEW_OF_ANY_DENSITY
     if not (among_groups > least[0] and over_draws > least[1]):
@@ -89,12 +89,6 @@ def _variable_behind(fit: Fit, part: Named) -> str | None:
         fit.posterior[name].variable
     )
     return name if same else None
-
-
-def _skew(values: Floats) -> Floats:
-    centred = values - values.mean(axis=0)
-    with np.errstate(all="ignore"):
-        return np.asarray((centred**3).mean(axis=0) / (centred**2).mean(axis=0) ** 1.5)
 
 
 def left_out(fit: Fit, parts: list[Named], dim: Hashable) -> str:

@@ -4,10 +4,12 @@ import json
 import shlex
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.bambi_model import is_bambi, pymc_model_of
@@ -18,7 +20,7 @@ from bayes_ij.posterior.groups.levels import columns_of
 from bayes_ij.posterior.groups.libraries import bambi, brms, pymc, rstanarm, templates
 
 Groups = Mapping[str, xr.Dataset]
-_MAX_COLUMNS_TRIED = 50
+_MAX_COLUMNS_TRIED, _MAX_OBSERVATIONS = 50, 2000
 _SOME_TABLE = "DATA.csv"
 
 
@@ -68,11 +70,20 @@ def seen_groups(fit: Fit) -> SeenGroups | None:
     def by_draws() -> SeenGroups | None:
         spanning = structure.per_observation_variables(fit)
         found = pooled_vectors(fit.posterior)
+        found = found and pooled_vectors(fit.posterior, _some_log_lik(fit))
         idle = [name for name in spanning if any(name == each.name for each in found)]
         idle = [name for name in idle if not structure.is_an_effect(fit, name)]
         return _from_draws([e for e in found if e.name not in idle], fit.posterior, fit.groups)
 
     return _first_to_work(by_structure, by_draws)
+
+
+def _some_log_lik(fit: Fit) -> Floats:
+    """(chain, draw) sums over the first observations."""
+    first = slice(0, min(fit.log_lik.tiles()[0].stop, _MAX_OBSERVATIONS))
+    totals = np.full(fit.kept.shape, np.nan)
+    (totals[fit.kept],) = fit.log_lik.map([(first, partial(np.sum, axis=1))])
+    return totals
 
 
 def seen_in(posterior: xr.Dataset, groups: Groups) -> SeenGroups | None:

@@ -117,10 +117,10 @@ def _no_factors(fit: Fit) -> InputError:
             "can tell their prior only in a fit from brms, rstanarm, Bambi or a template, or "
             f"from a PyMC model. {seen.advice}"
         )
+    model = "If it is a PyMC model, give it as model=. " if fit.model is None else ""
     return InputError(
         "groups= / --groups found no group effects in the fit. If the model has none, give the "
-        "groups as cluster= / --cluster. If it is a PyMC model, give it as model=. Otherwise "
-        + BY_HAND
+        f"groups as cluster= / --cluster. {model}Otherwise {BY_HAND}"
     )
 
 

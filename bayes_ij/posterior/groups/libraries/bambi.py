@@ -39,8 +39,8 @@ def factors(posterior: xr.Dataset) -> list[Factor]:
                 partial(_by_names, dim, terms),
                 aliases=(":".join(columns_of(name)),),
                 needs_table=True,
-                note=f"The effects of {name} are taken as normal with mean zero, as they are by "
-                "default. If you gave them another prior, give the Bambi model as model=.",
+                note="The group effects are taken as normal with mean zero, Bambi's default. If "
+                "you gave them another prior, give the Bambi model as model=.",
             )
         )
     return [factor for factor in found if factor.own_effects]

@@ -44,23 +44,27 @@ def factors(model: Any, fit: Fit) -> list[Factor]:
     found = []
     for rv in model.free_RVs:
         dims = model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
-        for axis, level_of in graph.memberships[rv.name].items():
-            size = graph.values[rv.name][0].shape[axis]
+        axes = graph.memberships[rv.name]
+        sizes = {axis: graph.values[rv.name][0].shape[axis] for axis in axes}
+        for axis, level_of in axes.items():
+            size = sizes[axis]
+            # In b[subject, condition], the conditions are terms and not groups.
+            is_longest = size == max(sizes.values())
             labels = model.coords.get(dims[axis])
             levels = pd.Index(labels or range(size), tupleize_cols=False)
             membership = Membership(level_of, levels if levels.is_unique else pd.RangeIndex(size))
             own = _own_effects(model, rv, dims[axis], size, fit)
             found.append(
                 Factor(
-                    dims[axis] or own[-1],
+                    dims[axis] or (own[-1] if is_longest else f"{rv.name}_dim_{axis}"),
                     own,
                     partial(graph.checked, membership),
                     partial(_whole_log_prior, graph, rv, axis),
-                    aliases=own,
-                    pooled=size >= MIN_POOLED_LEVELS and graph.is_pooled(rv),
+                    aliases=own if is_longest else (),
+                    pooled=is_longest and size >= MIN_POOLED_LEVELS and graph.is_pooled(rv),
                 )
             )
-        if rv.ndim and not graph.memberships[rv.name] and graph.is_indexed_and_pooled(rv):
+        if rv.ndim and not axes and graph.is_indexed_and_pooled(rv):
             found.append(_in_several(model, rv, dims[0], fit))
     return found
 

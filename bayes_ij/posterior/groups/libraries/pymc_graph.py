@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -136,9 +137,8 @@ class Graph:
 
     def _direct(self, rv: Any, axis: int) -> Ints | None:
         layouts, parts = self.fit.log_lik.layouts, []
-        for variable, layout in zip(
-            self.likelihoods, layouts * len(self.likelihoods), strict=False
-        ):
+        # Variables that are summed share one layout.
+        for variable, layout in zip(self.likelihoods, cycle(layouts)):
             if not self._uses(variable, rv):
                 parts.append(np.full(layout.size, -1))
             elif (parents := self._parents(variable, rv, axis)) is None:
@@ -192,7 +192,8 @@ class Graph:
         """Whether other free variables enter its prior, or scale it as in a non-centred form."""
         if self._is_random(rv.owner.inputs):
             return True
-        return any(
+        # A bounded variable in a product is the scale.
+        return self.model.rvs_to_transforms.get(rv) is None and any(
             kind_of(node.op) in _PRODUCTS
             and self._is_random([i for i in node.inputs if i is not v])
             for v, node in self._first_uses(rv)
@@ -206,7 +207,6 @@ class Graph:
         return (
             rv.name in self.values
             and len(self.values[rv.name][0]) >= MIN_POOLED_LEVELS
-            and kind_of(rv.owner.op) not in ("_LKJCholeskyCov", "LKJCorr", "MvLKJCorr")
             and self.is_pooled(rv)
             and any(rv in set(ancestors(v.owner.inputs[:1], self.model.free_RVs)) for v in picks)
         )

@@ -28,23 +28,18 @@ class Bracketed:
 
     @cached_property
     def variables(self) -> list[str]:
-        return [
-            str(name)
-            for name, array in self.posterior.data_vars.items()
-            if (name == self.name and own_dims(array)) or str(name).startswith(f"{self.name}[")
-        ]
+        scalars = [n for n in map(str, self.posterior.data_vars) if n.startswith(f"{self.name}[")]
+        whole = self.name in self.posterior.data_vars and own_dims(self.posterior[self.name])
+        return [self.name, *scalars] if whole else scalars
 
     @cached_property
     def rows(self) -> list[str]:
         """Their names as quantities."""
-        arrays = [(name, self.posterior[name]) for name in self.variables]
-        return [
-            row
-            for name, array in arrays
-            for row in Variable(
-                name, {str(dim): array.get_index(dim) for dim in own_dims(array)}
-            ).row_names()
-        ]
+        if self.name not in self.variables:
+            return self.variables
+        array = self.posterior[self.name]
+        labels = {str(dim): array.get_index(dim) for dim in own_dims(array)}
+        return [*Variable(self.name, labels).row_names(), *self.variables[1:]]
 
     @cached_property
     def labels(self) -> list[str]:
@@ -52,6 +47,8 @@ class Bracketed:
 
     def draws(self, fit: Fit, columns: Sequence[Sequence[int]]) -> list[Floats]:
         """(draw, column) for each list of positions among the labels."""
-        parts = [flat_draws(self.posterior[name], fit.kept) for name in self.variables]
+        # Taking each of many scalars as a DataArray would cost the square of their number.
+        arrays = (xr.DataArray(self.posterior.variables[name]) for name in self.variables)
+        parts = [flat_draws(array, fit.kept) for array in arrays]
         values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         return [values[:, positions] for positions in columns]

@@ -65,3 +65,17 @@ def test_election():
             inside = [pollster_of[survey] for survey in surveys["survey_level"].values]
             by_hand += surveys.values @ np.eye(by_hand.shape[-1])[inside]
         assert_factor(*groups.factors, data[name].values, by_hand)
+
+
+def test_the_school_trial(shared):
+    """clubSandwich's CR2 error for the treatment, by school, is 1.5."""
+    formula = "awarded ~ treated + sex + (1 | school_id/year)"
+    model = bij.models.template("glmm", formula=formula)
+    trace = model.fit(shared("multilevel/awards.csv"), chains=2, warmup=200, target_accept=0.8)
+    same, new = (
+        bij.summary(trace, "beta", groups=groups).loc["beta[treated]"]
+        for groups in (None, "school_id")
+    )
+    assert new.robust_se == pytest.approx(1.5, rel=0.15)
+    assert "multilevel" in same["flags"]
+    assert "multilevel" not in new["flags"]

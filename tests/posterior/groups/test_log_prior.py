@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 from exact_fits import assert_within_mcse, flags_of, quiet_ij, random_intercepts
+from group_fits import intercepts
+from scipy import stats
 
 import bayes_ij as bij
 
@@ -189,3 +191,65 @@ def test_log_priors_that_do_not_fit_are_refused(fit):
 def test_pairs_of_labels_name_clusters(fit):
     pairs = list(zip(fit.group // 10, fit.group % 10, strict=True))
     assert fit.ij(cluster=pairs).se["mu"] == pytest.approx(fit.ij().se["mu"])
+
+
+def under_new_groups(posterior, fit, log_prior, **options):
+    given = {"log_lik": fit.log_lik, "cluster": fit.group, **options}
+    return quiet_ij(posterior, "mu", cluster_log_prior=log_prior, **given)
+
+
+def warned(result, text):
+    return any(text in warning for warning in result.warnings)
+
+
+def test_an_expression_gives_the_density_and_covers_every_form_of_the_effects():
+    fit = intercepts()
+    z = (fit.alpha - fit.mu[..., None]) / fit.tau[..., None]
+    by_hand = under_new_groups(fit.posterior, fit, fit.log_prior)
+    for text in ("normal_lpdf(alpha | mu, tau)", "std_normal_lpdf(z)"):
+        result = under_new_groups(fit.posterior | {"z": z}, fit, text)
+        assert result.se["mu"] == pytest.approx(by_hand.se["mu"])
+        assert result.warnings == by_hand.warnings
+
+
+def test_effects_that_an_expression_leaves_out_are_pointed_out():
+    fit, slopes = intercepts(), intercepts(seed=1)
+    posterior = fit.posterior | {"beta": slopes.alpha, "m": slopes.mu, "s": slopes.tau}
+    both = ["normal_lpdf(alpha | mu, tau)", "normal_lpdf(beta | m, s)"]
+    assert warned(under_new_groups(posterior, fit, both[0]), "beta also seems to hold an effect")
+    by_hand = under_new_groups(posterior, fit, fit.log_prior + slopes.log_prior)
+    for spec in (both, " + ".join(both)):
+        result = under_new_groups(posterior, fit, spec)
+        assert result.se["mu"] == pytest.approx(by_hand.se["mu"])
+        assert not warned(result, "also seems")
+
+
+def test_nested_effects_in_an_expression_are_summed_through_the_data_s_index():
+    fit = intercepts()
+    school_of = np.random.default_rng(0).permutation(30) % 8
+    data = {"room": fit.group + 1, "school": school_of[fit.group] + 1}
+    summed = stats.norm.logpdf(fit.alpha, 3, fit.tau[..., None]) @ np.eye(8)[school_of]
+    written, by_hand = (
+        under_new_groups(fit.posterior, fit, spec, cluster="school", table=data)
+        for spec in ("normal_lpdf(alpha | 3, tau)", summed)
+    )
+    assert written.se["mu"] == pytest.approx(by_hand.se["mu"])
+    assert any("through the index room" in note for note in written.notes)
+
+
+def test_what_is_not_shaped_like_a_density_is_warned_of():
+    fit = intercepts()
+    for wrong in ("posterior/alpha", fit.alpha, -fit.log_prior):
+        result = under_new_groups(fit.posterior, fit, wrong)
+        assert warned(result, "does not look like a log density")
+        assert warned(result, "normal_lpdf(alpha | mu, tau)")
+    stored = fit.posterior | {"own": fit.log_prior}
+    for right in ("posterior/own", fit.log_prior):
+        assert not warned(under_new_groups(stored, fit, right), "log density")
+
+
+def test_priors_of_the_wrong_clusters_are_warned_of():
+    fit = intercepts()
+    wrong = "paired with the wrong groups"
+    assert not warned(under_new_groups(fit.posterior, fit, fit.log_prior), wrong)
+    assert warned(under_new_groups(fit.posterior, fit, fit.log_prior[..., ::-1]), wrong)
