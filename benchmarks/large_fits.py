@@ -51,8 +51,8 @@ def run_python(*words):
         return Run(seconds, usage.ru_utime + usage.ru_stime, peak, output.read())
 
 
-def summarize(path):
-    return run_python("-m", "bayes_ij", "summarize", path, "--format", "json")
+def summarize(path, *options):
+    return run_python("-m", "bayes_ij", "summarize", path, "--format", "json", *options)
 
 
 def best(runs):
