@@ -17,7 +17,7 @@ from bayes_ij.core.design import Floats, Ints
 from bayes_ij.core.units import Tile
 
 # These bound the u_bn that a thread holds at once.
-_QUANTITIES_PER_PRODUCT = 128
+_QUANTITIES_PER_PRODUCT = 64
 UNITS_PER_PRODUCT = 1024
 # So many values stay in cache while they are multiplied and squared.
 _VALUES_PER_BATCH = 2**17
@@ -115,7 +115,7 @@ class Projection:
 
     @property
     def units_per_product(self) -> int:
-        return max(UNITS_PER_PRODUCT // len(self._groups), min(UNITS_PER_PRODUCT, 256))
+        return max(UNITS_PER_PRODUCT // len(self._groups), min(UNITS_PER_PRODUCT, 512))
 
 
 @dataclass(frozen=True)
