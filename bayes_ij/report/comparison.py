@@ -81,6 +81,8 @@ def draw_errors(ax: Axes, table: pd.DataFrame, relative: bool) -> None:
 
 
 def _label_axis(ax: Axes, unit: str, key: str) -> None:
+    if makes_room(ax) and size_in_points(ax)[0] < _MIN_WIDTH_FOR_NUMBERS:
+        key = key.replace("; ", ";\n")
     # With a TeX style, a bare percent sign would end the label.
     ax.set_xlabel(f"{unit}\n({key})" if makes_room(ax) else f"{unit} ({key})", usetex=False)
 

@@ -83,6 +83,7 @@ def captions(result: IJResult, names: Sequence[str], folded: bool = False) -> li
     if has_flag(analysis.table, "dependent").any():
         lines.append("The rows seem dependent: errors may be much too small.")
     doubts = {
+        "mismatch": "The log-likelihood may not belong to these draws.",
         "unconverged": "The sampler has not converged for all of these.",
         "high_leverage": "High leverage: some errors may be too small.",
     }

@@ -70,7 +70,7 @@ _MAX_COLUMNS = 7
 def _character(character: str) -> str:
     if character in _SPELLINGS or character.isascii():
         return _SPELLINGS.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if not (letter.isascii() and letter.isalpha() and set(marks) <= set(_ACCENTS)):
         return f"{{[U+{ord(character):04X}]}}"
     for mark in marks:

@@ -124,10 +124,9 @@ def _corrections(analysis: Analysis) -> list[str]:
         return [f"The debiased error, an extension made by bayes-ij, {debiasing}"]
     sentences = [
         f"The robust error is an extension made by bayes-ij. It {debiasing}",
-        "It then corrects for the units' leverage and has effective degrees of freedom, both "
-        "estimated from the draws. These carry over to any posterior the CR2 error and "
-        "Satterthwaite degrees of freedom of least squares (Bell and McCaffrey 2002), which they "
-        "approximate in that case.",
+        "It then corrects for the units' leverage, and has effective degrees of freedom. Both "
+        "corrections are estimated from the draws, and for least squares they approximate the CR2 "
+        "error and its Satterthwaite degrees of freedom (Bell and McCaffrey 2002).",
     ]
     if is_upper_bound(analysis).any():
         sentences.append(

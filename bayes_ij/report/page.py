@@ -31,8 +31,9 @@ from bayes_ij.support.text import printable
 # How many quantities are shown in the comparison, and with plots of their own.
 _N_COMPARED, _N_DETAILED = 24, 6
 _N_CURVES, _N_UNITS_LISTED = 6, 5
-# The flags which say that the errors may answer another question. Their advice opens the page.
+# The flags which put every error, or its question, in doubt. Their advice opens the page.
 _HEADLINES = {
+    "mismatch": "The log-likelihood may not belong to these draws.",
     "multilevel": "These errors hold the model's groups fixed.",
     "conditional": "These errors hold the model's groups fixed.",
     "dependent": "The rows seem to be dependent.",

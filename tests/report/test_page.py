@@ -218,6 +218,12 @@ def test_a_same_groups_error_never_judges_a_larger_sd(few_pictures):
     assert "r_site" not in section(page, "units")
 
 
+def test_a_log_likelihood_that_is_not_the_fits_opens_the_page(few_pictures):
+    result = quietly(bij.ij, ENGEL, log_lik="normal_lpdf(food | 2 * slope * income, sigma)")
+    advice = section(render_page(result, "bayes-ij report"), "reading").partition('"finding"')[0]
+    assert "may not belong to these draws" in advice
+
+
 def test_the_page_shows_the_jackknifes_shifts_and_tests(cli, tmp_path):
     options = ["--var-names", "slope", "--jackknife", "--test", "slope = 0.5"]
     assert cli("report", ENGEL, *options, "-o", tmp_path / "r.html").code == 0

@@ -302,8 +302,9 @@ def test_nothing_is_cut_off_in_a_figure_with_no_layout_engine(result):
 
 
 def test_arviz_styles_set_the_fonts_and_background(result):
-    package = Path((find_spec("arviz_plots") or find_spec("arviz")).origin).parent
-    with plt.style.context(next(package.rglob("arviz-darkgrid.mplstyle"))):
+    packages = [Path(s.origin).parent for s in map(find_spec, ["arviz_plots", "arviz"]) if s]
+    styles = (path for package in packages for path in package.rglob("arviz-darkgrid.mplstyle"))
+    with plt.style.context(next(styles)):
         ax = bij.plot_comparison(result)
         assert ax.get_facecolor() == mpl.colors.to_rgba(mpl.rcParams["axes.facecolor"])
         assert ax.get_yticklabels()[0].get_size() == ax.get_xticklabels()[0].get_size() > 10

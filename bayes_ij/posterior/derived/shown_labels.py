@@ -25,7 +25,7 @@ def _rounded(label: object, digits: int) -> object:
     if float(f"{label:.{_TYPED_DIGITS}g}") == label:
         return float(label)
     # Two decimals at least, so that years and large ids keep what tells them apart.
-    return float(f"{label:.{max(digits, len(str(int(abs(label)))) + 2)}g}")
+    return float(f"{label:.{max(digits, len(str(abs(int(label)))) + 2)}g}")
 
 
 def short_labels(labels: pd.Index, among: pd.Index | None = None) -> list[str]:
