@@ -43,7 +43,7 @@ def verdicts(analysis: Analysis) -> pd.DataFrame:
     verdict = np.select(
         [
             posterior == 0,
-            has_flag(table, "mc_noise"),
+            has_flag(table, "mc_noise") | has_flag(table, "mismatch"),
             (1 - below < limit) & (ratio > _CLOSE),
             np.full(len(table), partial),
             has_flag(table, "high_leverage"),
