@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bayes_ij.errors import counted
-from bayes_ij.posterior.flags import draws, mismatch, question, units
+from bayes_ij.posterior.flags import draws, question, units
 from bayes_ij.posterior.flags.evidence import Evidence, Finding
+from bayes_ij.posterior.flags.mismatch.check import mismatch
 
 # In the order in which they are shown.
 _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
     "mismatch": (
-        mismatch.mismatch,
+        mismatch,
         "The log-likelihood does not seem to be the one that gave these draws, and then every "
         "error is wrong. Check its model, its data, its weights and the order of its draws.",
     ),

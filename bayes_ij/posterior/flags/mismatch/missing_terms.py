@@ -7,14 +7,24 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.flags import surface as surfaces
-from bayes_ij.posterior.flags.surface import Shape, Surface, correlation_time, within_chains
+from bayes_ij.posterior.flags.mismatch.surface import (
+    Shape,
+    Surface,
+    correlation_time,
+    within_chains,
+)
+from bayes_ij.posterior.flags.mismatch.witnesses import (
+    MAX_WIDE,
+    parameter_sizes,
+    parameter_values,
+)
 from bayes_ij.posterior.structure import per_observation_variables
 
-_MAX_USED, _MAX_UNUSED = 150, 30
+_MAX_UNUSED = 30
 _PREDICTION = re.compile(r"pred|rep|new|tilde|sim|ppc|ppd|prior|r_?2|rsq|mis|imput", re.IGNORECASE)
 _SCALE = re.compile(r"sd|sig|tau|scale|var|prec|lam|omega|kappa|cor|rho|chol|icc|^L", re.IGNORECASE)
 
@@ -27,30 +37,47 @@ class Unused:
 
 
 def unused_terms(fit: Fit, used: dict[str, int], rows: Ints, lp: Floats | None) -> Unused:
-    sizes = surfaces.parameter_sizes(fit, [*used, *per_observation_variables(fit)])
+    sizes = parameter_sizes(fit, [*used, *per_observation_variables(fit)])
     if not sizes:
         return Unused([], False)
-    most = min(_MAX_USED, rows.size // 5)
-    known, known_names = surfaces.parameter_values(fit, used, rows, most)
-    if set(known_names) != set(used) or len(known_names) == most:
+    most = min(MAX_WIDE, rows.size // 4)
+    known, known_names = parameter_values(fit, used, rows, most)
+    if not used or set(known_names) != set(used) or len(known_names) == most:
         return Unused([], True)
-    values, names = surfaces.parameter_values(fit, sizes, rows, _MAX_UNUSED)
+    values, names = _first_elements(fit, sizes, rows)
+    if not names:
+        return Unused([], False)
     left, free = _beyond(known, values, len(rows))
     vectors = [known[:, np.equal(known_names, name)] for name, size in used.items() if size > 2]
     is_scale = _are_scales(values, names, vectors) & (free > 0.05)
     log_scales = np.log(values[:, is_scale & (values.min(axis=0) > 0)])
-    missing = []
-    for j, name in enumerate(names):
-        square = left[:, j] ** 2 / left[:, j].var() - 1
-        is_normal = 1 < square.var() < 4
-        if free[j] < 0.05 or is_scale[j] or not is_normal or _PREDICTION.search(name):
-            continue
-        if vectors and (sizes[name] > 1 or _locates_effects(square, free[j], log_scales)):
-            continue
+    # Beside an intercept, effects have the mean zero, and so no hyperparameters but their scales.
+    has_intercept = any("intercept" in name.lower() and size == 1 for name, size in used.items())
+
+    def is_term(j: int) -> bool:
+        square, size = left[:, j] ** 2 / left[:, j].var() - 1, sizes[names[j]]
+        if free[j] < 0.05 or is_scale[j] or not 1 < square.var() < 4:
+            return False
+        if vectors and size > 1 and (not has_intercept or size in used.values() or free[j] < 0.5):
+            return False
+        if vectors and not has_intercept and _locates_effects(square, free[j], log_scales):
+            return False
         # A prediction is free too, but leaves the sampler's density alone.
-        if lp is None or -square @ within_chains(lp, len(rows)) / len(square) > 0.5:
-            missing.append(name)
-    return Unused(list(dict.fromkeys(missing)), bool(vectors) and bool((free > 0.05).any()))
+        return lp is None or bool(-square @ within_chains(lp, len(rows)) / len(square) > 0.4)
+
+    votes: dict[str, list[bool]] = {}
+    for j, name in enumerate(names):
+        votes.setdefault(name, []).append(is_term(j))
+    missing = [n for n, own in votes.items() if np.mean(own) > 0.5 and not _PREDICTION.search(n)]
+    return Unused(missing, bool(vectors) and bool((free > 0.05).any()))
+
+
+def _first_elements(fit: Fit, sizes: dict[str, int], rows: Ints) -> tuple[Floats, list[str]]:
+    columns, names = [np.empty((rows.size, 0))], list[str]()
+    for name, size in list(sizes.items())[:_MAX_UNUSED]:
+        columns.append(parameter_values(fit, {name: size}, rows, MAX_WIDE)[0][:, :8])
+        names += [name] * columns[-1].shape[1]
+    return np.concatenate(columns, axis=1), names
 
 
 def _beyond(known: Floats, values: Floats, n_chains: int) -> tuple[Floats, Floats]:
@@ -67,7 +94,7 @@ def _beyond(known: Floats, values: Floats, n_chains: int) -> tuple[Floats, Float
     return left, left.var(axis=0) / values.var(axis=0) / (1 - known.shape[1] / len(known))
 
 
-def _are_scales(values: Floats, names: list[str], vectors: list[Floats]) -> np.ndarray:
+def _are_scales(values: Floats, names: list[str], vectors: list[Floats]) -> NDArray[np.bool_]:
     """Those that may set the spread of a vector: by name, by skew, or by moving with it."""
     if not vectors:
         return np.zeros(len(names), dtype=bool)

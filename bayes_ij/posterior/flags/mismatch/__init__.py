@@ -1,0 +1,1 @@
+"""Private. Doubts that the log-likelihood is the one that gave the draws."""

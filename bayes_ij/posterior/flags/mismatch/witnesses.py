@@ -1,0 +1,174 @@
+"""What the checks read from a fit: some draws of its parameters, its lp and its log prior."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.errors import InputError
+from bayes_ij.io.draws import GRID, find_draws, pair
+from bayes_ij.io.fit import Fit
+from bayes_ij.posterior.flags.evidence import Evidence
+from bayes_ij.posterior.flags.mismatch.surface import (
+    Shape,
+    Surface,
+    correlation_time,
+    within_chains,
+)
+from bayes_ij.posterior.structure import per_observation_variables
+
+_MIN_CHAIN_LENGTH = 50
+_MAX_DRAWS, _MAX_CHAINS, _MAX_ELEMENTS = 1600, 16, 100
+_MAX_PARAMETERS, _DRAWS_PER_PARAMETER = 16, 20
+# So many elements are read for a line, or where there is a doubt already.
+MAX_WIDE = 400
+_LP = ("lp", "logp", "lp__", "log-posterior")
+# What samplers and programs store beside the parameters.
+_NO_PARAMETER = re.compile(r"lp|logp|log-posterior|lprior|deviance|mean_PPD|.*__|.*log_?lik.*")
+
+
+@dataclass(frozen=True)
+class Case:
+    evidence: Evidence
+    fit: Fit
+    rows: Ints
+    # Of the variables that the log-likelihood may depend on.
+    sizes: dict[str, int]
+    surface: Surface
+    log_lik: Floats
+    shape: Shape
+    lp: Floats | None
+    # How many draws count as one, for the log-likelihood.
+    slowness: float
+
+    @property
+    def is_line(self) -> bool:
+        return self.fit.line_parameters is not None
+
+    @property
+    def weights(self) -> Floats | None:
+        design = self.evidence.passed.ij.design
+        weights = design.copies if design.unit_of is None else design.multiplier
+        return weights if weights is not None and weights.max() > 1 else None
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the fit has likelihoods that were left out. They act as a prior does."""
+        groups, name = self.fit.groups, self.fit.log_lik.name
+        if "log_likelihood" in groups and "log_likelihood/" in name:
+            names = (re.escape(str(each)) for each in groups["log_likelihood"].data_vars)
+            return not all(re.search(rf"/{each}(?!\w)", name) for each in names)
+        observed = groups["observed_data"].data_vars if "observed_data" in groups else ()
+        return not self.is_line and len(observed) > len(self.fit.log_lik.layouts)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the surface has every parameter of a line, and the data are many for them."""
+        size = sum(self.sizes.values())
+        return self.is_line and size == len(self.surface) <= len(self.fit.log_lik.labels) / 10
+
+
+def make_case(evidence: Evidence) -> Case | None:
+    """None where the draws are too few, or the log-likelihood is the same in all."""
+    fit = evidence.sampled.fit
+    if (rows := _sample_rows(fit)) is None:
+        return None
+    if fit.line_parameters is None:
+        sizes = parameter_sizes(fit, per_observation_variables(fit))
+    else:
+        sizes = parameter_sizes(fit, set(map(str, fit.posterior)) - {*fit.line_parameters})
+    most = min(_MAX_PARAMETERS, rows.size // _DRAWS_PER_PARAMETER)
+    surface = Surface(*parameter_values(fit, sizes, rows, most), len(rows))
+    log_lik = evidence.passed.log_lik[rows.ravel()]
+    shape, lp = surface.shape(log_lik), _stored_lp(fit, rows)
+    if not len(surface) or not 1e-12 < shape.variance < np.inf:
+        return None
+    # NumPyro stores the negative.
+    if lp is not None and surface.shape(lp).moment.sum() < 0:
+        lp = -lp
+    slowness = float(correlation_time(within_chains(log_lik, len(rows)))[0])
+    return Case(evidence, fit, rows, sizes, surface, log_lik, shape, lp, slowness)
+
+
+def _sample_rows(fit: Fit) -> Ints | None:
+    """(chain, draw) rows to look at, past any warm-up that was left in. None if too few."""
+    lengths = fit.kept.sum(axis=1)
+    long = np.flatnonzero(lengths >= max(_MIN_CHAIN_LENGTH, lengths.max() // 2))[:_MAX_CHAINS]
+    if not len(long):
+        return None
+    length = int(lengths[long].min())
+    step = max(length * len(long) // _MAX_DRAWS, 1)
+    return np.asarray(
+        (np.cumsum(lengths) - lengths)[long, None] + range(length // 10, length - 1, step)
+    )
+
+
+def parameter_sizes(fit: Fit, skip: Collection[str]) -> dict[str, int]:
+    """The number of elements of each real variable, smallest first."""
+    sizes = {
+        str(name): variable.size // fit.kept.size
+        for name, variable in fit.posterior.data_vars.variables.items()
+        if variable.dtype.kind == "f" and variable.size and name not in skip
+        if not _NO_PARAMETER.fullmatch(str(name))
+    }
+    return dict(sorted(sizes.items(), key=lambda item: (item[1], item[0])))
+
+
+def _at(variable: xr.Variable, fit: Fit, rows: Ints) -> Floats:
+    values = variable.values.reshape(fit.kept.size, -1)
+    return np.asarray(values[np.flatnonzero(fit.kept)[rows.ravel()]], dtype=np.float64)
+
+
+def parameter_values(
+    fit: Fit, sizes: dict[str, int], rows: Ints, most: int
+) -> tuple[Floats, list[str]]:
+    """(draw, element) values of the first few that vary, and each one's variable."""
+    columns, names = [np.empty((rows.size, 0))], list[str]()
+    for name, size in sizes.items():
+        variable, is_large = fit.posterior.variables[name], size > max(most, _MAX_ELEMENTS)
+        if len(names) >= most or (is_large and names):
+            break
+        if is_large:
+            variable = variable[(*[slice(None)] * 2, *[0] * (variable.ndim - 3), slice(most))]
+        values = _at(variable, fit, rows)
+        spread = values.std(axis=0)
+        varies = np.isfinite(spread) & (spread > 1e-12 * np.abs(values[0]))
+        columns.append(values[:, np.flatnonzero(varies)[: most - len(names)]])
+        names += [name] * columns[-1].shape[1]
+    return np.concatenate(columns, axis=1), names
+
+
+def _stored_lp(fit: Fit, rows: Ints) -> Floats | None:
+    """The sampler's own log density, up to its sign and a constant."""
+    return _stored_sum(fit, rows, "sample_stats", _LP, 1)
+
+
+def stored_log_prior(fit: Fit, rows: Ints) -> Floats | None:
+    """As much of the log prior as brms or pm.compute_log_prior stored in small variables."""
+    return _stored_sum(fit, rows, "log_prior", ("lprior", *fit.posterior.data_vars), _MAX_ELEMENTS)
+
+
+def _stored_sum(
+    fit: Fit, rows: Ints, group: str, names: Collection[object], most: int
+) -> Floats | None:
+    inside = [n for n in names if n in fit.posterior and _NO_PARAMETER.fullmatch(str(n))]
+    parts = [
+        _at(v, fit, rows) for n in inside[:1] if (v := fit.posterior.variables[n]).dims == GRID
+    ]
+    try:
+        stored = fit.groups[group] if group in fit.groups and not parts else xr.Dataset()
+        for name in [n for n in names if n in stored.data_vars][:most]:
+            variable, draws = stored.variables[name], find_draws(stored, group)
+            if variable.size <= most * draws.size:
+                own = pair(fit.draws, draws, group)[fit.draws.grid[fit.kept][rows.ravel()]]
+                parts.append(
+                    variable.transpose(*draws.dims, ...).values.reshape(draws.size, -1)[own]
+                )
+        total = np.concatenate(parts, axis=1).sum(axis=1, dtype=np.float64) if parts else None
+    except (InputError, ValueError, TypeError):
+        # A witness is optional, and may have been thinned apart from the draws.
+        return None
+    return total if total is not None and 0 < total.std() < np.inf else None
