@@ -1,10 +1,13 @@
 """Periods on a calendar with gaps, and the weights that let neighbouring periods be correlated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError, counted, listing
@@ -12,8 +15,14 @@ from bayes_ij.errors import InputError, counted, listing
 MIN_PERIODS = 4
 # A calendar may be this many times as long as its periods are many, or else this long.
 _MAX_SPARSENESS, _ALWAYS_ALLOWED = 20, 100_000
-_ISO_DATE = r"\d{4}-\d\d(-\d\d([ T].*)?)?"
+_ISO_DATE = r"\d{4}-\d\d?(-\d\d?([ T].*)?)?"
+_ZONE = r"(?<=:\d\d)(?P<fraction>\.\d+)?\s?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 _QUARTER = r"\d{4}[- ]?[Qq][1-4]"
+# As spreadsheets, R and Stata write them. Dates are read if exactly one of these fits them all.
+_DATE_FORMS = (
+    *("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%b%Y", "%d-%b-%Y", "%d %b %Y"),
+    *("%Ym%m", "%b %Y", "%Y %b"),
+)
 
 
 @dataclass(frozen=True)
@@ -78,23 +87,51 @@ def as_periods(values: pd.Series) -> pd.Series:
     """Numbers, dates or pandas periods. Text must be one of them in a form with one reading."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.cat.categories.dtype if values.notna().all() else object)
-    if values.dtype.kind in "iufmM" or isinstance(values.dtype, pd.PeriodDtype):
+    if values.dtype.kind == "f":
+        return _without_rounding_error(values)
+    if values.dtype.kind in "iumM" or isinstance(values.dtype, pd.PeriodDtype):
         return values
-    text = values.dropna().astype(str).str.strip().replace("", None).dropna()
+    text = values.dropna().astype(str).str.strip()
+    if (text := text[text != ""]).empty:
+        return values
+    distinct = pd.Series(text.unique())
     try:
-        if text.str.fullmatch(_ISO_DATE).all():
-            zoned = text.str.contains(r":\d\d(?:\.\d+)?\s?(?:Z|[+-]\d\d:?\d\d)$").any()
-            return pd.to_datetime(text, format="ISO8601", utc=bool(zoned)).reindex(values.index)
-        if text.str.fullmatch(_QUARTER).all():
-            quarters = pd.PeriodIndex(text.str.replace(r"[- ]", "", regex=True), freq="Q")
-            return pd.Series(quarters, text.index).reindex(values.index)
-        return pd.to_numeric(text).reindex(values.index)
+        read = _from_text(distinct)
     except ValueError:
         raise InputError(
             f"time must hold numbers or dates, and these values have no one reading: "
-            f"{listing(text.unique()[:3])}, ... Write dates as 2024-03-31, 2024-03 or 2024Q1, or "
+            f"{listing(distinct[:3])}, ... Write dates as 2024-03-31, 2024-03 or 2024Q1, or "
             "number the periods."
         ) from None
+    return (
+        read.take(pd.Index(distinct).get_indexer(text)).set_axis(text.index).reindex(values.index)
+    )
+
+
+def _without_rounding_error(values: pd.Series) -> pd.Series:
+    """0.1 + 0.2 and 0.3 are one period."""
+    return values.astype(np.float64).round(10) if values.abs().max() > 1e-3 else values
+
+
+def _from_text(text: pd.Series) -> pd.Series:
+    if text.str.fullmatch(_ISO_DATE).all():
+        clock = text.str.replace(_ZONE, r"\g<fraction>", regex=True)
+        local, zoned = pd.to_datetime(clock, format="ISO8601"), clock != text
+        if zoned.any() != zoned.all():
+            raise ValueError("only some have a time zone")
+        # Days stay equal across summer time by the local clock, and hours by the universal one.
+        if not zoned.any() or local.dt.time.nunique() == 1:
+            return local
+        return pd.to_datetime(text.str.replace("UTC", "Z"), format="ISO8601", utc=True)
+    if text.str.fullmatch(_QUARTER).all():
+        return pd.Series(pd.PeriodIndex(text.str.replace(r"[- ]", "", regex=True), freq="Q"))
+    if (numbers := pd.to_numeric(text, errors="coerce")).notna().all():
+        if (numbers.duplicated() & (numbers % 1 != 0)).any():
+            raise ValueError("2024.1 and 2024.10 would be one period")
+        return as_periods(numbers)
+    readings = (pd.to_datetime(text, format=form, errors="coerce") for form in _DATE_FORMS)
+    (dates,) = (each for each in readings if each.notna().all())
+    return dates
 
 
 def calendar(periods: pd.Index) -> tuple[Ints, str]:
@@ -104,55 +141,71 @@ def calendar(periods: pd.Index) -> tuple[Ints, str]:
             f"time has only {counted(len(periods), 'period')}, and correlation over time needs at "
             f"least {MIN_PERIODS}. Give the periods as cluster= / --cluster."
         )
-    numbers, unit = _as_numbers(periods)
+    numbers, in_words = _as_numbers(periods)
     numbers = numbers - numbers.min()
-    if numbers.dtype.kind == "f":
-        # Months written as fractions of a year are even only up to their rounding.
-        gaps = np.diff(np.sort(numbers))
-        step = numbers.max() / np.round(gaps / gaps[gaps < 1.1 * gaps.min()].mean()).sum()
-        even = np.abs(numbers / step - np.round(numbers / step)).max() < 0.1
-    else:
-        step, even = np.gcd.reduce(numbers), True
-    if not even or numbers.max() / step > max(_MAX_SPARSENESS * len(periods), _ALWAYS_ALLOWED):
+    step = _decimal_step(numbers) if numbers.dtype.kind == "f" else np.gcd.reduce(numbers)
+    if not step or numbers.max() / step > max(_MAX_SPARSENESS * len(periods), _ALWAYS_ALLOWED):
         raise InputError(
             f"The times ({listing(periods.sort_values()[:3])}, ...) do not lie on a calendar of "
             "even steps. Round them to a period such as the day or the month, or number them."
         )
-    words = str(pd.Timedelta(int(step), "us")).removesuffix(" 00:00:00") if unit == "us" else None
-    return np.round(numbers / step).astype(np.intp), words or f"{step:g} {unit}".strip()
+    return np.round(numbers / step).astype(np.intp), in_words(step)
 
 
-def _as_numbers(periods: pd.Index) -> tuple[Floats, str]:
+def _decimal_step(numbers: Floats) -> float:
+    """Zero if there is none. Months as fractions of a year are even only up to their rounding."""
+    gaps = np.diff(np.sort(numbers))
+    step = numbers.max() / np.round(gaps / gaps[gaps < 1.2 * gaps.min()].mean()).sum()
+    if np.abs(numbers / step - np.round(numbers / step)).max() < 0.1:
+        return float(step)
+    thousandths = np.round(1000 * numbers)
+    if np.abs(1000 * numbers - thousandths).max() < 1e-6 and gaps.min() > 1e-4:
+        return float(np.gcd.reduce(thousandths.astype(np.int64)) / 1000)
+    return 0.0
+
+
+def _as_numbers(periods: pd.Index) -> tuple[Floats, Callable[[Any], str]]:
+    """The periods on a line, and how to say a distance on it."""
     if isinstance(periods, pd.PeriodIndex):
-        return periods.asi8, f"({periods.freqstr})"
+        return periods.asi8, lambda step: f"{step} ({periods.freqstr})"
     if isinstance(periods, pd.DatetimeIndex):
         # By the local clock, so that summer time leaves days equal.
         local = periods.tz_localize(None)
         months = np.asarray(12 * local.year + local.month, dtype=np.int64)
-        one_a_month = len(set(months)) == len(months)
-        if one_a_month and (np.ptp(local.day) <= 4 or (local.day >= 25).all()):
-            return months, "month(s)"
-        periods = local if local.time.min() == local.time.max() else periods
+        if len(set(months)) == len(months) and np.ptp(local.day) < 7:
+            return months, lambda step: counted(int(step), "month")
+        if len((local - local.normalize()).unique()) == 1:
+            return _as_days(local.to_numpy().astype("datetime64[D]"))
     if periods.dtype.kind in "mM":
-        return periods.as_unit("us").asi8, "us"
+        return periods.asi8, lambda step: str(pd.Timedelta(int(step), periods.unit))
     numbers = np.asarray(periods, dtype=np.float64)
-    if not np.isfinite(numbers).all():
-        raise InputError("time holds infinite values. Give each observation's period.")
-    if (numbers != np.round(numbers)).any():
-        return numbers, ""
-    whole = np.asarray(periods, dtype=np.int64)
-    _refuse_date_codes(whole)
-    return whole, ""
+    if not (np.abs(numbers) < 2**62).all():
+        raise InputError("time holds infinite or huge values. Give each observation's period.")
+    if (numbers == np.round(numbers)).all():
+        numbers = np.asarray(periods, dtype=np.int64)
+        _refuse_date_codes(numbers)
+    return numbers, "{:g}".format
 
 
-def _refuse_date_codes(numbers: Ints) -> None:
+def _as_days(dates: NDArray[np.datetime64]) -> tuple[Floats, Callable[[Any], str]]:
+    """Where weekends never occur, and weeks are mostly full, Monday follows Friday."""
+    if np.is_busday(dates).all():
+        working = np.busday_count(dates.min(), dates)
+        if np.gcd.reduce(working) == 1 and 2 * len(dates) > working.max():
+            return working, lambda step: "1 business day"
+    return dates.astype(np.int64), lambda step: counted(int(step), "day")
+
+
+def _refuse_date_codes(numbers: NDArray[Any]) -> None:
     """As plain numbers, 202312 and 202401 would be 89 periods apart."""
-    for digits, form in ((6, "%Y%m"), (8, "%Y%m%d")):
-        years = numbers // 10 ** (digits - 4)
-        if years.min() >= 1600 and years.max() <= 2200 and np.ptp(numbers // 100):
-            dates = pd.to_datetime(numbers.astype(str), format=form, errors="coerce")
-            if dates.notna().all():
-                raise InputError(
-                    f"time holds numbers such as {numbers[0]}, which look like dates. Write them "
-                    "as 2024-03 or 2024-03-31, so that their distances are right."
-                )
+    # After the year: a quarter, a month or a week, or a month and a day.
+    for size, most in ((10, 4), (100, 53), (10_000, 1231)):
+        years, rest = np.divmod(numbers, size)
+        is_code = (years >= 1600) & (years <= 2200) & (rest >= 1) & (rest <= most)
+        if size > 100:
+            is_code &= (rest > 100) & (rest % 100 >= 1) & (rest % 100 <= 31)
+        if is_code.all() and np.ptp(numbers // min(size, 100)):
+            raise InputError(
+                f"time holds numbers such as {numbers[0]}, which look like dates. Write them as "
+                "2024Q1, 2024-03 or 2024-03-31, so that their distances are right."
+            )
