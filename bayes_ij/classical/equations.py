@@ -224,10 +224,11 @@ def fitted_rows(fit: Any, values: Any, name: str) -> Any:
 
 
 def warn_of_unused_dependence(fit: Any) -> None:
-    """For a call without clusters, on a fit whose own standard errors allow for dependence."""
+    """For a call without clusters or time, on a fit whose own errors allow for dependence."""
     cov_type = str(getattr(fit, "cov_type", ""))
     if cov_type.lower().startswith(("cluster", "hac", "nw-")):
         warn(
             f"The fit has cov_type={cov_type!r}, but sandwich() treats observations as "
-            "independent unless it is given `cluster`. Pass the groups as `cluster`."
+            "independent unless it is told otherwise. Pass the groups as `cluster`, or the periods "
+            "as `time`, with `lags` for Newey-West."
         )

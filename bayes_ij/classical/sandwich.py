@@ -36,7 +36,24 @@ _JACOBIAN_MISMATCH = 0.1
 
 
 class SandwichResult(Result):
-    """Estimates with their sandwich covariance."""
+    """Estimates with their sandwich covariance. `bayes_ij.sandwich` makes one.
+
+    Attributes
+    ----------
+    se : pandas.Series
+        The standard errors. With two ways of clustering, a negative variance gives NaN.
+    n_units : int
+        The number of observations, clusters or periods; with two ways, of their cells.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+    >>> result = bij.sandwich(lambda p: y - p["mu"], {"mu": y.mean()})
+    >>> result.n_units, round(float(result.cov().loc["mu", "mu"]), 3)
+    (4, 2.375)
+    """
 
     def __init__(
         self, solved: Equations, variance: Variance, shifts: list[Floats], form: str
@@ -57,10 +74,32 @@ class SandwichResult(Result):
 
     @property
     def n_units(self) -> int:
+        """The number of observations, clusters or periods; with two ways, of their cells."""
         return self._variance.design.n_units
 
     def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
-        """The estimates (`mean`), their standard errors and t intervals."""
+        """The estimates, their standard errors and t intervals.
+
+        Parameters
+        ----------
+        ci_prob
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            An unrounded row for each quantity, with `mean`, `sandwich_se`, `ci_lower` and
+            `ci_upper`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import bayes_ij as bij
+        >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+        >>> table = bij.sandwich(lambda p: y - p["mu"], {"mu": y.mean()}).summary(0.9)
+        >>> table.loc["mu"].round(2).to_dict()
+        {'mean': 4.0, 'sandwich_se': 1.54, 'ci_lower': 0.37, 'ci_upper': 7.63}
+        """
         own = self._record
         lower, upper = own.interval(ci_prob)
         columns = {"mean": own.mean, "sandwich_se": own.se, "ci_lower": lower, "ci_upper": upper}
@@ -109,8 +148,8 @@ def sandwich(
         J, or a function that gives it: a sum over observations, not a mean, and with the prior's
         curvature. By default it is found numerically.
     cluster, strata, freq_weights
-        One value for each observation, as in `ij`. For a fit from a formula, `cluster` and
-        `strata` may name a column.
+        One value for each observation, as in `ij`. `cluster` may be a list of two, for two-way
+        clustering. For a fit from a formula, `cluster`, `strata` and `time` may name a column.
     prior_score
         The gradient of the log prior, where `params` is the posterior mode (Giordano and
         Broderick, Algorithm 1).
@@ -119,7 +158,34 @@ def sandwich(
         delta method.
     small_sample
         Multiply the covariance by G/(G-1) * (N-1)/(N-P), for G units, N observations and P
-        parameters. Without clusters that is HC1.
+        parameters. Without clusters that is HC1. Cosine weights need no G/(G-1), and get none.
+    time
+        The period of each observation, for a series or a panel. Periods that are near may then be
+        correlated, and cosine weights allow for it.
+    lags
+        With `time`: Newey-West weights over this many lags instead (Driscoll-Kraay for a panel).
+
+    Returns
+    -------
+    SandwichResult
+
+    Raises
+    ------
+    InputError
+        If `params` does not solve the equations, J is singular, or the design cannot be used.
+
+    Examples
+    --------
+    The mean of a series that drifts, with independent rows and then with Newey-West weights:
+
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> y = np.sin(np.arange(60) / 3)
+    >>> for design in ({}, {"time": np.arange(60), "lags": 4}):
+    ...     result = bij.sandwich(lambda p: y - p["mu"], {"mu": y.mean()}, **design)
+    ...     print(f"{result.se['mu']:.2f}")
+    0.09
+    0.18
     """
     if is_statsmodels_fit(score):
         if any(given is not None for given in (params, jacobian, freq_weights, prior_score)):
@@ -173,14 +239,12 @@ def sandwich(
         equations = replace(equations, names=names, estimate=values, unnamed=False)
         shifts = shifts @ gradients.T
     factor = (rows.n_units - 1) / (rows.n_units - n_parameters) if small_sample else 1.0
-    names = [way if isinstance(way, str) else getattr(way, "name", None) for way in ways or [time]]
-    units = described(variance, [] if variance.notes and ways else names)
     result = SandwichResult(
         equations,
         variance,
         [term.design.sum_to_units(shifts) * np.sqrt(factor) for term in variance.terms],
         f"({'posterior mode, ' if prior_score else ''}{'with the' if small_sample else 'no'} "
-        f"small-sample factor) from {units.replace(' unit', ' observation', 1)}",
+        f"small-sample factor) from {_units_in_words(variance, ways or [time])}",
     )
     for message in variance.warnings:
         warn(message)
@@ -191,6 +255,14 @@ def sandwich(
         )
     _warn_of_zeros(result.se, np.sqrt(rows.weights @ shifts**2))
     return result
+
+
+def _units_in_words(variance: Variance, given: list[Any]) -> str:
+    if given[0] is None:
+        return counted(variance.design.n_units, "observation")
+    names = [each if isinstance(each, str) else getattr(each, "name", None) for each in given]
+    # Of two nested ways, only one is left.
+    return described(variance, names if len(names) <= len(variance.terms) else [])
 
 
 def _prior_gradient(prior_score: Callable[[Any], Any] | None, equations: Equations) -> Function:
