@@ -1,35 +1,45 @@
 """A joint test that several quantities, or linear combinations of them, have given values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Design, Floats, Ints
+from bayes_ij.core.entries import Slabs
+from bayes_ij.core.robust import MAX_LEVERAGE
+from bayes_ij.core.sensitivity import Sensitivity
+from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.estimates import estimate
 from bayes_ij.posterior.reading import has_flag
-from bayes_ij.results.estimate import Estimate
 from bayes_ij.support.expressions import Reference, parse
 
 _EQUALS = re.compile(r"(?<![<>!=])==?(?![^\[]*\])")
 # With less of its variance than this left by the others, a restriction repeats them.
 _REDUNDANT = 1e-9
+# How far the df of a covariance go from the design's toward those of a variance, by simulation.
+_OVERLAP = 0.1
+# The least eigenvalue of the restrictions' posterior correlation, and the leverage, for a warning.
+_ENTANGLED, _SIZEABLE_LEVERAGE = 0.02, 0.1
 _DOUBTS = ("multilevel", "dependent", "mc_noise", "unconverged", "conditional", "high_leverage")
 
 
 def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> pd.Series:
-    record = estimate(analysis, method)
     texts = _restrictions(analysis, quantities)
     rows = [_linear(analysis, text) for text in texts]
     matrix, constants = np.array([row for row, _ in rows]), np.array([c for _, c in rows])
-    distance = matrix @ record.mean + constants - _values(value, texts)
-    _check_varies(analysis, matrix, texts)
     used = np.flatnonzero(matrix.any(axis=0))
+    _check_varies(analysis.draws.values[:, used], matrix[:, used], texts)
+    analysis, matrix = _narrowed(analysis, used), matrix[:, used]
+    record = estimate(analysis, method)
+    distance = matrix @ record.mean + constants - _values(value, texts)
     size, available = len(texts), analysis.ij.variance.df
     if size > available:
         raise InputError(
@@ -41,9 +51,15 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
     if np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < _REDUNDANT:
         raise InputError(
             f"By the method {method!r}, some combination of {listing(texts)} has no positive "
-            "variance, so there is no test. Test fewer at once, draw more, or use method 'robust'."
+            "variance, so there is no test. Test fewer at once, or draw more"
+            + ("." if method == "robust" else ", or use method 'robust'.")
         )
-    df = _joint_df(record, matrix, available)
+    df = available
+    if method == "robust":
+        leverage, inverse_df, factors = _own_corrections(analysis, matrix)
+        df, distance = _joint_df(inverse_df, available), distance / np.sqrt(factors)
+        if df >= size and leverage.max() > _SIZEABLE_LEVERAGE:
+            _warn_if_entangled(analysis, matrix, texts)
     if df < size:
         raise InputError(
             f"{counted(size, 'restriction')} cannot be tested with {df:.1f} effective degrees of "
@@ -53,7 +69,7 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
         distance / scale @ np.linalg.solve(covariance / np.outer(scale, scale), distance / scale)
     )
     df_den = df - size + 1
-    if flags := [flag for flag in _DOUBTS if has_flag(analysis.table.iloc[used], flag).any()]:
+    if flags := [flag for flag in _DOUBTS if has_flag(analysis.table, flag).any()]:
         warn(f"The test of {listing(texts)} rests on errors that are flagged {listing(flags)}.")
     found = {
         "statistic": statistic / size,
@@ -64,18 +80,83 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
     return pd.Series(found, dtype=float, name=", ".join(texts))
 
 
-def _joint_df(record: Estimate, matrix: Floats, available: float) -> float:
+def _narrowed(analysis: Analysis, used: Ints) -> Analysis:
+    """Without the other quantities, which would cost time and could move the correlations."""
+    draws, left_out = analysis.draws, analysis.left_out
+
+    def narrow(whole: Sensitivity) -> Sensitivity:
+        return replace(
+            whole,
+            term_scores=tuple(each[:, used] for each in whole.term_scores),
+            products=whole.products[used],
+            slabs=whole.slabs and partial(_narrow_slabs, whole.slabs, used),
+            matrices={name: each[np.ix_(used, used)] for name, each in whole.matrices.items()},
+        )
+
+    return replace(
+        analysis,
+        draws=replace(draws, values=draws.values[:, used], names=draws.names[used], variables=()),
+        ij=narrow(analysis.ij),
+        left_out=left_out and replace(left_out, sensitivity=narrow(left_out.sensitivity)),
+        table=analysis.table.iloc[used],
+    )
+
+
+def _narrow_slabs(slabs: Slabs, used: Ints) -> Iterator[tuple[int, Floats]]:
+    return ((sign, slab[used]) for sign, slab in slabs())
+
+
+def _own_corrections(analysis: Analysis, matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each restriction's leverage, its 1 / df, and a further factor on its robust variance.
+
+    The result has these for quantities alone. A contrast starts from its quantities' mean, and
+    moves as far as its scores rest on fewer or more units than theirs do.
+    """
+    rows, variance, scores = analysis.table, analysis.ij.variance, analysis.ij.term_scores[:2]
+    parts = matrix**2 * rows["robust_variance"].to_numpy()
+    parts /= parts.sum(axis=1, keepdims=True)
+    theirs = parts @ _concentration(variance, scores)
+    own = _concentration(variance, [each @ matrix.T for each in scores])
+
+    before = parts @ rows["leverage"].to_numpy()
+    leverage = np.minimum(before + np.maximum(own - theirs, 0), MAX_LEVERAGE)
+    inverse_df = parts @ (1 / rows["robust_df"].to_numpy())
+    # Weights over time cost every quantity the same.
+    shared = 1 / variance.df - 1 / (variance.design.n_units - 1) if variance.time else 0.0
+    moved = shared + (inverse_df - shared) * own / theirs
+    inverse_df = np.clip(moved, np.minimum(inverse_df, 1 / variance.df), 1)
+    return leverage, inverse_df, (1 - before) / (1 - leverage)
+
+
+def _concentration(variance: Variance, scores: Sequence[Floats]) -> Floats:
+    """1 / n, for the n units with normal scores whose shares would be as unequal as these."""
+    designs = [term.design for term in variance.terms[:2]]
+    copies = np.concatenate([design.weights for design in designs])
+    squares = np.concatenate(list(map(Design.centred, designs, scores))) ** 2
+    shares = squares / np.maximum(copies @ squares, np.finfo(float).tiny)
+    unequal = np.maximum(copies @ shares**2, 1 / copies.sum())
+    return np.asarray(unequal / (3 - 2 * unequal))
+
+
+def _joint_df(inverse_df: Floats, available: float) -> float:
     """The df of a Wishart matrix with the same total variance, as in the HTZ test.
 
-    A diagonal entry has its restriction's own df. Units that matter for one restriction need not
-    matter for another, so the entries between them are taken to have more: half way to all.
+    A diagonal entry has its restriction's own df. Units that matter for one restriction seldom
+    matter as much for another, so the entries between them have nearly all of the design's.
     """
-    if np.ndim(record.df) == 0:
-        return float(record.df)
-    parts = matrix**2 * record.variance
-    own = (parts @ (1 / record.df) / parts.sum(axis=1)).mean()
-    size, between = len(matrix), (own + 1 / available) / 2
+    size, own = len(inverse_df), inverse_df.mean()
+    between = min(_OVERLAP * own + (1 - _OVERLAP) / available, own)
     return float((size + 1) / (2 * own + (size - 1) * between))
+
+
+def _warn_if_entangled(analysis: Analysis, matrix: Floats, texts: list[str]) -> None:
+    """A few units may then decide a combination, and no single restriction shows it."""
+    correlation = np.atleast_2d(np.corrcoef(matrix @ analysis.draws.values.T))
+    if np.linalg.eigvalsh(correlation)[0] < _ENTANGLED:
+        warn(
+            f"{listing(texts)} are nearly collinear and rest on few units, so this test may reject "
+            "far too often. Centre or orthogonalise their predictors, or confirm it by a bootstrap."
+        )
 
 
 def _restrictions(analysis: Analysis, quantities: Any) -> list[str]:
@@ -136,11 +217,11 @@ def _values(value: Any, texts: list[str]) -> Floats:
     return values
 
 
-def _check_varies(analysis: Analysis, matrix: Floats, texts: list[str]) -> None:
-    used = np.flatnonzero(matrix.any(axis=0))
-    centred = analysis.draws.centred()[:, used]
-    sizes = np.abs(matrix[:, used]) @ np.linalg.norm(centred, axis=0) + np.finfo(float).tiny
-    left = np.abs(np.diag(np.linalg.qr(centred @ matrix[:, used].T / sizes, mode="r")))
+def _check_varies(draws: Floats, matrix: Floats, texts: list[str]) -> None:
+    centred = draws - draws[0]
+    centred -= centred.mean(axis=0)
+    sizes = np.abs(matrix) @ np.linalg.norm(centred, axis=0) + np.finfo(float).tiny
+    left = np.abs(np.diag(np.linalg.qr(centred @ matrix.T / sizes, mode="r")))
     # Draws that were written as text keep exact relations to about six digits.
     if repeated := [text for text, own in zip(texts, left, strict=False) if own < 1e-4]:
         raise InputError(
