@@ -1,10 +1,13 @@
+import itertools
+
 import numpy as np
+import pandas as pd
 import pytest
 from quick_study import run_quick
 from scipy import integrate, special, stats
 
 from bayes_ij.studies.new_groups import experiment as new_groups
-from bayes_ij.studies.new_groups import model
+from bayes_ij.studies.new_groups import linear_mixed, model
 from bayes_ij.studies.new_groups.sampler import Chains
 
 FAMILIES = ["Gaussian", "Bernoulli", "Poisson"]
@@ -73,9 +76,46 @@ def test_the_truth_leaves_out_the_noise_of_short_chains():
     np.testing.assert_allclose(table["over_truth_mcse"], np.sqrt(41 / 20_000) / 8, rtol=0.06)
 
 
+@pytest.mark.parametrize("factors", [{"a": 2}, {"a": 1, "b": 1}])
+def test_exact_draws_match_generalised_least_squares_over_the_grid(factors):
+    rng = np.random.default_rng(3)
+    a, b = np.divmod(np.arange(30), 5)
+    x, z = rng.normal(size=30), rng.normal(size=6)[a]
+    y = rng.normal(size=6)[a] * (1 + x) + rng.normal(size=5)[b] + rng.normal(size=30)
+    table = pd.DataFrame({"y": y, "x": x, "z": z, "a": a, "b": b})
+    fit = linear_mixed.posterior(linear_mixed.Mixed(table, factors, ("a",)), 20_000, rng)
+
+    X, same_a, same_b = np.column_stack([np.ones(30), x, z]), a == a[:, None], b == b[:, None]
+    correlations = linear_mixed.CORRELATIONS if len(factors) == 1 else [0.0]
+    log_weights, moments = [], []
+    for s, t, r in itertools.product(linear_mixed.RATIOS, linear_mixed.RATIOS, correlations):
+        other = same_a * np.outer(x, x) if len(factors) == 1 else same_b
+        between = same_a * (s * s + r * s * t * (x + x[:, None])) + t * t * other
+        inverse = np.linalg.inv(np.eye(30) + between)
+        information = X.T @ inverse @ X
+        beta = np.linalg.solve(information, X.T @ inverse @ y)
+        residuals = y - X @ beta
+        squares = residuals @ inverse @ residuals
+        volume = np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(information)[1]
+        log_weights.append((volume - 27 * np.log(squares) - s * s - t * t) / 2)
+        variance = squares / 25
+        effect = (s * s + r * s * t * x) * (a == 0) @ inverse @ residuals
+        slope_squared = beta[1] ** 2 + variance * np.linalg.inv(information)[1, 1]
+        moments.append([beta[2], slope_squared, variance * s * s, effect])
+    own = fit["posterior"]
+    draws = [own["b_z"], own["b_x"] ** 2, own["sd_a__Intercept"] ** 2, own["r_a"][:, :, 0, 0]]
+    draws = np.reshape(draws, (4, -1))
+    misses = draws.mean(axis=1) - special.softmax(log_weights) @ moments
+    assert (np.abs(misses) < 4 * stats.sem(draws, axis=1)).all()
+
+
 def test_quick(cli, tmp_path):
     results, _ = run_quick(cli, "new-groups", tmp_path)
     assert len(results.groupby(["family", "design"])) == 9
     main = results.query("design == 'groups of 2 to 20' and quantity == 'intercept'")
     ratio = main.groupby("estimator")["over_exact"].mean()
     assert ratio["ij: same groups"] < 0.75 < ratio["debiased: new groups"] < 1.25
+    coverage = pd.read_csv(tmp_path / "coverage.csv").query("quantity == 'intercept'")
+    width = coverage.pivot_table("width", "design", "estimator")
+    assert len(width) == 4
+    assert (width["robust: new groups"] > 1.5 * width["ij: same groups"]).all()

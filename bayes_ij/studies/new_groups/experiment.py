@@ -11,7 +11,7 @@ from bayes_ij.posterior.api import ij
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
 from bayes_ij.studies.harness.study import Report, Study
-from bayes_ij.studies.new_groups import model
+from bayes_ij.studies.new_groups import intervals, model
 from bayes_ij.studies.new_groups.model import COEFFICIENTS, Family, Groups
 from bayes_ij.studies.new_groups.sampler import Chains
 
@@ -92,6 +92,7 @@ def run(study: Study) -> Report:
 
     tables = [_cell_results(cell, pooled(means, cell), pooled(estimates, cell)) for cell in cells]
     results = pd.concat(tables, ignore_index=True)
+    coverage = intervals.coverage(study)
     n_truth, n_ij = (results[column].unique() for column in ("n_truth_sets", "n_sets"))
     return Report(
         title="Errors under new groups",
@@ -99,11 +100,13 @@ def run(study: Study) -> Report:
             f"{len(cells)} cells of {_N_GROUPS} groups. With {_MAIN}, the truth comes from "
             f"{n_truth[0]:,} data sets and the estimates from {n_ij[0]:,} others; in the other "
             f"cells, from {n_truth[-1]:,} and {n_ij[-1]:,}. Each estimate uses "
-            f"{_CHAINS * size.draws_per_chain:,} draws."
+            f"{_CHAINS * size.draws_per_chain:,} draws. Coverage comes from "
+            f"{coverage['n_sets'].max():,} data sets of {intervals.N_DRAWS:,} exact draws each."
         ),
-        body=_body(results),
+        body=[*_body(results), *intervals.section(coverage)],
         results=results,
-        figures={"new-groups": _figure(results)},
+        figures={"new-groups": _figure(results), "new-groups-coverage": intervals.figure(coverage)},
+        tables={"coverage": coverage},
     )
 
 

@@ -1,0 +1,176 @@
+"""The study's sizes, its run and its report."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ij.errors import IJWarning, InputError
+from bayes_ij.posterior.api import ij
+from bayes_ij.posterior.reading import has_flag
+from bayes_ij.report.canvas import add_legend, new_figure
+from bayes_ij.report.drawing import grouped_estimates
+from bayes_ij.studies.dependent import data
+from bayes_ij.studies.harness.averages import means_with_errors
+from bayes_ij.studies.harness.study import Report, Study
+
+_N_DRAWS = 1000
+_LEVEL = 0.05
+_SLOPES = ["b1", "b2", "b3"]
+_MEANS = {"m0": "b0", **{f"m{arm}": f"b0 + b{arm}" for arm in (1, 2, 3)}}
+Simulate = Callable[[np.random.Generator], pd.DataFrame]
+# The kind of measure, the design, the estimator and the outcome.
+Row = tuple[str, str, str, bool]
+
+
+@dataclass(frozen=True)
+class _Intervals:
+    """The slope's intervals, and the flag, on one kind of data."""
+
+    simulate: Simulate
+    # The arguments of `ij` that allow for the dependence, by the name of their row.
+    designs: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def rows(self, name: str, rng: np.random.Generator) -> list[Row]:
+        table = self.simulate(rng)
+        draws, log_lik = data.posterior(table, _N_DRAWS, rng)
+        plain = ij(draws, log_lik=log_lik).summary()
+        rows = [("flag", name, "dependent", has_flag(plain, "dependent").any())]
+        for label, design in self.designs.items():
+            own = ij(draws, "b1", log_lik=log_lik, table=table, **design).summary()
+            covered = {
+                "ij: independent rows": _covers(plain, "ci"),
+                "ij": _covers(own, "ci"),
+                "robust": _covers(own, "robust"),
+            }
+            rows += [("coverage", f"{name}, {label}", *each) for each in covered.items()]
+        return rows
+
+
+def _covers(summary: pd.DataFrame, interval: str) -> bool:
+    """A negative variance gives no interval, which counts as a miss."""
+    lower, upper = (summary.at["b1", f"{interval}_{end}"] for end in ("lower", "upper"))
+    return bool(lower <= data.TRUE_COEFFICIENT <= upper)
+
+
+@dataclass(frozen=True)
+class _Tests:
+    """Tests of true hypotheses, with one kind of predictors."""
+
+    predictors: str
+    # More restrictions and their value, by the name of their row.
+    contrasts: dict[str, tuple[list[str], float]] = field(default_factory=dict)
+
+    def rows(self, name: str, rng: np.random.Generator) -> list[Row]:
+        table = data.clusters(rng, self.predictors)
+        draws, log_lik = data.posterior(table, _N_DRAWS, rng)
+        means = _MEANS if self.predictors == "arms" else None
+        result = ij(draws, _SLOPES, quantities=means, log_lik=log_lik, cluster=table["cluster"])
+        rows: list[Row] = []
+        for label, test in {name: (_SLOPES, data.TRUE_COEFFICIENT), **self.contrasts}.items():
+            with warnings.catch_warnings(record=True) as issued:
+                warnings.simplefilter("always", IJWarning)
+                try:
+                    robust = result.test(*test)["p_value"]
+                except InputError:
+                    robust = np.nan
+            rows += [
+                ("size", label, "ij", result.test(*test, method="ij")["p_value"] < _LEVEL),
+                ("size", label, "robust", robust < _LEVEL),
+                ("test", label, "refused", np.isnan(robust)),
+                ("test", label, "collinear", any("collinear" in str(w.message) for w in issued)),
+            ]
+        return rows
+
+
+_BY_TIME = {"cosines": {"time": "period"}, "4 lags": {"time": "period", "lags": 4}}
+_EQUAL = (["b1 - b2", "b2 - b3"], 0.0)
+_CASES: dict[str, _Intervals | _Tests] = {
+    "40 firms by 12 years": _Intervals(
+        data.firms_and_years, {"two-way": {"cluster": ["firm", "year"]}}
+    ),
+    "AR(1), T = 200": _Intervals(data.series, _BY_TIME),
+    "5 firms, T = 100": _Intervals(data.long_panel, {"cosines": _BY_TIME["cosines"]}),
+    "independent, n = 200": _Intervals(data.independent),
+    "independent, a skewed trend": _Intervals(data.independent_with_a_trend),
+    "cluster-level": _Tests("between", {"cluster-level, 2 contrasts": _EQUAL}),
+    "within clusters": _Tests("within"),
+    "one of each kind": _Tests("mixed"),
+    "3 dummies": _Tests(
+        "arms",
+        {"4 means, 3 contrasts": ([f"m{arm} - m0" for arm in (1, 2, 3)], data.TRUE_COEFFICIENT)},
+    ),
+    "cluster-level cubic": _Tests("cubic"),
+}
+_HEADINGS = {
+    "ij: independent rows": "As independent rows",
+    "ij": "IJ",
+    "robust": "Robust",
+    "dependent": "Flagged",
+    "refused": "Refused",
+    "collinear": "Warned as collinear",
+}
+
+
+def run(study: Study) -> Report:
+    n_batches, n_sets = study.pick(quick=(1, 3), default=(20, 100), full=(200, 100))
+    cases = {(name, k): name for k in range(n_batches) for name in _CASES}
+    done = study.map("data sets", partial(_batch, n_sets), cases)
+    keys = ["measure", "design", "estimator"]
+    rows = pd.DataFrame([row for batch in done.values() for row in batch], columns=[*keys, "rate"])
+    results = means_with_errors(rows.astype({"rate": float}), keys)
+    return Report(
+        title="Panels, time series and joint tests",
+        size=f"{n_batches * n_sets:,} data sets for each design, with {_N_DRAWS:,} exact draws.",
+        body=_body(results),
+        results=results.assign(n_sets=n_batches * n_sets),
+        figures={"dependent": _figure(results)},
+    )
+
+
+def _batch(n_sets: int, name: str, seed: int) -> list[Row]:
+    rng = np.random.default_rng(seed)
+    return [(*row[:3], bool(row[3])) for _ in range(n_sets) for row in _CASES[name].rows(name, rng)]
+
+
+def _table(results: pd.DataFrame, *measures: str) -> pd.DataFrame:
+    rows = results[results["measure"].isin(measures)].set_index("design")
+    texts = rows["rate"].combine(rows["rate_mcse"], "{:.3f} ± {:.3f}".format)
+    columns = {_HEADINGS[k]: own for k, own in texts.groupby(rows["estimator"].values, sort=False)}
+    return pd.DataFrame(columns, rows.index.unique()).rename_axis("Design")
+
+
+def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
+    return [
+        "Every model is a normal regression that takes its rows to be independent. Entries are "
+        "shares of the data sets, with one Monte Carlo error.",
+        "## Coverage of 95% intervals for the slope",
+        "With firms and years, predictor and error each add a firm's, a year's and a row's own "
+        "noise. In the series both are AR(1) at 0.7, and the 5 firms share half of such a series.",
+        _table(results, "coverage"),
+        f"## Size of a 5% joint test with {data.N_CLUSTERS} clusters",
+        "Three slopes are tested at their true values, or contrasts of them. Clusters have 5 to 15 "
+        "rows and an intraclass correlation of 0.3. A refusal counts as no rejection.",
+        _table(results, "size", "test"),
+        "## The flag dependent",
+        "The share of fits in which any quantity has it, when no design is given.",
+        _table(results, "flag"),
+    ]
+
+
+def _figure(results: pd.DataFrame) -> Any:
+    figure, axes = new_figure(1, 2, panel=(5.4, 3.4))
+    panels = {
+        "coverage": ("Coverage of 95% intervals", 1 - _LEVEL),
+        "size": (f"Size of a 5% joint test, {data.N_CLUSTERS} clusters", _LEVEL),
+    }
+    for ax, (measure, (title, nominal)) in zip(axes, panels.items(), strict=True):
+        rows = results[results["measure"] == measure]
+        grouped_estimates(ax, rows, "design", "rate", "rate_mcse", reference=nominal)
+        ax.set(title=title, xlabel="Share of data sets, ±2 errors")
+    add_legend(figure, columns=3)
+    return figure
