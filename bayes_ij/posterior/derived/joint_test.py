@@ -155,7 +155,7 @@ def _warn_if_entangled(analysis: Analysis, matrix: Floats, texts: list[str]) -> 
     if np.linalg.eigvalsh(correlation)[0] < _ENTANGLED:
         warn(
             f"{listing(texts)} are nearly collinear and rest on few units, so this test may reject "
-            "far too often. Centre or orthogonalise their predictors, or confirm it by a bootstrap."
+            "far too often. Test them one at a time, or confirm the result by refitting."
         )
 
 
