@@ -9,7 +9,7 @@ from bayes_ij.core.design import Floats
 from bayes_ij.errors import listing
 from bayes_ij.posterior.flags.mismatch.missing_terms import idle_parameters, unused_terms
 from bayes_ij.posterior.flags.mismatch.surface import Shape, within_chains
-from bayes_ij.posterior.flags.mismatch.witnesses import Case, stored_log_prior
+from bayes_ij.posterior.flags.mismatch.witnesses import Case, parameter_values, stored_log_prior
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class _Limits:
 _STORED, _WEIGHTED, _LINE = _Limits(6, 0.5, 0.3), _Limits(6, 0.15, 0.1), _Limits(2.5, 0.15, 0.1)
 _ERRORS = 4
 _MIN_EFFECTIVE_DRAWS, _MAX_WEIGHED = 40, 1000
-# How far a prior's centre may be from the draws, in its own sds: unseen, and seen in a stored lp.
-_PRIOR_CONFLICT, _MAX_CONFLICT = 10, 40
+# How far a prior's centre may be from the draws, in its own sds.
+_PRIOR_CONFLICT = 10
 
 _REWRITE = (
     "Compare the line with the model: each term and predictor, the link, the family, an sd for a "
@@ -89,7 +89,10 @@ def _entanglement(case: Case) -> float:
     """
     if case.lp is None or len(case.surface) < 2:
         return np.nan
-    return case.surface.not_additive(case.lp - case.log_lik) * len(case.fit.log_lik.labels)
+    # CmdStan prints as few as 6 digits.
+    rounding = (1e-5 * float(np.abs(case.lp).max())) ** 2 / 4
+    left = case.surface.not_additive(case.lp - case.log_lik) - rounding
+    return left * len(case.fit.log_lik.labels)
 
 
 def _is_prior(case: Case) -> bool:
@@ -98,11 +101,13 @@ def _is_prior(case: Case) -> bool:
         return False
     # Other outcomes in a logistic or Poisson model differ by a sum too, but by a straight one.
     rest = case.surface.shape(case.log_lik - case.lp)
-    return bool(rest.slope @ rest.slope < _MAX_CONFLICT**2 * -np.trace(rest.curvature))
+    beyond_zero = rest.slope + rest.curvature @ case.surface.centre
+    least = min(rest.slope @ rest.slope, beyond_zero @ beyond_zero)
+    return bool(least < (1.5 * _PRIOR_CONFLICT) ** 2 * -np.trace(rest.curvature))
 
 
 def _departs_from_lp(case: Case) -> bool:
-    if case.lp is None or not case.is_small:
+    if case.lp is None or not case.is_small or case.surface.oddness.max() > 2.5:
         return False
     prior = stored_log_prior(case.fit, case.rows)
     rest = case.surface.shape(case.lp - case.log_lik - (0 if prior is None else prior))
@@ -116,22 +121,33 @@ def _idle(case: Case) -> str:
     return f"hardly depends on {listing(idle)}, as when a predictor has other units" * bool(idle)
 
 
+def _log_sd(case: Case) -> Floats:
+    """Zero for the effects in a line, which are no scales."""
+    is_effect = [case.is_line and case.sizes[name] > 4 for name in case.surface.names]
+    return np.where(is_effect & ~case.surface.is_positive, 0.0, case.surface.log_sd)
+
+
 def _excess(case: Case) -> str:
     """A likelihood cannot hold more information than the posterior that it is part of."""
     surface, shape, limits = case.surface, case.shape, _limits(case)
     share = np.minimum(np.diag(shape.curvature), shape.moment)
     # A slope along a scale's log is a curve along the scale.
-    bend = 2 * np.abs(shape.slope) * surface.log_sd
+    bend = 2 * np.abs(shape.slope) * _log_sd(case)
     error = np.sqrt(surface.variance_error**2 + 2 * shape.noise)
     found = share > 1 + limits.excess + bend + _ERRORS * error
+    # An excess that all directions share shows sooner.
+    over = np.where(surface.is_normal, share - 1 - limits.excess - bend, 0)
+    if over.sum() > _ERRORS * np.linalg.norm(error[surface.is_normal]):
+        found |= over > 0
     if case.lp is not None and surface.shape(case.lp).unexplained < 0.5:
         rest = surface.shape(case.log_lik - case.lp)
         over = np.minimum(np.diag(rest.curvature), rest.moment)
-        bend = 2 * np.abs(rest.slope) * surface.log_sd
+        own_bend = 2 * np.abs(rest.slope) * _log_sd(case)
         found |= (share > 1) & (
-            over > limits.excess_by_lp + bend + _ERRORS * (2 * rest.noise) ** 0.5
+            over > limits.excess_by_lp + own_bend + _ERRORS * (2 * rest.noise) ** 0.5
         )
-    if not (found := found & surface.is_normal).any():
+    clear = (surface.oddness < 2.5) & (share > 2 + bend + _ERRORS * error)
+    if not (found := (found & surface.is_normal) | clear).any():
         return ""
     worst = int(np.argmax(share * found))
     return (
@@ -184,10 +200,13 @@ def _pull(case: Case) -> str:
     if case.lp is not None and not case.is_line:
         room = 2 * within_chains(case.lp, len(case.rows)).var()
     # With many effects, their fit moves with each scale.
-    may_scale = np.array([case.sizes[name] <= 4 for name in surface.names], dtype=bool)
-    through_scales = 3 * min(shape.unexplained, room) * surface.log_sd
+    through_scales = 3 * min(shape.unexplained, room) * _log_sd(case)
     if case.is_line:
-        allowed = through_scales * (may_scale | surface.is_positive)
+        allowed = through_scales
+        if not _scales_effects(case):
+            # Only the scale of the data is left, which the effects' noise moves by this much.
+            most = count / np.sqrt(len(case.fit.log_lik.labels))
+            allowed = np.where(surface.is_normal, np.minimum(allowed, most), allowed)
         limit = np.sqrt(_LINE.pull**2 + len(surface) / 2)
     else:
         direction = shape.slope / np.linalg.norm(shape.slope)
@@ -208,6 +227,13 @@ def _pull(case: Case) -> str:
     own = np.abs(surface.root @ shape.slope)
     most = f", most of all in {surface.names[own.argmax()]}" if own.max(initial=0) > 2 else ""
     return f"pulls {size(shape):,.0f} posterior sds away from the draws{most}"
+
+
+def _scales_effects(case: Case) -> bool:
+    """Whether a line seems to hold standardised effects, and so to multiply them by a scale."""
+    vectors = ({name: size} for name, size in case.sizes.items() if size > 4)
+    values = (parameter_values(case.fit, each, case.rows[:, ::10], 100)[0] for each in vectors)
+    return any(each.size and 0.7 < np.square(each).mean() < 1.4 for each in values)
 
 
 def _deficit(case: Case) -> str:

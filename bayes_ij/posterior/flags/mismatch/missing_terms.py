@@ -26,6 +26,7 @@ from bayes_ij.posterior.structure import per_observation_variables
 
 _MAX_UNUSED = 30
 _PREDICTION = re.compile(r"pred|rep|new|tilde|sim|ppc|ppd|prior|r_?2|rsq|mis|imput", re.IGNORECASE)
+_LOCATION = re.compile(r"mu|mean|bar|gamma|hyper", re.IGNORECASE)
 _SCALE = re.compile(r"sd|sig|tau|scale|var|prec|lam|omega|kappa|cor|rho|chol|icc|^L", re.IGNORECASE)
 
 
@@ -51,7 +52,7 @@ def unused_terms(fit: Fit, used: dict[str, int], rows: Ints, lp: Floats | None) 
     vectors = [known[:, np.equal(known_names, name)] for name, size in used.items() if size > 2]
     is_scale = _are_scales(values, names, vectors) & (free > 0.05)
     log_scales = np.log(values[:, is_scale & (values.min(axis=0) > 0)])
-    # Beside an intercept, effects have the mean zero, and so no hyperparameters but their scales.
+    # Beside an intercept, effects mostly have the mean zero, and only scales as hyperparameters.
     has_intercept = any("intercept" in name.lower() and size == 1 for name, size in used.items())
 
     def is_term(j: int) -> bool:
@@ -60,7 +61,10 @@ def unused_terms(fit: Fit, used: dict[str, int], rows: Ints, lp: Floats | None) 
             return False
         if vectors and size > 1 and (not has_intercept or size in used.values() or free[j] < 0.5):
             return False
-        if vectors and not has_intercept and _locates_effects(square, free[j], log_scales):
+        gaps = (abs(each.mean() - values[:, j].mean()) for each in vectors)
+        is_central = any(gap < values[:, j].std() / 2 for gap in gaps)
+        may_locate = not has_intercept or is_central or _LOCATION.search(names[j])
+        if vectors and may_locate and _locates_effects(square, free[j], log_scales):
             return False
         # A prediction is free too, but leaves the sampler's density alone.
         return lp is None or bool(-square @ within_chains(lp, len(rows)) / len(square) > 0.4)

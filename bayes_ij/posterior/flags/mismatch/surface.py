@@ -60,13 +60,12 @@ class Surface:
         self.names, self.n_chains = [names[j] for j in kept], n_chains
         self._values = values[:, kept]
         self.root = np.linalg.cholesky(self.correlation)
-        self.z = centred[:, kept] @ np.linalg.inv(self.root).T
+        whitening, mean = np.linalg.inv(self.root).T, values.mean(axis=0)[kept]
+        self.z, self.centre = centred[:, kept] @ whitening, mean / sd[kept] @ whitening
         self.squares = self.z * self.z
         self.is_positive = (values.min(axis=0) > 0)[kept]
         # If the parameter is a scale, or the log of one: about the sd of that log.
-        self.log_sd = np.minimum(
-            sd[kept] / np.where(self.is_positive, values.mean(axis=0)[kept], 1), 1
-        )
+        self.log_sd = np.minimum(sd[kept] / np.where(self.is_positive, mean, 1), 1)
         size = len(kept)
         self.has_products = size <= _MAX_FOR_PRODUCTS and size * (
             size + 3
@@ -82,11 +81,16 @@ class Surface:
         return len(self.names)
 
     @cached_property
-    def is_normal(self) -> NDArray[np.bool_]:
-        """By skewness and kurtosis. Only there does curvature measure information."""
+    def oddness(self) -> Floats:
+        """The skewness or kurtosis of each direction, where 1 is as much as passes for normal."""
         size = len(self)
         skewness, spread = np.diag(self._gram[:size, size:]), np.diag(self._gram)[size : 2 * size]
-        return np.asarray((np.abs(skewness) < 0.6) & (spread > 1.4) & (spread < 3))
+        return np.asarray(np.maximum(np.abs(skewness) / 0.6, np.abs(np.log(spread / 2)) / 0.4))
+
+    @property
+    def is_normal(self) -> NDArray[np.bool_]:
+        """Only there does curvature measure information closely."""
+        return self.oddness < 1
 
     @cached_property
     def variance_error(self) -> Floats:
@@ -109,6 +113,7 @@ class Surface:
         """The variance that is left by the best sum of smooth functions of single parameters."""
         standard = (self._values - self._values.mean(axis=0)) / self._values.std(axis=0)
         terms = [np.ones((len(values), 1)), np.log(self._values[:, self.is_positive])]
+        terms += [np.log1p(-self._values[:, self._values.max(axis=0) < 1]), np.abs(self._values)]
         terms += [standard, squares := standard * standard, squares * standard, squares * squares]
         design, centred = np.concatenate(terms, axis=1), values - values.mean()
         return float(np.var(centred - design @ np.linalg.lstsq(design, centred, rcond=1e-11)[0]))

@@ -87,7 +87,7 @@ def make_case(evidence: Evidence) -> Case | None:
     if not len(surface) or not 1e-12 < shape.variance < np.inf:
         return None
     # NumPyro stores the negative.
-    if lp is not None and surface.shape(lp).moment.sum() < 0:
+    if lp is not None and within_chains(lp, len(rows)) @ surface.squares.sum(axis=1) > 0:
         lp = -lp
     slowness = float(correlation_time(within_chains(log_lik, len(rows)))[0])
     return Case(evidence, fit, rows, sizes, surface, log_lik, shape, lp, slowness)
