@@ -12,6 +12,8 @@ from bayes_ij.core.design import Design, Floats, make_design, one_each
 from bayes_ij.core.periods import TimeWeights, as_periods, calendar
 from bayes_ij.errors import InputError, counted
 
+_SHORT_PANEL = 50
+
 
 @dataclass(frozen=True)
 class Term:
@@ -144,7 +146,7 @@ def _two_way(labels: pd.Index, designs: list[Design], freq_weights: Any, power: 
     else:
         in_a, in_b = np.divmod(cells.labels.to_numpy(), width)
         pairs = zip(designs[0].labels[in_a], designs[1].labels[in_b], strict=True)
-        cells = replace(cells, labels=pd.Index(list(pairs), tupleize_cols=False))
+        cells = replace(cells, labels=pd.Index([f"{first}, {second}" for first, second in pairs]))
     return Variance((*(Term(design, power) for design in designs), Term(cells, power, sign=-1)))
 
 
@@ -165,6 +167,11 @@ def _over_time(
             "fewer, or leave lags out for cosine weights."
         )
     notes, warnings = [], []
+    if design.unit_of is not None and len(position) < _SHORT_PANEL:
+        notes.append(
+            "time does not allow for effects that last, such as a firm's, unless the model has "
+            "them. In a short panel, give the firm and the period as two clusters."
+        )
     if gaps := weights.span - len(position):
         text = f"time has steps of {step}, and {gaps:,} of its {weights.span:,} periods are gaps."
         if lags and gaps > len(position):
@@ -181,7 +188,8 @@ def ways_of_clustering(cluster: Any, shape: tuple[int, ...], size: int) -> list[
     """One entry for each way. A list with an entry for each of the `size` observations is one."""
     if cluster is None:
         return []
-    if isinstance(cluster, pd.DataFrame | np.ndarray) and cluster.shape == (size, 2) != shape:
+    is_table = isinstance(cluster, pd.DataFrame | np.ndarray) and cluster.shape != shape
+    if is_table and cluster.shape in [(size, ways) for ways in range(2, 5)]:
         return (
             [column for _, column in cluster.items()] if hasattr(cluster, "items") else [*cluster.T]
         )

@@ -18,7 +18,7 @@ _WELL_BELOW_ONE = 0.75
 
 
 def has_flag(table: pd.DataFrame, flag: str) -> pd.Series:
-    return table["flags"].str.split(",").map(lambda flags: flag in flags).astype(bool)
+    return pd.Series([flag in row.split(",") for row in table["flags"].tolist()], table.index, bool)
 
 
 def verdicts(analysis: Analysis) -> pd.DataFrame:

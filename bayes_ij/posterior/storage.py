@@ -12,6 +12,7 @@ Format 1 has no periods, ways or robust statistics, and a description without th
 """
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -110,6 +111,14 @@ def _encoded(labels: pd.Index) -> dict[str, Any]:
         return {"kind": "positions", "size": len(labels)}
     if isinstance(labels, pd.DatetimeIndex) and labels.tz is None:
         return {"kind": "times", "values": label_texts(labels)}
+    if isinstance(labels, pd.DatetimeIndex):
+        return {
+            "kind": "times",
+            "values": label_texts(labels.tz_convert(None)),
+            "zone": str(labels.tz),
+        }
+    if isinstance(labels, pd.PeriodIndex):
+        return {"kind": "periods", "values": labels.asi8.tolist(), "freq": labels.freqstr}
     values = [
         value if isinstance(value, str | int | float) else text
         for value, text in zip(labels.tolist(), label_texts(labels), strict=True)
@@ -120,6 +129,14 @@ def _encoded(labels: pd.Index) -> dict[str, Any]:
 def _decoded(encoded: dict[str, Any]) -> pd.Index:
     if encoded["kind"] == "positions":
         return pd.RangeIndex(encoded["size"])
+    if encoded["kind"] == "periods":
+        return pd.PeriodIndex.from_ordinals(encoded["values"], freq=encoded["freq"])
+    if "zone" in encoded:
+        times = pd.DatetimeIndex(encoded["values"], tz="UTC")
+        # A zone with no standard name is lost, and the instants are not.
+        with suppress(KeyError, ValueError):
+            times = times.tz_convert(encoded["zone"])
+        return times
     return (pd.DatetimeIndex if encoded["kind"] == "times" else pd.Index)(encoded["values"])
 
 

@@ -96,3 +96,20 @@ def test_saving_never_overwrites_the_fit(tmp_path):
 def test_a_result_can_be_sent_between_processes():
     result = FIT.ij(jackknife=True)
     assert_same(pickle.loads(pickle.dumps(result)), result)  # noqa: S301
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        pd.date_range("2024-03-01", periods=40, tz="Europe/Oslo"),
+        pd.period_range("2001Q1", periods=40, freq="Q"),
+    ],
+    ids=["zoned", "quarters"],
+)
+def test_periods_keep_their_labels(periods, tmp_path):
+    result = regression(n=40, draws=100).ij(time=periods)
+    result.to_netcdf(tmp_path / "result.nc")
+    loaded = bij.load(tmp_path / "result.nc")
+    assert list(loaded.most_influential("sigma").index) == list(
+        result.most_influential("sigma").index
+    )
