@@ -67,7 +67,11 @@ def unused_terms(fit: Fit, used: dict[str, int], rows: Ints, lp: Floats | None) 
         if vectors and may_locate and _locates_effects(square, free[j], log_scales):
             return False
         # A prediction is free too, but leaves the sampler's density alone.
-        return lp is None or bool(-square @ within_chains(lp, len(rows)) / len(square) > 0.4)
+        if lp is None:
+            return True
+        products = -square * within_chains(lp, len(rows))
+        error = products.std() * np.sqrt(correlation_time(square)[0] / len(square))
+        return bool(products.mean() > min(0.4, 1 - 3 * error))
 
     votes: dict[str, list[bool]] = {}
     for j, name in enumerate(names):

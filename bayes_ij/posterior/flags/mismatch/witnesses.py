@@ -96,7 +96,7 @@ def make_case(evidence: Evidence) -> Case | None:
 def _sample_rows(fit: Fit) -> Ints | None:
     """(chain, draw) rows to look at, past any warm-up that was left in. None if too few."""
     lengths = fit.kept.sum(axis=1)
-    long = np.flatnonzero(lengths >= max(_MIN_CHAIN_LENGTH, lengths.max() // 2))[:_MAX_CHAINS]
+    long = np.flatnonzero(lengths >= max(_MIN_CHAIN_LENGTH, int(lengths.max()) // 2))[:_MAX_CHAINS]
     if not len(long):
         return None
     length = int(lengths[long].min())
