@@ -1,9 +1,10 @@
-# `make demo` and `make test` each set up what they need in an environment of their own.
+# `make demo`, `make test` and `make docs` each set up what they need in an environment of their own.
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= auto
+SITE := build/site
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs clean
 
 demo: $(VENV)-demo/installed
 	@$(VENV)-demo/bin/bayes-ij summarize examples/engel.nc
@@ -17,11 +18,18 @@ lint: $(VENV)/installed
 	$(VENV)/bin/mypy --cache-dir $(VENV)/mypy
 	$(VENV)/bin/lint-imports --no-cache
 
+docs: $(VENV)-docs/installed
+	@rm -rf $(SITE) docs/api
+	$(VENV)-docs/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs/site \
+		--doctree-dir $(VENV)-docs/doctrees --fresh-env . $(SITE)
+	@echo "Open $(SITE)/index.html"
+
 clean:
-	rm -rf $(VENV) $(VENV)-demo
+	rm -rf $(VENV) $(VENV)-demo $(VENV)-docs $(SITE) docs/api
 
 $(VENV)/installed: EXTRAS = [test,lint]
-$(VENV)/installed $(VENV)-demo/installed: pyproject.toml
+$(VENV)-docs/installed: EXTRAS = [docs]
+$(VENV)/installed $(VENV)-demo/installed $(VENV)-docs/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("bayes-ij needs Python 3.11 or later: make PYTHON=python3.11 ...")'
 	@echo "Installing into $(@D) ..."
 	@$(PYTHON) -m venv $(@D)

@@ -34,7 +34,7 @@ def _every_pair(left: Floats, right: Floats) -> Floats:
 
 
 class EnsembleResult(Result):
-    """An ensemble's predictions with their sampling variance."""
+    """An ensemble's predictions with their sampling variance, from `ensemble_variance`."""
 
     def __init__(self, members: Members) -> None:
         self._labels = members.labels.to_flat_index().rename("quantity")
@@ -54,6 +54,7 @@ class EnsembleResult(Result):
 
     @property
     def n_units(self) -> int:
+        """The number of units that the members were drawn from."""
         return self._resamples.n_units
 
     @property
@@ -64,21 +65,81 @@ class EnsembleResult(Result):
     def variance(self, method: str = "debiased") -> pd.Series:
         """The sampling variance that an infinite ensemble would have. It is never clipped.
 
-        `method` is "ij", "jackknife" or "regression", the three uncorrected forms; "jab", the
-        jackknife-after-bootstrap; or the IJ less its Monte Carlo bias: "peng" (their 3.17),
-        "wager" (their 3.18, as in forestci) or "debiased" (exactly unbiased).
+        Parameters
+        ----------
+        method
+            "ij", "jackknife" or "regression", the three uncorrected forms; "jab", the
+            jackknife-after-bootstrap; or the IJ less its Monte Carlo bias: "peng" (their 3.17),
+            "wager" (their 3.18, as in forestci) or "debiased" (exactly unbiased).
+
+        Returns
+        -------
+        pandas.Series
+            One variance for each prediction.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import bayes_ij as bij
+        >>> counts = np.random.default_rng(0).multinomial(20, [1 / 20] * 20, size=4000)
+        >>> result = bij.ensemble_variance(counts @ np.arange(20) / 20, counts)
+        >>> print(f"{result.variance().item() ** 0.5:.1f}")
+        1.3
         """
         if method not in self._variances:
             self._variances[method] = _alike(self._centred, self._applied(method))
         return pd.Series(self._variances[method], index=self._labels, name=method, copy=True)
 
     def cov(self, method: str = "debiased") -> pd.DataFrame:
-        """The covariance of the predictions: `variance`, plus that from having only B members."""
+        """The covariance of the predictions: `variance`, plus that from having only B members.
+
+        Parameters
+        ----------
+        method
+            As for `variance`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (prediction, prediction).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import bayes_ij as bij
+        >>> counts = np.random.default_rng(0).multinomial(20, [1 / 20] * 20, size=4000)
+        >>> result = bij.ensemble_variance(counts @ np.arange(20) / 20, counts)
+        >>> bool(result.cov().iat[0, 0] > result.variance().item())
+        True
+        """
         own = self._estimate(method)
         return own.labelled(own.covariance())
 
     def summary(self, ci_prob: float = 0.95, method: str = "debiased") -> pd.DataFrame:
-        """One row for each prediction. `method` sets `ensemble_se` and the interval."""
+        """The predictions with their errors and intervals.
+
+        Parameters
+        ----------
+        ci_prob
+            The intervals' probability.
+        method
+            The variance behind `ensemble_se` and the interval, as for `variance`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each prediction. Report `ensemble_se`. `members_needed` is the size at which
+            its Monte Carlo error would be tolerable.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import bayes_ij as bij
+        >>> counts = np.random.default_rng(0).multinomial(20, [1 / 20] * 20, size=4000)
+        >>> result = bij.ensemble_variance(counts @ np.arange(20) / 20, counts)
+        >>> result.summary()[["mean", "ensemble_se"]].round(1).to_numpy().tolist()
+        [[9.5, 1.3]]
+        """
         own, debiased = self._estimate(method), root(self._variances["debiased"])
         lower, upper = own.interval(ci_prob)
         columns = {
@@ -198,7 +259,7 @@ class EnsembleResult(Result):
 def ensemble_variance(predictions: Any, counts: Any) -> EnsembleResult:
     """The sampling variance of the mean of B members, each fitted to a resample of N units.
 
-    With s a member's prediction and w_n the number of times that it drew unit n,
+    With s a member's prediction and w_n the number of times that it drew unit n, ::
 
         variance = sum_n Cov(s, w_n)^2,
 
@@ -212,6 +273,21 @@ def ensemble_variance(predictions: Any, counts: Any) -> EnsembleResult:
         bagging estimator, whose predictions or class probabilities are taken.
     counts
         (member, unit) counts; or, with a scikit-learn ensemble, the X to predict from.
+
+    Returns
+    -------
+    EnsembleResult
+
+    Examples
+    --------
+    A bagged mean of 0, 1, ..., 19, whose standard error is sqrt(33.25 / 20) = 1.29:
+
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> counts = np.random.default_rng(0).multinomial(20, [1 / 20] * 20, size=4000)
+    >>> result = bij.ensemble_variance(counts @ np.arange(20) / 20, counts)
+    >>> print(f"{result.se.item():.1f}")
+    1.3
     """
     read = from_scikit_learn if is_estimator(predictions) else from_arrays
     result = EnsembleResult(read(predictions, counts))

@@ -102,7 +102,7 @@ def fdp_regression(
 
     Examples
     --------
-    The Bayesian bootstrap, for noise that grows with |x|. For this slope HC0 gives the standard
+    The Bayesian bootstrap, for noise that grows with abs(x). For this slope HC0 gives the standard
     error 0.075, and a model of constant variance only 0.043.
 
     >>> import numpy as np

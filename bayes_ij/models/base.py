@@ -339,7 +339,7 @@ class _PymcProgram:
     def model(self, weights: Floats) -> Any:
         pm, unit = import_pymc(), self.prepared.unit_dim
         with pm.Model(coords={**self.prepared.coords, unit: self.prepared.units}) as model:
-            log_lik = self.template._pymc_log_lik(pm, self.prepared)
+            log_lik = self.template._pymc_log_lik(pm, self.prepared)  # noqa: SLF001
             if self.with_log_lik:
                 pm.Deterministic("log_lik", log_lik, dims=unit)
             pm.Potential("weighted_log_lik", (pm.Data(WEIGHTS, weights, dims=unit) * log_lik).sum())

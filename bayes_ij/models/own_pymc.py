@@ -49,13 +49,38 @@ def refit_pymc(
     warmup: int = 1000,
     target_accept: float = 0.8,
 ) -> Refit:
-    """A `fit(weights, seed)` for a PyMC model, which is compiled once and left as it is.
+    """A fit function for `bootstrap` and `jackknife`, from your own PyMC model.
 
-    The weights multiply the elements of the observed variable's log-likelihood. `log_lik` names
-    other or fewer variables: observed ones, or Potentials with an element for each observation.
-    Several need `combine`, and are paired as in `ij`. So is `cluster`: an array, a Series, or the
-    name of a `pm.Data` or a dimension. The estimates are the posterior means of `var_names` and
-    `quantities`, by default of everything.
+    Parameters
+    ----------
+    model
+        A model with continuous parameters. A copy is weighted, and compiled once.
+    log_lik
+        What the weights multiply, by default the observed variables' log-likelihoods: the names
+        of observed variables, or of Potentials with an element for each observation.
+    combine
+        For several of those, "sum" or "stack". They are paired as in `ij`.
+    cluster
+        An array, a Series, or the name of a `pm.Data` or a dimension. A unit is then a cluster.
+    var_names, quantities
+        As for `ij`. By default, everything.
+    chains, draws, warmup, target_accept
+        The sampler's settings for each refit. `draws` and `warmup` are for each chain.
+
+    Returns
+    -------
+    callable
+        ``fit(weights, seed)``, which returns posterior means and has `n_units` and `units`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import bayes_ij as bij
+    >>> with pm.Model() as model:
+    ...     y = pm.Normal("y", pm.Flat("mu"), 1, observed=[1.0, 3.0, 8.0])
+    >>> fit = bij.models.refit_pymc(model, chains=2, warmup=200)
+    >>> round(fit([1, 1, 0], seed=0)["mu"])
+    2
     """
     pm = import_pymc()
     import cloudpickle

@@ -40,12 +40,42 @@ def refit_stan(
     warmup: int = 1000,
     target_accept: float = 0.8,
 ) -> Refit:
-    """A `fit(weights, seed)` for a Stan program that multiplies each log-likelihood by a weight.
+    """A fit function for `bootstrap` and `jackknife`, from your own Stan program.
 
-    `data`, a dict or a JSON file, holds the weights of the original fit (usually all 1) under
-    `weights_name`; those of each refit multiply them. `cluster` is an array, or the name of one
-    in `data`. The estimates are the posterior means of `var_names` and `quantities`, by default
-    of everything but `log_lik`.
+    Parameters
+    ----------
+    stan_file
+        A program that multiplies each observation's log-likelihood by a weight from its data.
+    data
+        A dict or a JSON file. It holds the weights of the original fit, usually all 1, which
+        those of each refit multiply.
+    weights_name
+        The weights' name in the program and in `data`.
+    cluster
+        An array, or the name of one in `data`. A unit is then a whole cluster.
+    backend
+        "cmdstanpy" or "stanli". By default the first where CmdStan is installed.
+    var_names, quantities
+        As for `ij`. By default, everything but `log_lik`.
+    chains, draws, warmup, target_accept
+        The sampler's settings for each refit. `draws` and `warmup` are for each chain.
+
+    Returns
+    -------
+    callable
+        ``fit(weights, seed)``, which returns posterior means and has `n_units` and `units`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import bayes_ij as bij
+    >>> _ = Path("mean.stan").write_text(
+    ...     "data { int N; vector[N] y; vector[N] weights; } parameters { real mu; }"
+    ...     "model { for (n in 1:N) target += weights[n] * normal_lpdf(y[n] | mu, 1); }"
+    ... )
+    >>> fit = bij.models.refit_stan("mean.stan", {"N": 3, "y": [1, 3, 8], "weights": [1, 1, 1]})
+    >>> round(fit([1, 1, 0], seed=0)["mu"])
+    2
     """
     path = Path(stan_file).expanduser()
     code = _source(path, path.parent)

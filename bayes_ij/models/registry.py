@@ -19,10 +19,26 @@ CLASSES = {
 
 
 def template(name: str, **options: Any) -> Template:
-    """A ready model: "poisson_re", "cjs", "pilots", "quantile", "glmm" or "election".
+    """A ready model, written both in Stan and in PyMC.
 
-    The options settle which model is meant: `formula` and `family` for "glmm"; `formula`, `tau`
-    and `sigma` for "quantile".
+    Parameters
+    ----------
+    name
+        "glmm", "quantile", "poisson_re", "cjs", "pilots" or "election".
+    **options
+        They settle which model is meant: `formula` and `family` for "glmm"; `formula`, `tau` and
+        `sigma` for "quantile".
+
+    Returns
+    -------
+    Template
+
+    Examples
+    --------
+    >>> import bayes_ij as bij
+    >>> model = bij.models.template("quantile", formula="y ~ x", tau=0.9)
+    >>> model.stan_file.name, model.quantities
+    ('quantile.stan', {'beta': 'beta'})
     """
     if name not in CLASSES:
         raise unknown_name("template", name, CLASSES)

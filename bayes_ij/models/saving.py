@@ -31,7 +31,7 @@ def fit_to_file(
         raise InputError("Give --freq-weights or --survey-weights, not both.")
     path = path.expanduser()
     target = check_output(output, [path])
-    data = template._read(path)
+    data = template._read(path)  # noqa: SLF001
     if freq_weights is not None:
         Columns(data).counts(freq_weights)
     trace = template.fit(data, weights=freq_weights or survey_weights, cluster=cluster, **sampling)

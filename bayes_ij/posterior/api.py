@@ -39,51 +39,116 @@ def ij(
     time: Any = None,
     lags: int | None = None,
 ) -> IJResult:
-    """Frequentist standard errors of posterior means, valid when the model is wrong.
+    """Robust standard errors of posterior means, from one fit. They hold when the model is wrong.
 
-    With c_n the posterior covariance of the quantities with unit n's log-likelihood,
-
-        Var(posterior mean) = N / (N - 1) * sum_n (c_n - mean c)(c_n - mean c)'
-
-    (Giordano and Broderick 2023, Algorithm 3).
+    Report `robust_se`, with the interval from `robust_lower` to `robust_upper`. The rows are taken
+    to be independent unless you say otherwise: give `groups` for a multilevel model, `cluster` for
+    clustered rows, or `time` for a series.
 
     Parameters
     ----------
     data
-        A DataTree, InferenceData, CmdStanMCMC or path(s); or, with an array as `log_lik`, an
-        array, DataFrame or dict of arrays with the same leading axes.
+        A DataTree, InferenceData, CmdStanMCMC, table of draws or path(s); or, with an array as
+        `log_lik`, an array, DataFrame or dict of arrays with the same leading axes.
     var_names, filter_vars, coords
         Select variables as in ArviZ. By default all are reported, except those that hold a value
-        for each observation.
+        for each observation and, under new groups, the groups' own effects.
     quantities
         Names and definitions: expressions such as ``"log(sigma)"``, or functions of the posterior
         Dataset. Without `var_names`, only these are reported.
     log_lik
-        A name, ``"group/name"``, a list of them, a (draw, observation) or (chain, draw,
-        observation) array, or a function that returns such an array for a slice of observations.
+        By default the fit's own. Otherwise a name or ``"group/name"``; a line with Stan's names
+        for the densities, such as ``"normal_lpdf(y | a[site] + b * x, sigma)"``; a list of those;
+        a (draw, observation) or (chain, draw, observation) array; or a function that returns such
+        an array for a slice of observations.
     combine
         For several likelihoods: "sum" if they share their units, "stack" if they do not.
     unit_dim
         The log-likelihood dimension(s) that index units. The others are summed.
-    cluster, strata, freq_weights
-        One value for each observation: an array, the name of one in the fit, or "FILE:COLUMN".
-        Frequency weights count identical observations. Survey weights belong in the model.
+    cluster
+        Each observation's cluster: an array, a name in the fit, a column of `table`, or
+        ``"FILE:COLUMN"``. A list of two, such as ``["firm", "year"]``, clusters both ways. If the
+        model has an effect for each cluster, you probably want `groups` instead.
+    strata, freq_weights
+        Each observation's stratum, and how many identical observations it stands for, in the forms
+        of one `cluster`. Survey weights belong in the model, and so in `log_lik`.
     cluster_log_prior
-        Each cluster's log prior density as a (chain, draw, cluster) array, its name, or a list
-        of names. The errors are then, approximately, those under new groups.
+        With `cluster`, what `groups` does, for a model written by hand: the log prior density of
+        each cluster's effects. An expression such as ``"normal_lpdf(a | mu, tau)"``, a name in the
+        fit, a (chain, draw, cluster) array, or a list of terms to sum. With two crossed clusters,
+        a list of two: one for each.
     jackknife
-        Also estimate the leave-one-unit-out jackknife from this one fit.
+        Also estimate the leave-one-unit-out jackknife from this one fit. Not with `time`, two
+        clusters or crossed groups.
     seed
         For the block bootstrap behind the Monte Carlo errors. Nothing else is random.
     model
-        A PyMC model, to compute the log-likelihood tile by tile when the fit has none.
+        The PyMC or Bambi model that was fitted. It gives the log-likelihood, tile by tile, if the
+        fit has none, and shows `groups` the effects and their prior.
     table
-        The rows that were fitted, as a DataFrame or a file. Other arguments can name its columns.
+        The rows that were fitted: a DataFrame; a CSV, xlsx or Parquet file; or Stan's data, as
+        JSON or a dict. `groups`, `cluster`, `time`, a line and the rest can then name its columns.
+    groups
+        A grouping factor of a multilevel model, a list of two crossed ones, or "all". The errors
+        are then, approximately, those under new groups with effects of their own; without it the
+        groups stay the same. Factors nested in the one named are new too. PyMC needs `model`,
+        brms and rstanarm need `table`, and Bambi needs either. Not with `cluster`.
+    time
+        Each observation's period, in the forms of one `cluster`. Near periods may then be
+        correlated, and so may all observations of one period.
+    lags
+        With `time`, use Newey and West's weights over this many lags. The default, cosine weights,
+        leaves nothing to choose.
+
+    Returns
+    -------
+    IJResult
+        Print it for a table and its reading, or call `summary()` for a DataFrame. Its `se` and
+        `cov()` are the plain IJ's; ``cov("robust")`` is the robust covariance.
 
     Raises
     ------
     InputError
-        For input that cannot give a trustworthy answer. Doubts are issued as IJWarnings.
+        For input that cannot give a trustworthy answer.
+
+    Warns
+    -----
+    IJWarning
+        For each doubt, such as a flag in the table.
+
+    Notes
+    -----
+    With c_n the posterior covariance of the quantities with unit n's log-likelihood, the plain
+    infinitesimal jackknife (IJ) of Giordano and Broderick (2023, Algorithm 3) is ::
+
+        Var(posterior mean) = N / (N - 1) * sum_n (c_n - mean c)(c_n - mean c)'
+
+    Its root is `ij_se`. The robust error removes its Monte Carlo bias, corrects it for leverage,
+    and has degrees of freedom of its own. That and `groups` are this package's extensions.
+
+    Examples
+    --------
+    A regression that wrongly assumes equal variances, from the file in a checkout:
+
+    >>> import bayes_ij as bij
+    >>> table = bij.ij("examples/engel.nc").summary()
+    >>> table.loc["slope", ["mean", "sd", "robust_se"]].astype(float).round(2).to_dict()
+    {'mean': 0.48, 'sd': 0.01, 'robust_se': 0.06}
+
+    A fit that was saved without its log-likelihood needs only a line:
+
+    >>> line = "normal_lpdf(food | intercept + slope * income, sigma)"
+    >>> print(f"{bij.ij('examples/engel.nc', log_lik=line).summary().robust_se['slope']:.2f}")
+    0.06
+
+    In a multilevel model, new groups move the intercept far more than new rows do:
+
+    >>> model = bij.models.template("glmm", formula="y ~ x + (1 | group)")
+    >>> trace = model.fit(model.simulate(400, n_groups=20), chains=2, warmup=300)
+    >>> same = bij.ij(trace, "beta[Intercept]").summary()
+    >>> new = bij.ij(trace, "beta[Intercept]", groups="group").summary()
+    >>> new.robust_se.item() > 2 * same.robust_se.item()
+    True
     """
     request = Request(
         var_names=var_names,
@@ -114,17 +179,104 @@ def run(data: Any, request: Request, **reading: Any) -> IJResult:
 
 
 def summary(
-    data: Any, *arguments: Any, ci_prob: float = 0.95, method: str = "ij", **keywords: Any
+    data: Any,
+    var_names: str | Sequence[str] | None = None,
+    filter_vars: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    quantities: Quantities | None = None,
+    log_lik: Any = None,
+    combine: str | None = None,
+    unit_dim: str | Sequence[str] | None = None,
+    cluster: Any = None,
+    strata: Any = None,
+    freq_weights: Any = None,
+    cluster_log_prior: Any = None,
+    jackknife: bool = False,
+    seed: int = 0,
+    *,
+    ci_prob: float = 0.95,
+    method: str = "ij",
+    model: Any = None,
+    table: Any = None,
+    groups: str | Sequence[str] | None = None,
+    time: Any = None,
+    lags: int | None = None,
 ) -> pd.DataFrame:
-    """``ij(data, ...).summary(ci_prob, method)``. The method "jackknife" implies jackknife=True."""
+    """The table of `ij` as a DataFrame: ``ij(data, ...).summary(ci_prob, method)``.
+
+    Parameters
+    ----------
+    data, log_lik, combine, model, table
+        The fit, its log-likelihood and its data, as for `ij`.
+    var_names, filter_vars, coords, quantities
+        What to report, as for `ij`.
+    groups, cluster, cluster_log_prior, unit_dim, strata, freq_weights, time, lags
+        What would be sampled anew, as for `ij`.
+    jackknife, seed
+        As for `ij`.
+    ci_prob
+        The intervals' probability.
+    method
+        The error behind `ci_lower` and `ci_upper`: "ij", "debiased", "robust", or "jackknife",
+        which implies ``jackknife=True``. The robust columns are there in any case.
+
+    Returns
+    -------
+    pandas.DataFrame
+        An unrounded row for each quantity, with the columns of `IJResult.summary`. Report
+        `robust_se`, `robust_lower` and `robust_upper`.
+
+    Examples
+    --------
+    >>> import bayes_ij as bij
+    >>> table = bij.summary("examples/engel.nc", "slope", ci_prob=0.9)
+    >>> table[["mean", "robust_lower", "robust_upper"]].round(1).loc["slope"].tolist()
+    [0.5, 0.4, 0.6]
+    """
     check_ci_prob(ci_prob)
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    if method == "jackknife":
-        keywords["jackknife"] = True
-    return ij(data, *arguments, **keywords).summary(ci_prob, method)
+    result = ij(
+        data,
+        var_names=var_names,
+        filter_vars=filter_vars,
+        coords=coords,
+        quantities=quantities,
+        log_lik=log_lik,
+        combine=combine,
+        unit_dim=unit_dim,
+        cluster=cluster,
+        strata=strata,
+        freq_weights=freq_weights,
+        cluster_log_prior=cluster_log_prior,
+        jackknife=True if method == "jackknife" else jackknife,
+        seed=seed,
+        model=model,
+        table=table,
+        groups=groups,
+        time=time,
+        lags=lags,
+    )
+    return result.summary(ci_prob, method)
 
 
 def load(path: PathLike) -> IJResult:
-    """Open a result that `to_netcdf` or ``--save`` wrote."""
+    """Open a result that `IJResult.to_netcdf` or ``--save`` wrote.
+
+    Parameters
+    ----------
+    path
+        The saved result. For a fit, call `ij` instead.
+
+    Returns
+    -------
+    IJResult
+
+    Examples
+    --------
+    >>> import bayes_ij as bij
+    >>> bij.ij("examples/engel.nc").to_netcdf("result.nc")
+    >>> bij.load("result.nc").n_units
+    235
+    """
     return IJResult(storage.read(path))

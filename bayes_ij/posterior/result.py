@@ -20,7 +20,11 @@ from bayes_ij.support.files import PathLike
 
 
 class IJResult(Result):
-    """Frequentist errors of posterior means. `bayes_ij.ij` and `bayes_ij.load` make one."""
+    """Robust errors of posterior means. `bayes_ij.ij` and `bayes_ij.load` make one.
+
+    Print it for a rounded table and its reading. Report `robust_se`, `robust_lower` and
+    `robust_upper` from `summary`. `se` is the plain IJ error, `ij_se`.
+    """
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
@@ -52,7 +56,7 @@ class IJResult(Result):
 
     @property
     def influence(self) -> xr.DataArray:
-        """psi_n = N Cov(g, l_n), as (unit, quantity)."""
+        """Each unit's influence, N Cov(quantity, its log-likelihood), as (unit, quantity)."""
         coords = {
             "unit": np.asarray(self._analysis.design.labels),
             "quantity": np.asarray(self._analysis.draws.names),
@@ -61,13 +65,53 @@ class IJResult(Result):
         return xr.DataArray(psi, coords, dims=("unit", "quantity"), name="influence")
 
     def summary(self, ci_prob: float = 0.95, method: str = "ij") -> pd.DataFrame:
-        """One unrounded row for each quantity. `method` is the error behind the t interval."""
+        """The posterior means with their errors, intervals and flags.
+
+        Parameters
+        ----------
+        ci_prob
+            The intervals' probability.
+        method
+            The error behind `ci_lower` and `ci_upper`: "ij", "debiased", "jackknife" or "robust".
+
+        Returns
+        -------
+        pandas.DataFrame
+            An unrounded row for each quantity. Report `mean`, `robust_se`, and the t interval from
+            `robust_lower` to `robust_upper`, with `robust_df` degrees of freedom. `sd` is the
+            posterior's, `ij_se` the plain IJ error, and `flags` the reasons for doubt. The manual's
+            "Reading the table" explains every column.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.ij("examples/engel.nc")
+        >>> slope = result.summary().loc["slope"]
+        >>> print(f"sd {slope.sd:.2f}, robust error {slope.robust_se:.2f}")
+        sd 0.01, robust error 0.06
+        """
         return presentation.summary(self._analysis, ci_prob, method)
 
     def cov(self, method: str = "ij") -> pd.DataFrame:
-        """The covariance by "ij", "debiased", "jackknife" or "posterior".
+        """The covariance of the posterior means under repeated sampling.
 
-        The debiased matrix is never clipped, so it may be indefinite; a warning then says so.
+        Parameters
+        ----------
+        method
+            "ij", "robust", "debiased" or "jackknife"; or "posterior", for that of the draws. The
+            debiased and the two-way plain matrix may be indefinite; a warning then says so.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (quantity, quantity).
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.ij("examples/engel.nc")
+        >>> print(f"{result.cov('robust').at['intercept', 'slope']:.0f}")
+        -3
         """
         chosen = estimate(self._analysis, method, or_posterior=True)
         matrix = chosen.covariance()
@@ -86,44 +130,152 @@ class IJResult(Result):
         """The Monte Carlo error of every entry of `cov(method)`.
 
         For a large fit this reads the log-likelihood again.
+
+        Parameters
+        ----------
+        method
+            As for `cov`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (quantity, quantity).
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.ij("examples/engel.nc")
+        >>> print(f"{(result.cov_mcse() / result.cov()).at['slope', 'slope']:.1f}")
+        0.1
         """
         chosen = estimate(self._analysis, method, or_posterior=True)
         return chosen.labelled(chosen.covariance_mcse())
 
     def most_influential(self, quantity: str, k: int = 10, method: str = "ij") -> pd.DataFrame:
-        """The `k` units whose removal is predicted to move a mean the most.
+        """The units whose removal is predicted to move a posterior mean the most.
 
-        Columns: `shift`, `mean_without`, and the unit's `variance_share`. The method "jackknife"
-        gives its shifts, with each unit's `pareto_k`; the others give the first-order ones.
+        Parameters
+        ----------
+        quantity
+            A row of `summary`.
+        k
+            How many units to list.
+        method
+            "jackknife" gives its shifts, and needs ``ij(..., jackknife=True)``. The others give
+            the first-order shifts, which understate what a large unit does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By unit: `shift`, `mean_without`, `variance_share` and, for the jackknife, `pareto_k`.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.ij("examples/engel.nc")
+        >>> result.most_influential("slope", k=2)["variance_share"].round(2).to_dict()
+        {137: 0.78, 58: 0.09}
         """
         return influence.most_influential(self._analysis, quantity, k, method)
 
     def test(
         self, quantities: str | Sequence[str], value: ArrayLike = 0, method: str = "robust"
     ) -> pd.Series:
-        """A joint Wald test that the quantities, or contrasts such as "a - b", equal `value`."""
+        """A joint Wald test that quantities, or linear contrasts of them, have given values.
+
+        Parameters
+        ----------
+        quantities
+            One restriction or a list: a row of `summary`, a whole variable, or a contrast such as
+            ``"b[x] - b[z]"`` or ``"a + 2 * b = 1"``.
+        value
+            What they equal under the hypothesis: one number, or one for each.
+        method
+            The error to test with: "robust", "ij", "debiased" or "jackknife".
+
+        Returns
+        -------
+        pandas.Series
+            `statistic` (Wald's, over the number of restrictions), `df_num`, `df_den` and `p_value`.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.ij("examples/engel.nc")
+        >>> print(f"{result.test('slope', 0.5).p_value:.1f}")
+        0.8
+        >>> print(result.test(["intercept", "slope"], value=[100, 0.5]).df_num)
+        2.0
+        """
         return joint_test(self._analysis, quantities, value, method)
 
     def units_to_change_sign(self, quantity: str) -> pd.DataFrame:
-        """The fewest units whose removal is predicted to change the sign of a mean.
+        """The fewest units whose removal is predicted to change the sign of a posterior mean.
 
-        This is a linear approximation: refit to confirm it. `mean_without` is cumulative, and
-        `count` exceeds 1 only with frequency weights. No rows means that no set would do it.
+        This is a linear approximation: refit to confirm it.
+
+        Parameters
+        ----------
+        quantity
+            A row of `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By unit: `count`, which exceeds 1 only with frequency weights, `shift`, and the
+            cumulative `mean_without`. No rows means that no set would do it.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.ij("examples/engel.nc", quantities={"excess": "slope - 0.5"})
+        >>> result.units_to_change_sign("excess").index.tolist()
+        [137]
         """
         return influence.units_to_change_sign(self._analysis, quantity)
 
     def adjusted_draws(self, method: str = "ij") -> xr.DataTree:
         """The quantities' draws, moved linearly to have the same mean and `cov(method)`.
 
-        They ignore bounds: adjusted draws of a scale can be negative, so adjust its log.
-        ArviZ 0.23 reads the tree through `az.from_datatree`.
+        They ignore bounds: adjusted draws of a scale can be negative, so adjust its log. Their
+        quantiles have no t correction, so take intervals from `summary`.
+
+        Parameters
+        ----------
+        method
+            "ij", "robust", "debiased" or "jackknife".
+
+        Returns
+        -------
+        xarray.DataTree
+            With the group `posterior`. ArviZ 0.23 reads it through `az.from_datatree`.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.ij("examples/engel.nc")
+        >>> print(f"{result.adjusted_draws('robust').posterior['slope'].std():.2f}")
+        0.06
         """
         draws, covariance = self._analysis.draws, estimate(self._analysis, method).covariance()
         values = adjusted.adjusted_values(draws, covariance, self.n_units)
         return adjusted.as_datatree(draws, values, method)
 
     def to_netcdf(self, path: PathLike) -> None:
-        """Save the result, without the log-likelihood, for `bayes_ij.load`."""
+        """Save the result, without the log-likelihood, for `bayes_ij.load` or the command.
+
+        Parameters
+        ----------
+        path
+            The file to write. It is replaced atomically, and may not be one of the inputs.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> bij.ij("examples/engel.nc").to_netcdf("result.nc")
+        >>> list(bij.load("result.nc").summary().index)
+        ['intercept', 'slope', 'sigma']
+        """
         storage.save(self._analysis, path)
 
     def _estimate(self) -> Estimate:
@@ -148,7 +300,7 @@ class IJResult(Result):
 
 def analysis_of(result: IJResult) -> Analysis:
     """All that a result holds, for the rest of the package."""
-    return result._analysis
+    return result._analysis  # noqa: SLF001
 
 
 def _is_indefinite(matrix: Floats, scale: Floats) -> bool:

@@ -33,15 +33,39 @@ class _Entries:
 def compare(result: Result, *others: Result) -> pd.DataFrame:
     """Posterior, IJ and refit covariances side by side, with a row for each pair of quantities.
 
-    Each estimator has a column of covariances and one of their Monte Carlo errors. The results of
-    `bootstrap` and `jackknife` are the references, or `others` if there are none. Against each,
+    Quantities are matched by name, and those that all results share are compared; unnamed ones are
+    matched by position.
 
-        z_A_vs_B     = (V_A - V_B) / sqrt(mcse_A^2 + mcse_B^2)
-        delta_A_vs_B = (V_A - V_B) / (|V_B| + mcse_B)
+    Parameters
+    ----------
+    result, *others
+        Results of `ij`, `sandwich`, `ensemble_variance`, `bootstrap` or `jackknife`. Those of the
+        last two are the references. If all or none are such, `others` are.
 
-    as in section 4.2 of Giordano and Broderick. `jackknife_ratio` is the refit jackknife's
-    variance over the IJ's. Quantities are matched by name, and those that all results share are
-    compared; unnamed ones are matched by position.
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by `row` and `column`. Each estimator has a column of covariances, not standard
+        errors, and one of their Monte Carlo errors. Against each reference B there are ::
+
+            z_A_vs_B     = (V_A - V_B) / sqrt(mcse_A^2 + mcse_B^2)
+            delta_A_vs_B = (V_A - V_B) / (|V_B| + mcse_B)
+
+        as in section 4.2 of Giordano and Broderick. `jackknife_ratio` is the refit jackknife's
+        variance over the IJ's.
+
+    Examples
+    --------
+    For a mean of N values, the jackknife's variance is N / (N - 1) times the sandwich's.
+
+    >>> import numpy as np
+    >>> import bayes_ij as bij
+    >>> y = np.array([1.0, 2.0, 4.0, 9.0])
+    >>> linear = bij.sandwich(lambda p: y - p["mu"], {"mu": y.mean()})
+    >>> refits = bij.jackknife(lambda w, seed: {"mu": np.average(y, weights=w)}, 4)
+    >>> table = bij.compare(linear, refits)
+    >>> table.loc[("mu", "mu"), ["sandwich", "jackknife", "jackknife_ratio"]].round(3).tolist()
+    [2.375, 3.167, 1.333]
     """
     results = [result, *others]
     for item in results:

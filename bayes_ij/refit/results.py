@@ -199,7 +199,7 @@ class BootstrapResult(RefitResult):
         from bayes_ij.posterior.result import IJResult, analysis_of
 
         if isinstance(source, JackknifeResult):
-            if source._strata is not None:
+            if source._strata is not None:  # noqa: SLF001
                 raise InputError("influence has strata, and the bootstrap none. Leave them out.")
             acceleration = statistics.acceleration(-_finished(source))
         elif isinstance(source, IJResult):
@@ -227,4 +227,4 @@ def _finished(result: RefitResult) -> Floats:
 
 def cpu_seconds(result: RefitResult) -> float:
     """Of all the fits, in this sitting and earlier ones."""
-    return result._cpu_seconds
+    return result._cpu_seconds  # noqa: SLF001

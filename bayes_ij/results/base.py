@@ -20,21 +20,68 @@ class Result(ABC):
 
     @abstractmethod
     def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
-        """One row for each quantity, unrounded, with `mean`, `ci_lower` and `ci_upper`."""
+        """The estimates with their errors and intervals.
+
+        Parameters
+        ----------
+        ci_prob
+            The intervals' probability.
+
+        Returns
+        -------
+        pandas.DataFrame
+            An unrounded row for each quantity, with at least `mean`, `ci_lower` and `ci_upper`.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.jackknife(lambda w, seed: {"mean": w @ [1, 2, 6] / w.sum()}, 3)
+        >>> result.summary()["mean"].to_dict()
+        {'mean': 3.0}
+        """
 
     def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
+        """The covariance of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (quantity, quantity).
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.jackknife(lambda w, seed: {"mean": w @ [1, 2, 6] / w.sum()}, 3)
+        >>> print(f"{result.cov().at['mean', 'mean']:.3f}")
+        2.333
+        """
         own = self._estimate()
         return own.labelled(own.covariance())
 
     def cov_mcse(self) -> pd.DataFrame:
-        """The Monte Carlo error of every entry of `cov()`."""
+        """The Monte Carlo error of every entry of `cov()`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (quantity, quantity). It is zero where nothing is random.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> result = bij.jackknife(lambda w, seed: {"mean": w @ [1, 2, 6] / w.sum()}, 3)
+        >>> print(result.cov_mcse().at["mean", "mean"])
+        0.0
+        """
         own = self._estimate()
         return own.labelled(own.covariance_mcse())
 
     @property
     def se(self) -> pd.Series:
-        """The standard errors: NaN where a variance is negative."""
+        """The roots of the diagonal of `cov()`: NaN where a variance is negative.
+
+        For a result of `ij` that is the plain `ij_se`. The robust error is a column of `summary()`.
+        """
         own = self._estimate()
         return pd.Series(own.se, own.names, name=f"{own.estimator}_se")
 
@@ -79,9 +126,9 @@ class Result(ABC):
 # Functions, because every member of a result without an underscore is promised to users.
 def own_estimate(result: Result) -> Estimate:
     """The record that names a result in comparisons and plots."""
-    return result._estimate()
+    return result._estimate()  # noqa: SLF001
 
 
 def estimates_of(result: Result) -> list[Estimate]:
     """The records of all of a result's estimators."""
-    return result._estimates()
+    return result._estimates()  # noqa: SLF001

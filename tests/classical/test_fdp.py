@@ -1,4 +1,3 @@
-import doctest
 import tracemalloc
 
 import numpy as np
@@ -20,11 +19,6 @@ def data(n, seed=0):
 
 def beta(*arguments, **options):
     return bij.fdp_regression(*arguments, **options).posterior["beta"].to_numpy()[0]
-
-
-def test_the_docstrings_examples():
-    failed, attempted = doctest.testmod(fdp)
-    assert attempted and not failed
 
 
 @pytest.mark.parametrize("size", [1, 4])

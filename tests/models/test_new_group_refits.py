@@ -1,6 +1,5 @@
 """Refits under new groups, against fits of data sets in which the copies are written out."""
 
-import doctest
 import pickle
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.models import base, template
+from bayes_ij.models import template
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 
@@ -138,8 +137,3 @@ def test_a_checkpoint_tells_new_groups_from_clusters():
 def test_groups_that_cannot_be_resampled(formula, options, message):
     with pytest.raises(bij.InputError, match=message):
         template("glmm", formula=formula).refit(schools(), **options)
-
-
-def test_the_docstrings_examples():
-    failed, attempted = doctest.testmod(base)
-    assert attempted and not failed

@@ -1,6 +1,5 @@
 """The bootstrap and the jackknife within strata, against the formulas of survey sampling."""
 
-import doctest
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.refit import resampling, results
 
 _rng = np.random.default_rng(3)
 STRATA = _rng.permutation(np.repeat(list("abcde"), [2, 2, 3, 4, 9]))
@@ -122,9 +120,3 @@ def test_a_ready_function_with_clusters_takes_strata_by_row():
     assert by_row.estimates.equals(bij.bootstrap(fit, 6, 3, strata=fit.units % 2).estimates)
     with pytest.raises(bij.InputError, match="more than one stratum"):
         bij.bootstrap(fit, 6, strata=data["x"] > 0)
-
-
-@pytest.mark.parametrize("module", [resampling, results])
-def test_the_docstrings_examples(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed

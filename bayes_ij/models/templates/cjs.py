@@ -36,7 +36,26 @@ class Cjs(Template):
     def simulate(
         self, n_units: int = 200, *, n_occasions: int = 12, seed: int = 0
     ) -> NDArray[np.int64]:
-        """Histories as (animal, occasion), with p_mean and phi_mean 0.75 and sigma 0.6."""
+        """Capture histories, with p_mean and phi_mean 0.75 and sigma 0.6.
+
+        Parameters
+        ----------
+        n_units, n_occasions
+            The numbers of animals and of occasions.
+        seed
+            Sets the data.
+
+        Returns
+        -------
+        numpy.ndarray
+            (animal, occasion), with 1 for a capture.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> bij.models.template("cjs").simulate(30, n_occasions=5).shape
+        (30, 5)
+        """
         rng = np.random.default_rng(seed)
         phi = expit(rng.normal(logit(0.75), 0.6, n_occasions - 1))
         first = rng.integers(n_occasions - 1, size=n_units)

@@ -33,7 +33,26 @@ class Election(Template):
         n_states: int = 5,
         seed: int = 0,
     ) -> dict[str, Any]:
-        """Columns of polls and columns of states, in one dict."""
+        """Polls of a campaign, drawn from the model.
+
+        Parameters
+        ----------
+        n_units, n_days, n_pollsters, n_states
+            The numbers of polls, days, pollsters and states.
+        seed
+            Sets the data.
+
+        Returns
+        -------
+        dict
+            Columns of polls and columns of states.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> len(bij.models.template("election").simulate(30)["pollster"])
+        30
+        """
         rng = np.random.default_rng(seed)
         prior_share = expit(rng.normal(0, 0.3, n_states))
         state_weight = rng.dirichlet(np.full(n_states, 3.0))

@@ -63,6 +63,12 @@ class Glmm(Template):
         -------
         pandas.DataFrame
             The columns `y`, `x` and `group`, whatever the formula.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> bij.models.template("glmm").simulate(30, n_groups=3)["group"].nunique()
+        3
         """
         rng = np.random.default_rng(seed)
         x, group = rng.normal(size=n_units), rng.integers(n_groups, size=n_units)

@@ -41,6 +41,12 @@ class Pilots(Template):
         -------
         pandas.DataFrame
             One `y` for each `group_id` and `scenario_id`.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> bij.models.template("pilots").simulate(n_groups=3, n_scenarios=4).shape
+        (12, 3)
         """
         rng = np.random.default_rng(seed)
         group, scenario = np.divmod(np.arange(n_groups * n_scenarios), n_scenarios)

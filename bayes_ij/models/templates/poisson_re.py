@@ -44,6 +44,12 @@ class PoissonRe(Template):
         -------
         pandas.DataFrame
             The columns `y` and `group`.
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> bij.models.template("poisson_re").simulate(30).shape
+        (30, 2)
         """
         rng = np.random.default_rng(seed)
         effects = rng.gamma(SHAPE, 1 / RATE, n_groups)

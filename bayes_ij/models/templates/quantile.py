@@ -43,7 +43,25 @@ class Quantile(Template):
         return {"beta": "beta"}
 
     def simulate(self, n_units: int = 200, *, seed: int = 0) -> pd.DataFrame:
-        """y = 2 + 2x + (1 + 0.3x) e with standard normal x and e, whatever the formula."""
+        """y = 2 + 2x + (1 + 0.3x) e with standard normal x and e, whatever the formula.
+
+        Parameters
+        ----------
+        n_units
+            The number of rows.
+        seed
+            Sets the data.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import bayes_ij as bij
+        >>> list(bij.models.template("quantile").simulate(30))
+        ['y', 'x']
+        """
         x, noise = np.random.default_rng(seed).normal(size=(2, n_units))
         return pd.DataFrame({"y": 2 + 2 * x + (1 + 0.3 * x) * noise, "x": x})
 
