@@ -18,7 +18,6 @@ from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.estimates import estimate
-from bayes_ij.posterior.reading import has_flag
 from bayes_ij.support.expressions import Reference, parse
 
 _EQUALS = re.compile(r"(?<![<>!=])==?(?![^\[]*\])")
@@ -28,7 +27,10 @@ _REDUNDANT = 1e-9
 _OVERLAP = 0.1
 # The least eigenvalue of the restrictions' posterior correlation, and the leverage, for a warning.
 _ENTANGLED, _SIZEABLE_LEVERAGE = 0.02, 0.1
-_DOUBTS = ("multilevel", "dependent", "mc_noise", "unconverged", "conditional", "high_leverage")
+_DOUBTS = (
+    *("mismatch", "multilevel", "dependent", "conditional"),
+    *("mc_noise", "unconverged", "high_leverage"),
+)
 
 
 def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> pd.Series:
@@ -69,7 +71,8 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
         distance / scale @ np.linalg.solve(covariance / np.outer(scale, scale), distance / scale)
     )
     df_den = df - size + 1
-    if flags := [flag for flag in _DOUBTS if has_flag(analysis.table, flag).any()]:
+    raised = ",".join(analysis.table["flags"]).split(",")
+    if flags := [flag for flag in _DOUBTS if flag in raised]:
         warn(f"The test of {listing(texts)} rests on errors that are flagged {listing(flags)}.")
     found = {
         "statistic": statistic / size,

@@ -11,7 +11,6 @@ import pandas as pd
 
 from bayes_ij.errors import IJWarning, InputError
 from bayes_ij.posterior.api import ij
-from bayes_ij.posterior.reading import has_flag
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
 from bayes_ij.studies.dependent import data
@@ -39,7 +38,7 @@ class _Intervals:
         table = self.simulate(rng)
         draws, log_lik = data.posterior(table, _N_DRAWS, rng)
         plain = ij(draws, log_lik=log_lik).summary()
-        rows = [("flag", name, "dependent", has_flag(plain, "dependent").any())]
+        rows = [("flag", name, "dependent", any("dependent" in own for own in plain["flags"]))]
         for label, design in self.designs.items():
             own = ij(draws, "b1", log_lik=log_lik, table=table, **design).summary()
             covered = {
@@ -106,6 +105,8 @@ _CASES: dict[str, _Intervals | _Tests] = {
     ),
     "cluster-level cubic": _Tests("cubic"),
 }
+# These get a quarter of the data sets.
+_SIDE_CASES = ("independent, a skewed trend", "one of each kind", "cluster-level cubic")
 _HEADINGS = {
     "ij: independent rows": "As independent rows",
     "ij": "IJ",
@@ -118,16 +119,21 @@ _HEADINGS = {
 
 def run(study: Study) -> Report:
     n_batches, n_sets = study.pick(quick=(1, 3), default=(20, 100), full=(200, 100))
-    cases = {(name, k): name for k in range(n_batches) for name in _CASES}
+    batches = ((name, k) for k in range(n_batches) for name in _CASES)
+    cases = {(name, k): name for name, k in batches if name not in _SIDE_CASES or k % 4 == 0}
     done = study.map("data sets", partial(_batch, n_sets), cases)
     keys = ["measure", "design", "estimator"]
     rows = pd.DataFrame([row for batch in done.values() for row in batch], columns=[*keys, "rate"])
     results = means_with_errors(rows.astype({"rate": float}), keys)
+    results["n_sets"] = rows.groupby(keys, sort=False).size().to_numpy()
     return Report(
         title="Panels, time series and joint tests",
-        size=f"{n_batches * n_sets:,} data sets for each design, with {_N_DRAWS:,} exact draws.",
+        size=(
+            f"{results['n_sets'].max():,} data sets for each design, with {_N_DRAWS:,} exact draws "
+            f"each; {results['n_sets'].min():,} for these: {'; '.join(_SIDE_CASES)}."
+        ),
         body=_body(results),
-        results=results.assign(n_sets=n_batches * n_sets),
+        results=results,
         figures={"dependent": _figure(results)},
     )
 
