@@ -187,7 +187,8 @@ class IJResult(Result):
         ----------
         quantities
             One restriction or a list: a row of `summary`, a whole variable, or a contrast such as
-            ``"b[x] - b[z]"`` or ``"a + 2 * b = 1"``.
+            ``"b[x] - b[z]"`` or ``"a + 2 * b = 1"``. In a contrast, a name that is not an
+            identifier, such as (Intercept), goes in backticks.
         value
             What they equal under the hypothesis: one number, or one for each.
         method
