@@ -64,4 +64,4 @@ class LeastSquares:
     def _by_unit(self, values: Floats) -> Floats:
         if self.cluster is None:
             return values
-        return sum_by_group(values, self.cluster, self.cluster.max() + 1)
+        return sum_by_group(values, self.cluster, int(self.cluster.max()) + 1)

@@ -69,7 +69,9 @@ def paper_cell(batch: Batch, seed: int) -> pd.DataFrame:
         row = _one_fit(result, model.TRUE_SLOPE) | _doubts(result)
         row |= _wald("ij: z interval", row["lower", "ij"] + row["width", "ij"] / 2, row["se", "ij"])
         errors = {name: method(data) for name, method in _CLOSED_FORMS.items()}
-        spreads = {name: (se, freedom) for name, se in errors.items()}
+        spreads: dict[str, tuple[float, float]] = {
+            name: (se, freedom) for name, se in errors.items()
+        }
         spreads["posterior"] = (errors["posterior"], data.y.size - 2)
         spreads |= {"bootstrap": (bootstrap_se, freedom), "cr2": data.least_squares().cr2()}
         rejected = test(data) < _TEST_LEVEL
@@ -113,7 +115,8 @@ def _data_sets(
 
 
 def _one_fit(result: IJResult, truth: float) -> Row:
-    analysis, row = analysis_of(result), {}
+    analysis = analysis_of(result)
+    row: Row = {}
     at = analysis.column("slope")
     for method in ("ij", "debiased", "robust"):
         found = estimate(analysis, method)

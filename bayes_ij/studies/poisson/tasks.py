@@ -37,7 +37,8 @@ def sites_drawn_anew(case: Case, seed: int) -> dict[str, float]:
 def same_sites(case: Case, seed: int) -> dict[str, float]:
     """With each site visited as often as in the observed data, and with all visited equally."""
     effects, observed, n_sets = case
-    rng, found = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    found: dict[str, float] = {}
     balanced = np.arange(len(observed.y)) % len(effects)
     for name, group in {"same": observed.group, "balanced": balanced}.items():
         sets = (Counts.observe(effects, group, rng) for _ in range(n_sets))
