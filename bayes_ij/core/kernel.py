@@ -212,7 +212,7 @@ class Reduction:
         if robust:
             sums = (np.zeros(done.products.shape), np.zeros(done.totals.shape))
             folds = (np.zeros((size, n_folds, n_folds)), np.zeros((size, n_folds)))
-            each = np.empty((2, size, n_units))
+            each = (np.empty((size, n_units)), np.empty((size, n_units)))
             done = replace(done, second=Second(np.arange(n_units), *sums, *each, *folds))
         step = projection.units_per_product
         with np.errstate(invalid="ignore", over="ignore"):
@@ -220,7 +220,7 @@ class Reduction:
                 weights = np.array(self.weights[run])
                 membership = np.equal.outer(self.stratum_of[run], strata) * weights[:, None]
                 if self.shortened:
-                    u = np.array(tile[:, run], order="C").reshape(size, n_blocks, -1)
+                    u = np.array(tile[:, run], np.float64, order="C").reshape(size, n_blocks, -1)
                     self._add(done, Contributions(slice(None), u), run, membership)
                     continue
                 for part in projection.contributions(tile[:, run], robust, (weights, done.log_lik)):

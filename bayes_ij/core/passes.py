@@ -75,10 +75,11 @@ class _Work:
             return first, (reduce(weights.values), weights.pareto_k, weights.extrapolated)
         chosen, reduce = tile[:, loud.columns], reduce.only(loud.columns)
         weights = leave_out(chosen)
-        each = np.array([[np.nan], [0.0]]).repeat(tile.shape[1], axis=1)
-        each[:, loud.columns] = weights.pareto_k, weights.extrapolated
+        pareto_k, extrapolated = np.full(tile.shape[1], np.nan), np.zeros(tile.shape[1])
+        pareto_k[loud.columns], extrapolated[loud.columns] = weights.pareto_k, weights.extrapolated
         slope = _quiet_slope(chosen, weights.values, loud)
-        return first, (_mixed(first, reduce(chosen), reduce(weights.values), loud, slope), *each)
+        shifts = _mixed(first, reduce(chosen), reduce(weights.values), loud, slope)
+        return first, (shifts, pareto_k, extrapolated)
 
     def reweighted(self, tile: Tile) -> Tile:
         """The values whose covariances are the shifts, for a second pass."""

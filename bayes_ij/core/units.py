@@ -176,7 +176,8 @@ def map_jobs(
     for job, open_clusters in enumerate(pending):
         if open_clusters:
             finish = partial(open_clusters.finished, jobs[job].make_task)
-            yield from ((job, *done) for done in spread(finish, open_clusters.runs()))
+            for units, result in spread(finish, open_clusters.runs()):
+                yield job, units, result
 
 
 def map_units(

@@ -69,8 +69,8 @@ def _telling(fit: Fit, notes: Any, warnings: Any) -> Fit:
 
 def _variance(fit: Fit, request: Request, clusters: list[Any]) -> Variance:
     names = ("strata", "freq_weights", "time")
-    given = (observation_values(fit, getattr(request, name), name) for name in names)
-    return make_variance(fit.log_lik.labels, clusters, *given, lags=request.lags)
+    strata, counts, time = (observation_values(fit, getattr(request, name), name) for name in names)
+    return make_variance(fit.log_lik.labels, clusters, strata, counts, time, request.lags)
 
 
 def _clusters(fit: Fit, request: Request) -> list[Any]:
@@ -113,7 +113,7 @@ def _in_cells_order(cells: Any, variance: Variance) -> Floats:
     """The cells' log prior, whose columns are in the order of their own labels."""
     own, design = make_variance(len(cells.values), [cells.values]).design, variance.design
     order = np.empty(len(design.labels), dtype=np.intp)
-    order[slice(None) if design.unit_of is None else design.unit_of] = own.unit_of
+    order[slice(None) if design.unit_of is None else design.unit_of] = np.asarray(own.unit_of)
     return np.asarray(cells.log_prior[:, order])
 
 
@@ -124,7 +124,7 @@ def _of_clusters(fit: Fit, request: Request) -> Sampling:
     names = tuple(map(_name, named))
     grouped = bool(specs) or request.unit_dim is not None
     designs = [term.design for term in variance.terms if term.sign > 0]
-    priors = []
+    priors: list[Floats] = []
     for design, spec in zip(designs, _log_prior_specs(request, variance), strict=False):
         prior = cluster_log_prior(fit, spec, design)
         fit = replace(fit, posterior=fit.posterior.drop_vars(prior.used))

@@ -80,12 +80,14 @@ def test_the_fit_commands_file_has_the_same_layout(tmp_path):
 
 
 def test_every_released_call_is_still_valid():
+    # summary passed its other arguments on to ij.
+    signatures = dict(released("signatures"))
+    own = [p for p in signatures["bayes_ij.summary"] if p[1] == "KEYWORD_ONLY"]
+    signatures["bayes_ij.summary"] = signatures["bayes_ij.ij"] + own
     broken = [
         f"{name}: {fault}"
         for name, function in interface.callables().items()
-        for fault in interface.broken_calls(
-            released("signatures")[name], interface.signature(function)
-        )
+        for fault in interface.broken_calls(signatures[name], interface.signature(function))
     ]
     assert not broken
 

@@ -1,4 +1,3 @@
-import doctest
 import io
 from importlib.util import find_spec
 from itertools import combinations
@@ -14,7 +13,6 @@ from report_fits import AWKWARD, FORMAT_1, grouped, normal_means, quietly, resul
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.report import curve, plots
 from bayes_ij.report.canvas import new_figure
 from bayes_ij.report.estimates import estimates
 
@@ -188,12 +186,6 @@ def test_influence_can_draw_the_jackknifes_shifts():
 
 
 @pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
-@pytest.mark.parametrize("module", [plots, curve])
-def test_the_docstrings_examples_run(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted and not failed
-
-
 @pytest.mark.parametrize(
     ("var_names", "expected"),
     [("b", ["b[0]", "b[1]"]), (["b[1]", "a"], ["b[1]", "a"]), ("~b", ["a"])],

@@ -54,7 +54,8 @@ def dominant_unit(evidence: Evidence) -> Finding:
         check = "" if len(terms) > 1 or terms[0].time else ", and check it with the jackknife"
         return (
             "One unit carries much of the variance of "
-            f"{worst_first(rows.largest_share, '{:.0%}')}; for the first it is unit {label}. "
+            f"{worst_first(rows.largest_share, '{:.0%}')}: "
+            f"{'for the first, ' * (len(rows) > 1)}unit {label}. "
             "robust_df allows for that. Look at the unit "
             f"(most_influential() or `bayes-ij influence`){check}."
         )
@@ -79,18 +80,19 @@ def dependent(evidence: Evidence) -> Finding:
     if design.unit_of is not None or design.copies is not None or variance.time:
         return False, str
     tested = ~evidence.draws.is_constant & ~evidence.is_own_effect & evidence.robust.resolved
-    threshold = -ndtri(DEPENDENT_LEVEL / max(tested.sum(), 1))
+    threshold = -ndtri(DEPENDENT_LEVEL / max(int(tested.sum()), 1))
     # Fitting alone can correlate scores by as much as the leverage, as in pairs with fixed effects.
     excess = shares.neighbour_correlation - evidence.robust.leverage
     found = excess > np.maximum(threshold * shares.neighbour_error, _MIN_CORRELATION)
 
     def describe(rows: pd.DataFrame) -> str:
         sizes = pd.Series(shares.neighbour_correlation, evidence.table.index)[rows.index]
+        by_group = "groups= / --groups" if evidence.sampled.seen else "cluster= / --cluster"
         return (
             f"The scores of neighbouring rows are correlated for {worst_first(sizes, '{:.2f}')}, "
             "so the rows may not be independent, and every error here may be much too small. For "
-            "a time series give time= / --time, and for rows that come in groups cluster= / "
-            "--cluster. Rows that are merely sorted, as by the outcome, can cause this too."
+            f"a time series give time= / --time, and for rows that come in groups {by_group}. "
+            "Rows that are merely sorted, as by the outcome, can cause this too."
         )
 
     return found & tested, describe
