@@ -164,7 +164,7 @@ def _decimal_step(numbers: Floats) -> float:
     return 0.0
 
 
-def _as_numbers(periods: pd.Index) -> tuple[Floats, Callable[[Any], str]]:
+def _as_numbers(periods: pd.Index) -> tuple[NDArray[Any], Callable[[Any], str]]:
     """The periods on a line, and how to say a distance on it."""
     if isinstance(periods, pd.PeriodIndex):
         return periods.asi8, lambda step: f"{step} ({periods.freqstr})"
@@ -187,7 +187,7 @@ def _as_numbers(periods: pd.Index) -> tuple[Floats, Callable[[Any], str]]:
     return numbers, "{:g}".format
 
 
-def _as_days(dates: NDArray[np.datetime64]) -> tuple[Floats, Callable[[Any], str]]:
+def _as_days(dates: NDArray[np.datetime64]) -> tuple[NDArray[Any], Callable[[Any], str]]:
     """Where weekends never occur, and weeks are mostly full, Monday follows Friday."""
     if np.is_busday(dates).all():
         working = np.busday_count(dates.min(), dates)

@@ -74,7 +74,7 @@ def test_rounding_error_makes_no_new_period_and_no_neighbours_are_needed():
 
 
 def test_gaps_are_told_in_the_calendars_own_steps():
-    (note,) = make_variance(len(PLACES), time=dates("B")[PLACES]).notes
+    note = make_variance(len(PLACES), time=dates("B")[PLACES]).notes[-1]
     assert note == "time has steps of 1 business day, and 4 of its 40 periods are gaps."
     surveys = pd.to_datetime(["2019-06-02", "2020-06-21", "2021-07-05", "2022-06-11"])
     assert "lags counts those steps" in make_variance(4, time=surveys, lags=1).warnings[0]

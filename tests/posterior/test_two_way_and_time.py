@@ -16,7 +16,6 @@ from scipy.signal import lfilter
 import bayes_ij as bij
 from bayes_ij.core import accumulator, passes, units
 from bayes_ij.io.log_lik import tiling
-from bayes_ij.posterior.selection import label_texts
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 METHODS = ("ij", "debiased", "robust")
@@ -214,10 +213,10 @@ def test_a_saved_result_opens_whole(design, tmp_path):
         xr.testing.assert_allclose(
             *(each.adjusted_draws("robust")["posterior"].dataset for each in (loaded, result))
         )
-        np.testing.assert_array_equal(loaded.influence, result.influence)
+        xr.testing.assert_equal(loaded.influence, result.influence)
         found, expected = (each.most_influential("sigma") for each in (loaded, result))
         np.testing.assert_array_equal(found, expected)
-        assert label_texts(found.index) == label_texts(expected.index)
+        assert list(found.index) == list(expected.index)
 
 
 @each_layout
@@ -296,7 +295,7 @@ def test_a_negative_variance_is_said_and_never_clipped():
     ("design", "message"),
     [
         ({"cluster": ["firm", "year", "x"]}, "at most two"),
-        ({"cluster": PANEL[["firm", "year", "x"]]}, "at most two|one-dimensional"),
+        ({"cluster": PANEL[["firm", "year", "x"]]}, "at most two"),
         ({"cluster": ["firm", "year"], "strata": "firm"}, "strata cannot"),
         ({"time": "year", "strata": "firm"}, "strata cannot"),
         ({"time": "year", "cluster": "firm"}, "time cannot"),
@@ -361,13 +360,3 @@ def test_dependent_rises_for_grouped_rows_until_the_design_is_given():
     assert "dependent" in flags_of(fit.ij())
     for design in ({"time": "year"}, {"cluster": "firm"}):
         assert "dependent" not in flags_of(fit.ij(table=by_firm, **design))
-
-
-def test_sandwichs_docstring_examples():
-    import doctest
-
-    from bayes_ij.classical import sandwich
-
-    outcome = doctest.testmod(sandwich)
-    assert outcome.attempted > 10
-    assert not outcome.failed

@@ -86,7 +86,10 @@ class _Tests:
         return rows
 
 
-_BY_TIME = {"cosines": {"time": "period"}, "4 lags": {"time": "period", "lags": 4}}
+_BY_TIME: dict[str, dict[str, Any]] = {
+    "cosines": {"time": "period"},
+    "4 lags": {"time": "period", "lags": 4},
+}
 _EQUAL = (["b1 - b2", "b2 - b3"], 0.0)
 _CASES: dict[str, _Intervals | _Tests] = {
     "40 firms by 12 years": _Intervals(

@@ -65,7 +65,9 @@ def _one_data_set(design: str, rng: np.random.Generator) -> Floats:
     ]
     new = table.loc[names]
     ends = [
-        np.quantile([fit["posterior"][name].values.ravel() for name in names], [0.025, 0.975], 1),
+        np.quantile(
+            [np.ravel(fit["posterior"].dataset[name]) for name in names], [0.025, 0.975], 1
+        ),
         same[["ci_lower", "ci_upper"]].to_numpy().T,
         new[["ci_lower", "ci_upper"]].to_numpy().T,
         new[["robust_lower", "robust_upper"]].to_numpy().T,
@@ -87,7 +89,7 @@ def section(results: pd.DataFrame) -> list[str | pd.DataFrame]:
     return [
         "## Coverage with few groups, slopes, nesting and crossing",
         "These Gaussian models are wrong in the same two ways. The one with random slopes instead "
-        "misses noise that grows with x. The default interval is that of a call with no options, "
+        "misses noise that grows with x. The default is the plain IJ's interval with no options, "
         "and those for new groups come from `groups=`. One Monte Carlo error is at most "
         f"{robust['coverage_mcse'].max():.3f} for the robust interval.",
         pd.DataFrame(shown).rename_axis(["Design", "Quantity"]),

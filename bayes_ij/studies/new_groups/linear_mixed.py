@@ -8,6 +8,7 @@ posterior is conjugate, and a prior on a grid makes the draws exact.
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ import xarray as xr
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 
 COEFFICIENTS = {"b_Intercept": "intercept", "b_x": "slope", "b_z": "group_slope"}
 TRUE_COEFFICIENT = 0.5
@@ -24,6 +25,8 @@ RATIOS = np.arange(0.5, 14) / 8
 CORRELATIONS = np.linspace(-6 / 7, 6 / 7, 7)
 _TERMS = ("Intercept", "x")
 _CHAINS = 4
+# Each variable's own dimensions, and its (draw, ...) values.
+_Variables = dict[str, tuple[tuple[str, ...], Floats]]
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,8 @@ def posterior(data: Mixed, n_draws: int, rng: np.random.Generator) -> xr.DataTre
     joined, first = np.column_stack([predictors, y]), len(COEFFICIENTS)
     # With y as the last column, a Cholesky factor's last row holds the mean and the residual.
     precision = np.tile(joined.T @ joined, (len(grid[0]), 1, 1))
-    log_density, places = np.zeros(len(precision)), []
+    log_density = np.zeros(len(precision))
+    places: list[Ints] = []
     for (name, n_terms), relative in zip(data.factors.items(), grid, strict=True):
         place = first + np.arange(data.n_groups(name) * n_terms).reshape(-1, n_terms)
         precision[:, place[:, :, None], place[:, None, :]] += np.linalg.inv(relative)[:, None]
@@ -128,8 +132,9 @@ def posterior(data: Mixed, n_draws: int, rng: np.random.Generator) -> xr.DataTre
         rows, upper = points == point, roots[point, :-1, :-1].T
         draws[rows] = solve_triangular(upper, draws[rows].T, check_finite=False).T
 
-    variables = {name: ((), draws[:, j]) for j, name in enumerate(COEFFICIENTS)}
-    variables["sigma"], coords = ((), sigma), {}
+    variables: _Variables = {name: ((), draws[:, j]) for j, name in enumerate(COEFFICIENTS)}
+    variables["sigma"] = ((), sigma)
+    coords: dict[str, Any] = {}
     for name, relative, place in zip(data.factors, grid, places, strict=True):
         ratios = np.sqrt(np.einsum("gtt->gt", relative))[points]
         coords |= {name: range(len(place)), f"{name}_term": list(_TERMS[: place.shape[1]])}
@@ -147,7 +152,7 @@ def posterior(data: Mixed, n_draws: int, rng: np.random.Generator) -> xr.DataTre
     return xr.DataTree.from_dict(groups)
 
 
-def _by_chain(variables: dict[str, tuple[tuple[str, ...], Floats]], coords: dict) -> xr.Dataset:
+def _by_chain(variables: _Variables, coords: dict[str, Any]) -> xr.Dataset:
     arrays = {
         name: (("chain", "draw", *dims), values.reshape(_CHAINS, -1, *values.shape[1:]))
         for name, (dims, values) in variables.items()
