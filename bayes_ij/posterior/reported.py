@@ -1,6 +1,7 @@
 """Which of a fit's variables are reported, which are folded away, and which may be scales."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import listing
+from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.posterior.quantities import (
     QuantityDraws,
@@ -110,8 +111,11 @@ def log_scales(fit: Fit, skip: Collection[str]) -> Floats:
     ]
     small = sorted(small, key=lambda array: (array.size, str(array.name)))[:_MAX_SCALE_VARIABLES]
     logs = [np.empty((int(fit.kept.sum()), 0))]
-    for values in (flat_draws(array, fit.kept) for array in small):
-        logs.append(np.log(values[:, ((values > 0) & (values < np.inf)).all(axis=0)]))
+    for array in small:
+        # A variable that is not reported may be unreadable, and is then no reason to stop.
+        with suppress(InputError):
+            values = flat_draws(array, fit.kept)
+            logs.append(np.log(values[:, ((values > 0) & (values < np.inf)).all(axis=0)]))
     joined = np.concatenate(logs, axis=1)
     chosen = joined[:, np.argsort(-joined.std(axis=0), kind="stable")[:_MAX_SCALES]]
     # A coefficient can be positive in every draw too, and its log's curve would pass for a square.

@@ -67,18 +67,18 @@ def test_own_effects_are_folded_for_people_only(form):
 
 
 def test_tests_reach_every_format(cli, engel):
-    options = ["--test", "intercept,slope = 0.5", "--test", "slope"]
-    joint = quietly(bij.load(engel).test, ["intercept", "slope = 0.5"])
+    options = ["--test", "intercept,slope = 0.6", "--test", "slope"]
+    joint = quietly(bij.load(engel).test, ["intercept", "slope = 0.6"])
     row = bij.load(engel).summary().loc["slope"]
     single = 2 * stats.t.sf(row["mean"] / row.robust_se, row.robust_df)
     for form in ("table", "markdown", "latex"):
         text = words(cli("summarize", engel, *options, "--format", form).out)
-        start = "Joint test of intercept = 0 and slope = 0.5, by the robust error"
+        start = "Joint test of intercept = 0 and slope = 0.6, by the robust error"
         assert f"{start}: p = {joint.p_value:.2g} (Wald statistic" in text
         assert f"Test of slope = 0, by the robust error: p = {single:.2g}" in text
     tests = json.loads(cli("summarize", engel, *options, "--format", "json").out)["tests"]
     table = pd.read_csv(io.StringIO(cli("summarize", engel, *options, "--format", "csv").out))
-    assert list(table["name"][3:]) == ["test: intercept, slope = 0.5", "test: slope"]
+    assert list(table["name"][3:]) == ["test: intercept, slope = 0.6", "test: slope"]
     for found in (pd.DataFrame(tests), table[3:]):
         np.testing.assert_allclose(found["p_value"], [joint.p_value, single])
         assert list(found["df_num"]) == [2, 1]
