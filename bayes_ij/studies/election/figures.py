@@ -13,11 +13,13 @@ from bayes_ij.studies.election.findings import FEATURED, NATION, Findings, squar
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LIMIT = "IJ's limit"
+
 
 def comparison_figure(findings: Findings) -> "Figure":
     figure, (featured, every, growing) = new_figure(1, 3, panel=(3.7, 3.6))
-    drawn = {"posterior": "posterior", "ij": "ij", "robust": "robust", "ij: limit": "limit"}
-    drawn |= {"robust: limit": "robust_limit", "bootstrap": "bootstrap"}
+    drawn = {"posterior": "posterior", "ij": "ij", "debiased": "debiased", _LIMIT: "limit"}
+    drawn |= {"bootstrap": "bootstrap"}
     points = {shown: 100 * square_root(findings.variances[name]) for shown, name in drawn.items()}
     table = pd.concat(points, names=["estimator"]).reset_index()
 
