@@ -121,5 +121,5 @@ def panels_figure(
         ax.set_title(name, size="medium")
         ax.set_xlabel(axis_label)
         ax.locator_params(axis="x", nbins=4)
-    add_legend(figure)
+    add_legend(figure, columns=len(estimators))
     return figure
