@@ -1,12 +1,15 @@
 """The options that say which fit to read and how. Several subcommands share them."""
 
+import gc
 import inspect
 import re
+import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, fields
 from enum import StrEnum
 from functools import wraps
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -226,6 +229,17 @@ def _named(given: list[str] | None) -> dict[str, str] | None:
     return quantities or None
 
 
+def _import_numeric_stack() -> None:
+    """Its objects last until exit, and searching them for garbage took a quarter of a small run."""
+    if "pandas" not in sys.modules:
+        gc.disable()
+        try:
+            import_module("bayes_ij.posterior.api")
+        finally:
+            gc.freeze()
+            gc.enable()
+
+
 def with_fit_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a subcommand the shared options. It receives them as its first parameter."""
     shared = inspect.signature(FitOptions).parameters
@@ -233,6 +247,7 @@ def with_fit_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def wrapper(**given: Any) -> None:
+        _import_numeric_stack()
         command(FitOptions(**{name: given.pop(name) for name in shared}), **given)
 
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*shared.values(), *own)]
