@@ -172,7 +172,7 @@ def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
 
 
 def _figure(results: pd.DataFrame) -> Any:
-    figure, axes = new_figure(1, 2, panel=(5.4, 3.4))
+    figure, axes = new_figure(2, 1, panel=(8.0, 2.9))
     panels = {
         "coverage": ("Coverage of 95% intervals", 1 - _LEVEL),
         "size": (f"Size of a 5% joint test, {data.N_CLUSTERS} clusters", _LEVEL),
