@@ -141,3 +141,14 @@ def test_the_command_tests_a_saved_result(cli, tmp_path):
     run = cli("summarize", tmp_path / "result.nc", *tests, "--format", "json")
     for texts in (ARMS, "beta[x] - beta[z]"):
         assert str(float(RESULT.test(texts)["p_value"])) in run.out
+
+
+def test_a_combination_that_one_cluster_decides_gets_a_warning():
+    """An orthogonal cubic passes through the outlying cluster, whose noise then does not show."""
+    rng, cluster = np.random.default_rng(0), np.arange(100) // 5
+    basis = np.linalg.qr(np.vander(np.r_[np.linspace(-1, 1, 19), 3], 4, increasing=True))[0]
+    y = rng.normal(size=20)[cluster] + rng.normal(size=100)
+    result = fit_regression(rng, basis[cluster], y).ij(cluster=cluster)
+    with pytest.warns(bij.IJWarning) as caught:
+        result.test(["beta[1]", "beta[2]", "beta[3]"])
+    assert any("far more precise" in str(each.message) for each in caught)

@@ -27,6 +27,8 @@ _REDUNDANT = 1e-9
 _OVERLAP = 0.1
 # The least eigenvalue of the restrictions' posterior correlation, and the leverage, for a warning.
 _ENTANGLED, _SIZEABLE_LEVERAGE = 0.02, 0.1
+# The mean over the least of the robust variances of combinations, each over its posterior one.
+_LOPSIDED = 5.0
 _DOUBTS = (
     *("mismatch", "multilevel", "dependent", "conditional"),
     *("mc_noise", "unconverged", "high_leverage"),
@@ -61,7 +63,7 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
         leverage, inverse_df, factors = _own_corrections(analysis, matrix)
         df, distance = _joint_df(inverse_df, available), distance / np.sqrt(factors)
         if df >= size and leverage.max() > _SIZEABLE_LEVERAGE:
-            _warn_if_entangled(analysis, matrix, texts)
+            _warn_if_entangled(matrix @ analysis.draws.values.T, covariance, texts)
     if df < size:
         raise InputError(
             f"{counted(size, 'restriction')} cannot be tested with {df:.1f} effective degrees of "
@@ -152,14 +154,26 @@ def _joint_df(inverse_df: Floats, available: float) -> float:
     return float((size + 1) / (2 * own + (size - 1) * between))
 
 
-def _warn_if_entangled(analysis: Analysis, matrix: Floats, texts: list[str]) -> None:
-    """A few units may then decide a combination, and no single restriction shows it."""
-    correlation = np.atleast_2d(np.corrcoef(matrix @ analysis.draws.values.T))
+def _warn_if_entangled(draws: Floats, covariance: Floats, texts: list[str]) -> None:
+    """A few units may decide a combination and hide their noise, unseen in any one restriction."""
+    scale = draws.std(axis=1)
+    correlation = np.atleast_2d(np.corrcoef(draws))
+    ratios = np.linalg.eigvals(
+        np.linalg.solve(correlation, covariance / np.outer(scale, scale))
+    ).real
     if np.linalg.eigvalsh(correlation)[0] < _ENTANGLED:
-        warn(
-            f"{listing(texts)} are nearly collinear and rest on few units, so this test may reject "
-            "far too often. Test them one at a time, or confirm the result by refitting."
+        cause = f"{listing(texts)} are nearly collinear and rest on few units"
+    elif ratios.mean() > _LOPSIDED * ratios.min():
+        cause = (
+            f"{listing(texts)} rest on few units, and one combination of them seems far more "
+            "precise than the others, beside the posterior"
         )
+    else:
+        return
+    warn(
+        f"{cause}, so this test may reject far too often. Test them one at a time, or confirm the "
+        "result by refitting."
+    )
 
 
 def _restrictions(analysis: Analysis, quantities: Any) -> list[str]:
