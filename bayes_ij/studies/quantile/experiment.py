@@ -147,5 +147,5 @@ def _figure(slope: pd.DataFrame) -> "Figure":
     above[0].set(yscale="log", ylabel="Standard error of the slope")
     plain_log_ticks(above[0].yaxis)
     below[0].set_ylabel("Coverage")
-    add_legend(figure)
+    add_legend(figure, columns=len(fits.ONE_FIT) + 1)
     return figure
