@@ -78,7 +78,7 @@ def run(study: Study) -> Report:
             "over the data sets.",
             classical,
             "## Standard errors of the posterior means",
-            "`ij` is the published estimator. `truth` is the sd of the posterior means over the "
+            "`ij` is the plain estimator. `truth` is the sd of the posterior means over the "
             "data sets, each found by quadrature. `ij_sampling_error` is how far the IJ would move "
             "with other data, which more draws cannot reduce. In the paper the posterior is far "
             "too narrow for the slope and sigma and far too wide for the group variance, and the "
@@ -126,6 +126,6 @@ def _simulate(case: tuple[int, int, int], seed: int) -> dict[str, object]:
 def _figure(errors: pd.DataFrame) -> "Figure":
     both = {
         f"{name}_mcse": np.hypot(errors[f"{name}_mcse"], errors["ij_sampling_error"])
-        for name in ("ij", "debiased")
+        for name in ("ij", "debiased", "robust")
     }
     return fits.panels_figure(errors.assign(**both), _ESTIMATORS, "Standard error", columns=3)
