@@ -119,5 +119,6 @@ def unwritten(fit: Fit, parts: list[Named], n_clusters: int) -> str:
         return ""
     return (
         f"{listing(others)} also seems to hold an effect for each cluster. Add the densities of "
-        f"all of the clusters' effects to {OPTION}, or the errors may be much too small."
+        f"all of the clusters' effects to {OPTION}, or the errors may be much too small. "
+        "Predictions of the outcome need none."
     )
