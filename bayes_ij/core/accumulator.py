@@ -9,7 +9,7 @@ import numpy as np
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.core.kernel import Partial, Projection, Reduction, Second
 from bayes_ij.core.shelf import Shelf, Shelved
-from bayes_ij.core.units import Spread
+from bayes_ij.core.units import Spread, as_run
 from bayes_ij.core.variance import Term
 
 # Up to this size the u_bn are kept, so that later questions need no second pass.
@@ -64,7 +64,7 @@ class Accumulator:
         return Reduction(self.projection, weights, scale, strata, self.keeps)
 
     def add(self, units: Ints, partial: Partial) -> None:
-        self.scores[units] = partial.scores.T
+        self.scores[as_run(units)] = partial.scores.T
         if partial.contributions is not None:
             self._kept.append((units, self._shelf.put(partial.contributions)))
         with np.errstate(invalid="ignore", over="ignore"):
@@ -110,21 +110,21 @@ class Accumulator:
         if self.term.time is None:
             return self.unit_products()
         shelf, products = Shelf(PERIOD_BYTES), []
-        for smoothed in spread(self._over_time, range(self.projection.n_quantities)):
-            products.append(smoothed.T @ smoothed)
+        for smoothed, product in spread(self._over_time, range(self.projection.n_quantities)):
+            products.append(product)
             self._smoothed.append(shelf.put(smoothed))
         self._shelf, self._kept = shelf, []
         return np.array(products)
 
-    def _over_time(self, quantity: int) -> Floats:
-        """(component, block) values, from one quantity's contributions for all periods."""
+    def _over_time(self, quantity: int) -> tuple[Floats, Floats]:
+        """One quantity's (component, block) values, and their K."""
         assert self.term.time is not None
         u = np.empty((len(self.projection.blocks), len(self.design.labels)))
         for units, kept in self._kept:
-            run = slice(units[0], units[-1] + 1) if units[-1] - units[0] < len(units) else units
-            u[:, run] = self._shelf.get(kept, slice(quantity, quantity + 1))[0]
+            u[:, as_run(units)] = self._shelf.get(kept, slice(quantity, quantity + 1))[0]
         u -= u.mean(axis=1, keepdims=True)
-        return self.term.time(u, self.term.factors[0]).T
+        smoothed = self.term.time(u, self.term.factors[0])
+        return smoothed.T, smoothed @ smoothed.T
 
     def residuals(self, units: Ints, contributions: Floats) -> Floats:
         """u centred and scaled like `Term.residuals`. Valid once the pass is complete."""

@@ -17,10 +17,12 @@ from bayes_ij.core.design import Floats, Ints
 from bayes_ij.core.units import Tile
 
 # These bound the u_bn that a thread holds at once.
-_QUANTITIES_PER_PRODUCT = 64
+_QUANTITIES_PER_PRODUCT = 128
 UNITS_PER_PRODUCT = 1024
 # So many values stay in cache while they are multiplied and squared.
 _VALUES_PER_BATCH = 2**17
+# Draws are summed while in cache. With under 500 results, NumPy holds the GIL through a product.
+_DRAWS_PER_SUM = 512
 # Past this size a constant in the log-likelihood is taken out before it can cost digits.
 _LARGE_OFFSET = 1e3
 # With more quantities, centring a tile costs less than correcting their products.
@@ -89,19 +91,23 @@ class Projection:
         self, left: Floats, size: int, tile: Tile, total: tuple[Floats, Floats] | None
     ) -> tuple[Floats, Floats | None]:
         width = tile.shape[1]
-        product = np.empty((len(left), len(self.blocks), width))
-        k = np.empty((size, *product.shape[1:])) if len(left) > size + 1 else None
-        most_draws = len(tile) if k is None else _VALUES_PER_BATCH // width
-        for blocks, draws in self.blocks.batches(most_draws):
+        # With many quantities BLAS is quicker where it writes each block in one piece.
+        order = (1, 0, 2) if size >= _CENTRE_FROM_QUANTITIES else (0, 1, 2)
+        shape = np.array([len(left), len(self.blocks), width])[list(order)]
+        product = np.empty(shape).transpose(order)
+        k = np.empty_like(product[:size]) if len(left) > size + 1 else None
+        most_values = _VALUES_PER_BATCH * (1 if k is not None else 8)
+        summed = 0
+        for blocks, draws in self.blocks.batches(most_values // width):
             count = blocks.stop - blocks.start
             factors = left[:, draws].reshape(len(left), count, -1).transpose(1, 0, 2)
             values = tile[draws].reshape(count, -1, width)
             np.matmul(factors, values, out=product[:, blocks].transpose(1, 0, 2))
             if k is not None:
                 np.matmul(factors[:, :size], np.square(values), out=k[:, blocks].transpose(1, 0, 2))
-        if total is not None:
-            # In one call, since NumPy holds the GIL through a product with few results.
-            total[1][:] += tile @ total[0]
+            if total is not None and draws.stop >= min(summed + _DRAWS_PER_SUM, len(tile)):
+                total[1][summed : draws.stop] += tile[summed : draws.stop] @ total[0]
+                summed = draws.stop
         return product, k
 
     def stacked(self, tile: Tile) -> Floats:
@@ -115,7 +121,7 @@ class Projection:
 
     @property
     def units_per_product(self) -> int:
-        return max(UNITS_PER_PRODUCT // len(self._groups), min(UNITS_PER_PRODUCT, 512))
+        return max(UNITS_PER_PRODUCT // len(self._groups), min(UNITS_PER_PRODUCT, 256))
 
 
 @dataclass(frozen=True)
@@ -214,7 +220,7 @@ class Reduction:
             folds = (np.zeros((size, n_folds, n_folds)), np.zeros((size, n_folds)))
             each = (np.empty((size, n_units)), np.empty((size, n_units)))
             done = replace(done, second=Second(np.arange(n_units), *sums, *each, *folds))
-        step = projection.units_per_product
+        step = projection.units_per_product if robust else UNITS_PER_PRODUCT
         with np.errstate(invalid="ignore", over="ignore"):
             for run in (slice(first, first + step) for first in range(0, n_units, step)):
                 weights = np.array(self.weights[run])

@@ -13,7 +13,7 @@ from bayes_ij.core.jackknife.leave_out import Jackknife, LeaveOut
 from bayes_ij.core.kernel import Loud, Partial, Projection, Reduction, screen
 from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.units import Job, MakeTask, Spread, Task, Tile, Tiled, map_jobs, map_units
+from bayes_ij.core.units import Job, MakeTask, Spread, Task, Tile, Tiled, as_run, map_jobs, map_units
 from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError
 
@@ -197,17 +197,11 @@ def _work(
     linear = sums.is_uniform and log_prior is None
     return _Work(
         sums.task(units),
-        None if log_prior is None else _columns(log_prior, units),
+        None if log_prior is None else log_prior[:, as_run(units)],
         robust,
         robust and screening and len(sums.design.labels) >= SCREEN_FROM_UNITS,
         (jackknife.task(units), shifts.task(units), linear) if jackknife and shifts else None,
     )
-
-
-def _columns(values: Floats, units: Ints) -> Floats:
-    """A view where the units are consecutive, since every tile's task is made at once."""
-    is_run = units[-1] - units[0] < len(units)
-    return values[:, units[0] : units[-1] + 1] if is_run else values[:, units]
 
 
 def _method(make: MakeTask[object], name: str, units: Ints) -> Task[Tile]:

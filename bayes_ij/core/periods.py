@@ -78,9 +78,13 @@ class TimeWeights:
         if self.lags is None:
             scale = np.sqrt(2 * len(self.position) / np.trace(self._gram))
             return np.asarray(scale * self._cosine_sums(centred, self.n_cosines + 1)[..., 1:])
+        from scipy.ndimage import uniform_filter1d
+
         width = self.lags + 1
-        running = self._on_calendar(centred, before=width, after=self.lags).cumsum(axis=-1)
-        return np.asarray((running[..., width:] - running[..., :-width]) * np.sqrt(factor / width))
+        placed = self._on_calendar(centred, before=width // 2 - (width + 1) % 2, after=width // 2)
+        uniform_filter1d(placed, width, mode="constant", output=placed)
+        placed *= np.sqrt(factor * width)
+        return placed
 
 
 def as_periods(values: pd.Series) -> pd.Series:

@@ -55,6 +55,11 @@ class _Clusters:
     multiplier: Floats | None
 
 
+def as_run(units: Ints) -> slice | Ints:
+    """Sorted units as a slice if they are consecutive, which indexes without a copy."""
+    return slice(units[0], units[-1] + 1) if units[-1] - units[0] < len(units) else units
+
+
 def _cluster_sums(clusters: Sequence[_Clusters], tile: Tile) -> list[Floats]:
     """(cluster, draw) sums for each design."""
     from scipy import sparse

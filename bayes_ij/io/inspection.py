@@ -74,6 +74,7 @@ def _for_new_groups(options: Sequence[tuple[str, str]], table: FittedTable | Non
     if not options or table is None:
         return list(options)
     others = [(flag, value) for flag, value in options if flag != "--table"]
+    others = [(flag, value.removeprefix("DATA.csv:")) for flag, value in others]
     return [("--table", table.title), *others]
 
 

@@ -9,7 +9,7 @@ from bayes_ij.core.design import Floats, Ints
 from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.support.threads import threaded_map
 
-_VALUES_PER_STEP = 20_000
+_VALUES_PER_STEP, _VALUES_FOR_THREADS = 2**17, 20_000
 
 
 def _rectangle(values: Floats, lengths: Sequence[int], length: int) -> Floats:
@@ -30,7 +30,8 @@ def ess_and_r_hat(draws: QuantityDraws) -> tuple[Floats, Floats]:
         return ess, r_hat
     fullest = max(set(lengths), key=lambda n: (n * sum(m >= n for m in lengths), n))
     varying = np.flatnonzero(~draws.is_constant)
-    step = max(_VALUES_PER_STEP // len(draws.values), 1)
+    step = max(min(_VALUES_PER_STEP // len(draws.values), -(-len(varying) // 2)), 1)
+    step = len(varying) + 1 if draws.values.size < _VALUES_FOR_THREADS else step
     runs = [varying[first : first + step] for first in range(0, len(varying), step)]
 
     def fill(columns: Ints) -> None:

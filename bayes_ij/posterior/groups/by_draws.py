@@ -33,7 +33,7 @@ _RESIDUAL_CORRELATION = -0.2
 # A scale may be an sd, a variance or a precision.
 _FORMS = ((1, "{}"), (0.5, "sqrt({})"), (-0.5, "1 / sqrt({})"))
 _NOT_AN_EFFECT = re.compile(
-    r"lik|(?<![a-z])(lp|lpd|lpdf|logp|prior|resid\w*|sim|new|ppc|[a-z]?rep|[a-z]?pred\w*)(?![a-z])"
+    r"lik|(?<![a-z])(lp|lpd|lpdf|logp|prior|resid\w*|y_?hat|sim|new|ppc|[a-z]?rep|[a-z]?pred\w*)(?![a-z])"
     r"|^(L_|chol|corr?(?![a-z])|Omega|Rho)",
     re.IGNORECASE,
 )

@@ -143,6 +143,10 @@ def _from_draws(found: list[Pooled], posterior: xr.Dataset, groups: Groups) -> S
     if not found:
         return None
     first = min(found, key=lambda each: (each.size, not each.density))
+    # A matrix with as many cells as there are effects is another form of those effects.
+    cells = posterior[first.name].size // (posterior.sizes["chain"] * posterior.sizes["draw"])
+    if first.standardised and cells > first.size:
+        first = next((each for each in found if each.size == cells and each.density), first)
     alike = [each for each in found if each.size == first.size]
     # With z and its multiple both saved, either one gives the prior, and both would count twice.
     densities = [each.density for each in alike if each.density and not each.standardised]
