@@ -13,7 +13,17 @@ from bayes_ij.core.jackknife.leave_out import Jackknife, LeaveOut
 from bayes_ij.core.kernel import Loud, Partial, Projection, Reduction, screen
 from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.units import Job, MakeTask, Spread, Task, Tile, Tiled, as_run, map_jobs, map_units
+from bayes_ij.core.units import (
+    Job,
+    MakeTask,
+    Spread,
+    Task,
+    Tile,
+    Tiled,
+    as_run,
+    map_jobs,
+    map_units,
+)
 from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError
 

@@ -19,6 +19,8 @@ class Spilled:
 
 
 Shelved = Floats | Spilled
+# Shared, so that a shelf that has spilled nothing can be pickled.
+_FILE_LOCK = Lock()
 
 
 class Shelf:
@@ -27,19 +29,20 @@ class Shelf:
     def __init__(self, memory_bytes: int) -> None:
         self._room = memory_bytes
         self._file: IO[bytes] | None = None
-        self._lock: Lock | None = None
 
     def put(self, values: Floats) -> Shelved:
+        """Threads may call it at once if the shelf has no room in memory."""
         self._room -= values.nbytes
         if self._room >= 0:
             return values
         try:
-            if self._file is None:
-                self._file, self._lock = tempfile.TemporaryFile(), Lock()  # noqa: SIM115
-                weakref.finalize(self, self._file.close)
-            offset = self._file.seek(0, 2)
-            self._file.write(np.ascontiguousarray(values).data)
-            self._file.flush()
+            with _FILE_LOCK:
+                if self._file is None:
+                    self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                    weakref.finalize(self, self._file.close)
+                offset = self._file.seek(0, 2)
+                self._file.write(np.ascontiguousarray(values).data)
+                self._file.flush()
         except OSError as error:
             raise InputError(
                 f"This design needs scratch space in {tempfile.gettempdir()}, up to the size of "
@@ -51,10 +54,23 @@ class Shelf:
         """Consecutive rows of what was put. Threads may call it once all has been put."""
         if not isinstance(item, Spilled):
             return item[rows]
-        assert self._file is not None and self._lock is not None
+        assert self._file is not None
         start, stop, _ = rows.indices(item.shape[0])
         values = np.empty((stop - start, *item.shape[1:]))
-        with self._lock:
+        with _FILE_LOCK:
             self._file.seek(item.offset + start * 8 * int(np.prod(item.shape[1:])))
             self._file.readinto(values.data)  # type: ignore[attr-defined]
         return values
+
+
+@dataclass(frozen=True)
+class Putter:
+    """Puts from a task's own thread. Sent to another process, it hands the values back instead."""
+
+    shelf: Shelf | None
+
+    def __call__(self, values: Floats) -> Shelved:
+        return self.shelf.put(values) if self.shelf else values
+
+    def __reduce__(self) -> tuple[type["Putter"], tuple[None]]:
+        return Putter, (None,)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_ij.core.design import Design, Floats, Ints
-from bayes_ij.core.shelf import Shelf, Shelved
+from bayes_ij.core.shelf import Putter, Shelf, Shelved, Spilled
 
 T = TypeVar("T")
 Tile = NDArray[np.floating[Any]]
@@ -53,6 +53,7 @@ class _Clusters:
     # For each of the tile's observations: its place among the whole and then the open clusters.
     place: Ints
     multiplier: Floats | None
+    put_open: Putter
 
 
 def as_run(units: Ints) -> slice | Ints:
@@ -80,7 +81,7 @@ def _cluster_sums(clusters: Sequence[_Clusters], tile: Tile) -> list[Floats]:
 
 def _visit(
     plans: Sequence[tuple[_Clusters | None, Task[Tile] | None, Task[T] | None]], tile: Tile
-) -> list[tuple[T | None, Floats | None]]:
+) -> list[tuple[T | None, Shelved | None]]:
     """For each job, the result for the units that end here, and the open ones' sums."""
     together = [clusters for clusters, shorten, _ in plans if clusters and not shorten]
     sums = iter(_cluster_sums(together, tile) if together else ())
@@ -89,7 +90,8 @@ def _visit(
         values, rest = shorten(tile) if shorten else tile, None
         if clusters:
             own = _cluster_sums([clusters], values)[0] if shorten else next(sums)
-            values, rest = own[: len(clusters.whole)].T, own[len(clusters.whole) :]
+            values = own[: len(clusters.whole)].T
+            rest = clusters.put_open(own[len(clusters.whole) :]) if len(clusters.open) else None
         found.append((task(values) if task else None, rest))
     return found
 
@@ -114,14 +116,17 @@ class _OpenClusters:
         is_open, multiplier = self._is_open[units], self._design.multiplier
         rank = np.argsort(np.argsort(is_open, kind="stable"))
         own = None if multiplier is None else multiplier[tile]
-        return _Clusters(units[~is_open], units[is_open], rank[place], own)
+        put = Putter(self._shelf if self._totals is None else None)
+        return _Clusters(units[~is_open], units[is_open], rank[place], own, put)
 
-    def add(self, units: Ints, sums: Floats) -> None:
+    def add(self, units: Ints, sums: Shelved) -> None:
         rows = np.searchsorted(self.units, units)
-        if self._totals is not None:
-            _add_rows(self._totals, rows, sums)
-        elif len(rows):
+        if isinstance(sums, Spilled):
+            self._parts.append((rows, sums))
+        elif self._totals is None:
             self._parts.append((rows, self._shelf.put(sums)))
+        else:
+            _add_rows(self._totals, rows, sums)
 
     def runs(self) -> list[slice]:
         step = max(_OPEN_BYTES_PER_TASK // (8 * self._n_draws), 1)
@@ -142,11 +147,8 @@ class _OpenClusters:
 def _add_rows(totals: Floats, rows: Ints, values: Floats) -> None:
     step = max(_VALUES_PER_TRANSPOSE // values.shape[1] // 2, 1)
     with np.errstate(invalid="ignore", over="ignore"):
-        if len(rows) == len(totals):
-            totals += values
-            return
         for run in (slice(first, first + step) for first in range(0, len(rows), step)):
-            totals[rows[run]] += values[run]
+            totals[as_run(rows[run])] += values[run]
 
 
 def map_jobs(
@@ -176,7 +178,7 @@ def map_jobs(
             result, sums = found[job]
             if len(units := ending(tile, clusters)):
                 yield job, units, result
-            if clusters and open_clusters:
+            if clusters and open_clusters and sums is not None:
                 open_clusters.add(clusters.open, sums)
     for job, open_clusters in enumerate(pending):
         if open_clusters:
