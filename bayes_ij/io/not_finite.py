@@ -27,7 +27,7 @@ def name_draws(posterior: xr.Dataset, kept: Mask, chosen: Mask) -> str:
 
 def _search(tile: Tile) -> tuple[Mask, NDArray[np.intp]]:
     wrong = ~np.isfinite(tile)
-    return wrong.any(axis=0), wrong.sum(axis=1)
+    return np.asarray(wrong.any(axis=0)), wrong.sum(axis=1)
 
 
 def log_lik_not_finite(fit: Fit) -> InputError | None:

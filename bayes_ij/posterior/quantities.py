@@ -146,7 +146,7 @@ def _check_draws(draws: QuantityDraws, posterior: xr.Dataset, kept: NDArray[np.b
         raise InputError("The fit holds fewer than 2 draws, so it has no covariances. Draw more.")
     finite = np.isfinite(draws.values).all(axis=0)
     if not finite.all():
-        where = name_draws(posterior, kept, ~np.isfinite(draws.values).all(axis=1))
+        where = name_draws(posterior, kept, np.asarray(~np.isfinite(draws.values).all(axis=1)))
         raise InputError(
             f"These quantities are not finite in some draws: {listing(draws.names[~finite])}. "
             f"They are missing or infinite in {where}. Check the draws and the definitions (the "
