@@ -14,6 +14,8 @@ MAX_UNIT_SHARE = 0.5
 DEPENDENT_LEVEL = 0.01
 # A smaller lag-1 correlation moves an error by under 5%, unless it lasts for many lags.
 _MIN_CORRELATION = 0.05
+# Beside so many, units that have no part in the fit move an interval by under 2%.
+_ENOUGH_ACTIVE_UNITS = 100
 
 
 def few_units(evidence: Evidence) -> Finding:
@@ -109,7 +111,7 @@ def idle_units(evidence: Evidence) -> str:
         if len(rest)
         else rest
     )
-    if not 0 < len(idle) < len(design.labels):
+    if not (len(idle) and 0 < design.n_units - design.weights[idle].sum() < _ENOUGH_ACTIVE_UNITS):
         return ""
     return (
         f"The log-likelihood of {counted(len(idle), 'unit')} of {len(design.labels):,} is the same "
