@@ -108,10 +108,8 @@ def _quiet_slope(log_lik: Tile, weights: Floats, loud: Loud) -> float:
     """Of a quiet unit's weights in its log-likelihood: -1, but for leverage and smoothing."""
     probes = log_lik[:, loud.probes].astype(np.float64)
     probes -= probes.mean(axis=0)
-    squares, products = (
-        (probes * probes).sum(axis=0),
-        (probes * weights[:, loud.probes]).sum(axis=0),
-    )
+    squares = (probes * probes).sum(axis=0)
+    products = (probes * weights[:, loud.probes]).sum(axis=0)
     return float(np.median(products[squares > 0] / squares[squares > 0])) if squares.any() else -1.0
 
 

@@ -15,6 +15,9 @@ from numpy.typing import NDArray
 from bayes_ij.errors import IJWarning, InputError, listing, unknown_name
 from bayes_ij.io.stored_fit import Stamp, first_bytes, reading
 
+# Stands for the user's table in a suggested call.
+SOME_TABLE = "DATA.csv"
+
 
 @dataclass(frozen=True)
 class FittedTable:

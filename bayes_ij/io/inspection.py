@@ -13,7 +13,7 @@ import xarray as xr
 from bayes_ij.errors import MAX_LISTED, InputError, counted, listing
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.fitted_table import FittedTable, read_fitted_table
+from bayes_ij.io.fitted_table import SOME_TABLE, FittedTable, read_fitted_table
 from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik import variable_search
 from bayes_ij.io.log_lik.absence import no_log_lik
@@ -74,7 +74,7 @@ def _for_new_groups(options: Sequence[tuple[str, str]], table: FittedTable | Non
     if not options or table is None:
         return list(options)
     others = [(flag, value) for flag, value in options if flag != "--table"]
-    others = [(flag, value.removeprefix("DATA.csv:")) for flag, value in others]
+    others = [(flag, value.removeprefix(f"{SOME_TABLE}:")) for flag, value in others]
     return [("--table", table.title), *others]
 
 

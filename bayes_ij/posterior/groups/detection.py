@@ -12,6 +12,7 @@ import xarray as xr
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import listing
 from bayes_ij.io.fit import Fit
+from bayes_ij.io.fitted_table import SOME_TABLE
 from bayes_ij.io.log_lik.bambi_model import is_bambi, pymc_model_of
 from bayes_ij.posterior import structure
 from bayes_ij.posterior.groups.by_draws import Pooled, pooled_vectors
@@ -21,7 +22,6 @@ from bayes_ij.posterior.groups.libraries import bambi, brms, pymc, rstanarm, tem
 
 Groups = Mapping[str, xr.Dataset]
 _MAX_COLUMNS_TRIED, _MAX_OBSERVATIONS = 50, 2000
-_SOME_TABLE = "DATA.csv"
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def seen_groups(fit: Fit) -> SeenGroups | None:
         factors = known_factors(fit)
         if factors is None:
             return by_draws()
-        table = fit.table.path.name if fit.table and fit.table.path else _SOME_TABLE
+        table = fit.table.path.name if fit.table and fit.table.path else SOME_TABLE
         return _from_factors(factors, fit.groups, fit.model is not None, table)
 
     def by_draws() -> SeenGroups | None:
@@ -93,7 +93,7 @@ def seen_in(posterior: xr.Dataset, groups: Groups) -> SeenGroups | None:
         factors = named_factors(posterior, groups)
         if factors is None:
             return _from_draws(pooled_vectors(posterior), posterior, groups)
-        return _from_factors(factors, groups, with_model=False, table=_SOME_TABLE)
+        return _from_factors(factors, groups, with_model=False, table=SOME_TABLE)
 
     return _first_to_work(find)
 
@@ -153,7 +153,7 @@ def _from_draws(found: list[Pooled], posterior: xr.Dataset, groups: Groups) -> S
     densities = densities or [each.density for each in alike if each.density]
     density = " + ".join(densities) or f"normal_lpdf({first.name} | MEAN, SD)"
     cluster = _index_of(first.size, groups)
-    options = (("--cluster", cluster or f"{_SOME_TABLE}:GROUP"), ("--cluster-log-prior", density))
+    options = (("--cluster", cluster or f"{SOME_TABLE}:GROUP"), ("--cluster-log-prior", density))
     by_hand = f"cluster={_python(cluster) if cluster else 'group'}, "
     by_hand += f"cluster_log_prior={_python(density)}"
     factors = tuple(dict.fromkeys(each.factor for each in found))

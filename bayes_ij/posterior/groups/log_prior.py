@@ -38,13 +38,12 @@ class LogPrior:
     warnings: tuple[str, ...]
 
 
-def cluster_log_prior(fit: Fit, spec: Any, clusters: pd.Index | Design) -> LogPrior:
+def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
     """`spec` is a name, an expression, an array, or a list of them, which are summed.
 
-    Given the design and not only its labels, an expression may hold effects nested in the clusters.
+    An expression may hold effects nested in the clusters.
     """
-    nested = partial(nesting, fit, clusters) if isinstance(clusters, Design) else None
-    clusters = clusters.labels if isinstance(clusters, Design) else clusters
+    nested, clusters = partial(nesting, fit, design), design.labels
     several = isinstance(spec, list | tuple) and len(spec) > 0
     several = several and all(
         isinstance(part, str | xr.DataArray) or np.shape(part)[:2] == fit.kept.shape
