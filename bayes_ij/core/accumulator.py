@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_ij.core.design import Floats, Ints
-from bayes_ij.core.kernel import Partial, Projection, Reduction, Second
+from bayes_ij.core.design import Floats, Ints, as_run
+from bayes_ij.core.kernel import Projection
+from bayes_ij.core.reduction import Partial, Reduction, Second
 from bayes_ij.core.shelf import Shelf, Shelved
-from bayes_ij.core.units import Spread, as_run
+from bayes_ij.core.units import Spread
 from bayes_ij.core.variance import Term
 
 # Up to this size the u_bn are kept, so that later questions need no second pass.

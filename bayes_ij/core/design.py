@@ -64,6 +64,12 @@ class Design:
         return scores - (totals / self.stratum_sizes[:, None])[self.strata]
 
 
+def as_run(units: Ints) -> slice | Ints:
+    """Units as a slice if they are consecutive, which indexes without a copy."""
+    is_run = units[-1] - units[0] == len(units) - 1 and (units[1:] > units[:-1]).all()
+    return slice(units[0], units[-1] + 1) if is_run else units
+
+
 def sum_by_group(values: Floats, group: Ints, n_groups: int) -> Floats:
     """Sum the rows of `values` within each group."""
     totals = np.zeros((n_groups, *values.shape[1:]))

@@ -5,6 +5,8 @@ tests hold us to ArviZ's numbers. arviz-stats is not used because importing it t
 as reading a large fit, and its loop over quantities half as long as the whole kernel.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -17,31 +19,37 @@ def ess_and_r_hat(chains: Floats) -> tuple[Floats, Floats]:
     """Both, for (quantity, chain, draw) values. R-hat is NaN for a single chain."""
     half = chains.shape[2] // 2
     split = np.concatenate([chains[:, :, :half], chains[:, :, -half:]], axis=1)
-    bulk = _normal_scores(split)
+    bulk, median = _normal_scores(split)
     with np.errstate(divide="ignore", invalid="ignore"):
         ess = np.where(np.ptp(bulk, axis=(1, 2)) > 0, _ess(bulk), bulk[0].size)
         if chains.shape[1] == 1:
             return ess, np.full(len(chains), np.nan)
-        folded = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+        folded, _ = _normal_scores(np.abs(split - median[:, None, None]))
         return ess, np.fmax(_r_hat(bulk), _r_hat(folded))
 
 
-def _normal_scores(chains: Floats) -> Floats:
-    """Each quantity's values replaced by the normal quantiles of their ranks. Ties share one."""
+def _normal_scores(chains: Floats) -> tuple[Floats, Floats]:
+    """The normal quantiles of each quantity's ranks, which ties share, and its median."""
     flat = chains.reshape(len(chains), -1)
     size = flat.shape[1]
-    order = np.argsort(flat, axis=1)
-    ordered = np.take_along_axis(flat, order, axis=1)
+    order = np.argsort(flat, axis=1) + np.arange(0, flat.size, size)[:, None]
+    ordered = flat.ravel()[order]
     is_new = np.ones(flat.shape, dtype=bool)
-    is_new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    starts = np.flatnonzero(is_new)
-    lengths = np.diff(starts, append=flat.size)
-    # Mean ranks are multiples of a half, so one table serves every quantity.
-    quantiles = ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4))
-    sorted_scores = np.repeat(quantiles[2 * (starts % size) + lengths - 1], lengths)
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, sorted_scores.reshape(flat.shape), axis=1)
-    return scores.reshape(chains.shape)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=is_new[:, 1:])
+    starts, scores = np.flatnonzero(is_new), np.empty(flat.size)
+    if len(starts) == flat.size:
+        scores[order] = _quantiles(size)[::2]
+    else:
+        lengths = np.diff(starts, append=flat.size)
+        tied = np.repeat(_quantiles(size)[2 * (starts % size) + lengths - 1], lengths)
+        scores[order] = tied.reshape(flat.shape)
+    return scores.reshape(chains.shape), ordered[:, [(size - 1) // 2, size // 2]].mean(axis=1)
+
+
+@lru_cache(maxsize=2)
+def _quantiles(size: int) -> Floats:
+    """Mean ranks are multiples of a half, so one table serves every quantity."""
+    return np.asarray(ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4)))
 
 
 def _variances(chains: Floats) -> tuple[Floats, Floats]:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from bayes_ij.core.accumulator import Accumulator, SecondMoments
-from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.design import Floats, Ints, as_run
 from bayes_ij.core.jackknife.leave_out import Jackknife, LeaveOut
-from bayes_ij.core.kernel import Loud, Partial, Projection, Reduction, screen
+from bayes_ij.core.kernel import Projection
+from bayes_ij.core.reduction import Loud, Partial, Reduction, screen
 from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.units import (
@@ -20,7 +21,6 @@ from bayes_ij.core.units import (
     Task,
     Tile,
     Tiled,
-    as_run,
     map_jobs,
     map_units,
 )
@@ -57,6 +57,7 @@ class Passed:
     left_out: LeftOut | None
     # At each draw: the sum over all observations, less a constant.
     log_lik: Floats
+    posterior_variance: Floats
 
 
 @dataclass(frozen=True)
@@ -162,20 +163,20 @@ def run_pass(
         return run_pass(source, variance, projection, seed, priors, jackknife, spread, screening)
 
     products = [each.products(spread) for each in sums]
-    corrections = tuple(map(correction, sums, products))
+    corrections = tuple(map(partial(correction, spread=spread), sums, products))
     # Var(l_n) understates leverage where the model's scale is far too large.
     if any(each.shares.quiet_leverage.max() > MAX_QUIET_LEVERAGE for each in corrections):
         return run_pass(source, variance, projection, seed, priors, jackknife, spread, False)
     for each in sums:
         each.second = SecondMoments()
-    again = [partial(_method, make, "with_prior") for make in makers]
+    again = [partial(_bound, _Work.with_prior, make) for make in makers]
     ij = _finished(variance, sums, products, source, again, seed)
     left_out = None
     if shifts:
-        own, again = Variance((shifts.term,)), [partial(_method, makers[0], "reweighted")]
+        own, again = Variance((shifts.term,)), [partial(_bound, _Work.reweighted, makers[0])]
         found = _finished(own, [shifts], [shifts.products(spread)], source, again, seed)
         left_out = LeftOut(found, pareto_k, extrapolated)
-    return Passed(ij, corrections, left_out, log_lik)
+    return Passed(ij, corrections, left_out, log_lik, projection.variances)
 
 
 def _job(sums: Accumulator, log_prior: Floats | None, make: Callable[[Ints], _Work]) -> Job[Any]:
@@ -212,9 +213,10 @@ def _work(
     )
 
 
-def _method(make: MakeTask[object], name: str, units: Ints) -> Task[Tile]:
-    task: Task[Tile] = getattr(make(units), name)
-    return task
+def _bound(
+    method: Callable[[_Work, Tile], Tile], make: Callable[[Ints], _Work], units: Ints
+) -> Task[Tile]:
+    return partial(method, make(units))
 
 
 def _finished(
@@ -254,7 +256,7 @@ class _Slabs:
 
 def _read_again(done: Accumulator, source: Tiled, prepare: MakeTask[Tile]) -> Iterator[Floats]:
     tolerance = 1e-6 * np.abs(done.scores).max(axis=0)
-    step = done.projection.units_per_product
+    step = done.projection.units_per_product(narrow=True)
     for units, tile in map_units(source, done.design, done.projection.n_draws, prepare):
         for run in (slice(first, first + step) for first in range(0, len(units), step)):
             contributions = done.projection.stacked(tile[:, run])

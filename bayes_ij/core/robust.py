@@ -6,6 +6,7 @@ design matrix. Here they come from the kernel's c_n, k_n and v_n. docs/methods.m
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from bayes_ij.core.accumulator import Accumulator
 from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Floats, Ints, sum_by_group
 from bayes_ij.core.monte_carlo import beyond_error, debiased, jackknife_error, leave_one_out, pairs
+from bayes_ij.core.units import Spread
 
 MAX_LEVERAGE = 0.9
 # Past this, a unit's own noise hardly shows in its score, and no factor can restore it.
@@ -93,20 +95,21 @@ class Shares:
     neighbour_error: Floats
 
 
-def _shares(sums: Accumulator) -> Shares:
+def _shares(sums: Accumulator, spread: Spread) -> Shares:
     design, second, size = sums.design, sums.second, sums.design.n_units
     units = np.concatenate(second.units) if second.units else np.zeros(0, dtype=np.intp)
     copies = np.array(design.weights[units])
     n_quiet, probed = size - copies.sum(), _quiet_leverage(sums)
     step = max(_VALUES_PER_STEP // len(design.labels), 1)
-    found = []
-    for rows in (slice(first, first + step) for first in range(0, sums.scores.shape[1], step)):
+
+    def of(first: int) -> tuple[NDArray[Any], ...]:
+        rows = slice(first, first + step)
         centred = design.centred(sums.scores[:, rows]).T
         w = np.square(centred)
         sizes = np.maximum(w.sum(axis=1), np.finfo(float).tiny)
         neighbours = np.einsum("pn,pn->p", centred[:, 1:], centred[:, :-1]) / sizes
         w /= sizes[:, None]
-        spread = np.sqrt(np.einsum("pn,pn->p", w[:, 1:], w[:, :-1]))
+        neighbour_error = np.sqrt(np.einsum("pn,pn->p", w[:, 1:], w[:, :-1]))
         if not sums.is_uniform:
             w *= sums.term.factors[design.strata] * (design.weights > 0)
             w /= np.maximum(w @ design.weights, np.finfo(float).tiny)[:, None]
@@ -122,22 +125,22 @@ def _shares(sums: Accumulator) -> Shares:
         v = v / np.maximum(total, 1)[:, None] + level[:, None]
         loud_w, odds = w[:, units] * copies, v * v / (1 - np.clip(v, 0, MAX_LEVERAGE))
         quiet_w = np.maximum(1 - loud_w.sum(axis=1), 0) if n_quiet else np.zeros(len(w))
-        found.append(
-            (
-                w.max(axis=1),
-                w.argmax(axis=1),
-                (w * w) @ design.weights,
-                centring,
-                quiet_w * probed[rows],
-                (v * (copies > 0)).max(axis=1, initial=0.0),
-                (v * loud_w).sum(axis=1) + level * quiet_w,
-                (v * v) @ copies,
-                odds @ copies,
-                (odds * odds) @ copies,
-                neighbours,
-                spread,
-            )
+        return (
+            w.max(axis=1),
+            w.argmax(axis=1),
+            (w * w) @ design.weights,
+            centring,
+            quiet_w * probed[rows],
+            (v * (copies > 0)).max(axis=1, initial=0.0),
+            (v * loud_w).sum(axis=1) + level * quiet_w,
+            (v * v) @ copies,
+            odds @ copies,
+            (odds * odds) @ copies,
+            neighbours,
+            neighbour_error,
         )
+
+    found = spread(of, range(0, sums.scores.shape[1], step))
     return Shares(*map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -153,8 +156,8 @@ class Correction:
     shares: Shares
 
 
-def correction(sums: Accumulator, products: Floats) -> Correction:
-    term, blocks, shares = sums.term, sums.projection.blocks, _shares(sums)
+def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correction:
+    term, blocks, shares = sums.term, sums.projection.blocks, _shares(sums, spread)
 
     def with_and_without(matrices: Floats) -> Floats:
         own = pairs(matrices)

@@ -1,76 +1,112 @@
-"""Arrays that are put aside and fetched again: in memory while they fit, then in a scratch file."""
+"""Arrays that are put aside in a scratch file, which has no name and so goes with its owner."""
 
 import tempfile
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from threading import Lock
-from typing import IO
+from typing import Any
 
 import numpy as np
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
 
-
-@dataclass(frozen=True)
-class Spilled:
-    offset: int
-    shape: tuple[int, ...]
-
-
-Shelved = Floats | Spilled
 # Shared, so that a shelf that has spilled nothing can be pickled.
 _FILE_LOCK = Lock()
 
 
-class Shelf:
-    """The file has no name, so it goes when the shelf or the process does."""
+@contextmanager
+def _reporting() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"This design needs scratch space in {tempfile.gettempdir()}, up to the size of "
+            f"the log-likelihood: {error.strerror or error}. Set TMPDIR to a folder with room."
+        ) from error
+
+
+class _Scratch:
+    """Positions count values, not bytes."""
+
+    @cached_property
+    def _file(self) -> Any:
+        file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
+
+    def _write(self, position: int, values: Floats) -> None:
+        rest = np.ascontiguousarray(values).data.cast("B")
+        self._file.seek(8 * position)
+        while rest:
+            rest = rest[self._file.write(rest) :]
+
+    def _read(self, position: int, into: Floats) -> None:
+        rest = into.data.cast("B")
+        self._file.seek(8 * position)
+        while rest:
+            if not (count := self._file.readinto(rest)):
+                raise OSError("the scratch file was cut short")
+            rest = rest[count:]
+
+
+class RowFile(_Scratch):
+    """A matrix on disk, indexed by rows. A row must be written before it is read."""
+
+    def __init__(self, width: int) -> None:
+        self._width = width
+
+    def __getitem__(self, rows: slice | Ints) -> Floats:
+        numbers = _numbers(rows)
+        values = np.empty((len(numbers), self._width))
+        with _reporting():
+            for number, row in zip(numbers, values, strict=True):
+                self._read(number * self._width, row)
+        return values
+
+    def __setitem__(self, rows: slice | Ints, values: Floats) -> None:
+        with _reporting():
+            for number, row in zip(_numbers(rows), values, strict=True):
+                self._write(number * self._width, row)
+
+
+def _numbers(rows: slice | Ints) -> list[int]:
+    return list(range(rows.start, rows.stop) if isinstance(rows, slice) else rows.tolist())
+
+
+@dataclass(frozen=True)
+class Spilled:
+    position: int
+    shape: tuple[int, ...]
+
+
+Shelved = Floats | Spilled
+
+
+class Shelf(_Scratch):
+    """Keeps arrays in memory while they fit."""
 
     def __init__(self, memory_bytes: int) -> None:
-        self._room = memory_bytes
-        self._file: IO[bytes] | None = None
+        self._room, self._end = memory_bytes, 0
 
     def put(self, values: Floats) -> Shelved:
-        """Threads may call it at once if the shelf has no room in memory."""
         self._room -= values.nbytes
         if self._room >= 0:
             return values
-        try:
-            with _FILE_LOCK:
-                if self._file is None:
-                    self._file = tempfile.TemporaryFile()  # noqa: SIM115
-                    weakref.finalize(self, self._file.close)
-                offset = self._file.seek(0, 2)
-                self._file.write(np.ascontiguousarray(values).data)
-                self._file.flush()
-        except OSError as error:
-            raise InputError(
-                f"This design needs scratch space in {tempfile.gettempdir()}, up to the size of "
-                f"the log-likelihood: {error.strerror or error}. Set TMPDIR to a folder with room."
-            ) from error
-        return Spilled(offset, values.shape)
+        spilled, self._end = Spilled(self._end, values.shape), self._end + values.size
+        with _reporting():
+            self._write(spilled.position, values)
+        return spilled
 
     def get(self, item: Shelved, rows: slice) -> Floats:
         """Consecutive rows of what was put. Threads may call it once all has been put."""
         if not isinstance(item, Spilled):
             return item[rows]
-        assert self._file is not None
         start, stop, _ = rows.indices(item.shape[0])
         values = np.empty((stop - start, *item.shape[1:]))
-        with _FILE_LOCK:
-            self._file.seek(item.offset + start * 8 * int(np.prod(item.shape[1:])))
-            self._file.readinto(values.data)  # type: ignore[attr-defined]
+        with _FILE_LOCK, _reporting():
+            self._read(item.position + start * int(np.prod(item.shape[1:])), values)
         return values
-
-
-@dataclass(frozen=True)
-class Putter:
-    """Puts from a task's own thread. Sent to another process, it hands the values back instead."""
-
-    shelf: Shelf | None
-
-    def __call__(self, values: Floats) -> Shelved:
-        return self.shelf.put(values) if self.shelf else values
-
-    def __reduce__(self) -> tuple[type["Putter"], tuple[None]]:
-        return Putter, (None,)

@@ -145,8 +145,8 @@ def _two_way(labels: pd.Index, designs: list[Design], freq_weights: Any, power: 
         cells = Design(labels)
     else:
         in_a, in_b = np.divmod(cells.labels.to_numpy(), width)
-        pairs = zip(designs[0].labels[in_a], designs[1].labels[in_b], strict=True)
-        cells = replace(cells, labels=pd.Index([f"{first}, {second}" for first, second in pairs]))
+        first, second = (np.array([f"{x}" for x in each.labels], object) for each in designs)
+        cells = replace(cells, labels=pd.Index((first + ", ")[in_a] + second[in_b]))
     return Variance((*(Term(design, power) for design in designs), Term(cells, power, sign=-1)))
 
 

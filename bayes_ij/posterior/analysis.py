@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import pandas as pd
@@ -113,7 +113,7 @@ def analyse(fit: Fit, request: Request) -> Analysis:
     with single_threaded_blas():
         ess, r_hat = ess_and_r_hat(draws)
         passed = _reduce(sampled, request, draws, ess, per_observation)
-        corrected = robust(passed.corrections, draws.variance, passed.ij.variances)
+        corrected = robust(passed.corrections, passed.posterior_variance, passed.ij.variances)
         table = statistics(draws, ess, r_hat, passed, corrected)
     evidence = Evidence(table, draws, passed, corrected, sampled, chosen.is_own_effect)
     flags, warnings = raise_flags(evidence, chosen.folded)
@@ -143,9 +143,10 @@ def _reduce(
 ) -> Passed:
     fit, variance, centred = sampled.fit, sampled.variance, draws.centred()
     blocks = make_blocks(draws.chain_lengths, min(ess[~draws.is_constant], default=len(centred)))
-    information = information_weights(centred, reported.log_scales(fit, per_observation), blocks)
-    projection = Projection(centred, blocks, information)
-    del centred, information
+    scales = reported.log_scales(fit, per_observation)
+    information = partial(information_weights, log_scales=scales, blocks=blocks)
+    projection = Projection(centred, blocks, information, threaded_map)
+    del centred
     source, seed, jackknife = _WithProgress(fit.log_lik), int(request.seed), None
     if request.jackknife:
         parameters = structure.parameter_draws(fit, per_observation)

@@ -62,14 +62,9 @@ class QuantityDraws:
     def mean(self) -> Floats:
         return np.where(self.is_constant, self.values[0], self.values.mean(axis=0))
 
-    @cached_property
-    def variance(self) -> Floats:
-        centred = self.centred()
-        return np.asarray(np.einsum("mp,mp->p", centred, centred) / (len(centred) - 1))
-
-    def centred(self) -> Floats:
-        centred = self.values - self.mean
-        centred[:, self.is_constant] = 0.0
+    def centred(self, columns: slice = slice(None)) -> Floats:
+        centred = self.values[:, columns] - self.mean[columns]
+        centred[:, self.is_constant[columns]] = 0.0
         return centred
 
 
@@ -116,8 +111,9 @@ def quantity_draws(
         Variable(name, {str(dim): array.get_index(dim) for dim in own_dims(array)})
         for name, array in arrays
     )
+    columns = [flat_draws(array, kept) for _, array in arrays]
     draws = QuantityDraws(
-        np.concatenate([flat_draws(array, kept) for _, array in arrays], axis=1),
+        np.concatenate(columns, axis=1) if len(columns) > 1 else columns[0],
         pd.Index([row for variable in variables for row in variable.row_names()]),
         variables,
         tuple(int(length) for length in kept.sum(axis=1) if length),

@@ -1,5 +1,7 @@
 """Every number that is reported for a quantity, with its Monte Carlo error."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -8,29 +10,24 @@ from bayes_ij.core.monte_carlo import resampling_weights, variance_errors
 from bayes_ij.core.passes import Passed
 from bayes_ij.core.robust import Robust
 from bayes_ij.posterior.quantities import QuantityDraws
+from bayes_ij.support.threads import threaded_map
+
+_QUANTITIES_PER_STEP = 64
 
 
 def statistics(
     draws: QuantityDraws, ess: Floats, r_hat: Floats, passed: Passed, robust: Robust
 ) -> pd.DataFrame:
     """One row for each quantity. The summary is a view of it, and a saved result stores it."""
-    ij, left_out, blocks = passed.ij, passed.left_out, passed.ij.blocks
+    ij, left_out = passed.ij, passed.left_out
     shares = [each.shares for each in passed.corrections if each.sign > 0]
-    weights = resampling_weights(blocks.shares, ij.seed)
-    centred = draws.centred()
-    by_block = blocks.sums(centred**2) / (len(centred) - 1)
-    resampled_posterior = (weights @ by_block).T
-    errors = variance_errors(ij.products, blocks.shares, weights)
+    firsts = range(0, len(draws.names), _QUANTITIES_PER_STEP)
+    parts = list(threaded_map(partial(_from_blocks, draws, passed), firsts))
     columns = {
         "mean": draws.mean,
-        "mean_mcse": np.sqrt((blocks.sums(centred) ** 2).sum(axis=0)) / len(centred),
-        "posterior_variance": by_block.sum(axis=0),
-        "posterior_se_mcse": np.sqrt(resampled_posterior).std(axis=1, ddof=1),
+        "posterior_variance": passed.posterior_variance,
         "ij_variance": ij.variances,
-        "ij_variance_mcse": errors.variance_mcse,
-        "ij_se_mcse": errors.se_mcse,
-        "debiased_variance": errors.debiased,
-        "debiased_variance_mcse": errors.debiased_mcse,
+        **{name: np.concatenate([part[name] for part in parts]) for name in parts[0]},
         "robust_variance": robust.variance,
         "robust_variance_mcse": robust.variance_mcse,
         "robust_df": robust.df,
@@ -41,13 +38,28 @@ def statistics(
         "r_hat": r_hat,
     }
     if left_out is not None:
-        errors = variance_errors(left_out.sensitivity.products, blocks.shares, weights)
-        columns |= {
-            "jackknife_variance": left_out.sensitivity.variances,
-            "jackknife_variance_mcse": errors.variance_mcse,
-            "jackknife_se_mcse": errors.se_mcse,
-            "pareto_k": np.where(
-                draws.is_constant, np.nan, np.fmax.reduce(left_out.pareto_k[ij.design.weights > 0])
-            ),
-        }
+        largest_k = np.fmax.reduce(left_out.pareto_k[ij.design.weights > 0])
+        columns["jackknife_variance"] = left_out.sensitivity.variances
+        columns["pareto_k"] = np.where(draws.is_constant, np.nan, largest_k)
     return pd.DataFrame(np.column_stack(list(columns.values())), draws.names, list(columns))
+
+
+def _from_blocks(draws: QuantityDraws, passed: Passed, first: int) -> dict[str, Floats]:
+    """The Monte Carlo errors and the debiased variance, for one run of quantities."""
+    run, blocks = slice(first, first + _QUANTITIES_PER_STEP), passed.ij.blocks
+    weights, centred = resampling_weights(blocks.shares, passed.ij.seed), draws.centred(run)
+    resampled = (weights @ (blocks.sums(centred**2) / (len(centred) - 1))).T
+    errors = variance_errors(passed.ij.products[run], blocks.shares, weights)
+    columns = {
+        "mean_mcse": np.sqrt((blocks.sums(centred) ** 2).sum(axis=0)) / len(centred),
+        "posterior_se_mcse": np.sqrt(resampled).std(axis=1, ddof=1),
+        "ij_variance_mcse": errors.variance_mcse,
+        "ij_se_mcse": errors.se_mcse,
+        "debiased_variance": errors.debiased,
+        "debiased_variance_mcse": errors.debiased_mcse,
+    }
+    if passed.left_out is not None:
+        errors = variance_errors(passed.left_out.sensitivity.products[run], blocks.shares, weights)
+        columns["jackknife_variance_mcse"] = errors.variance_mcse
+        columns["jackknife_se_mcse"] = errors.se_mcse
+    return columns

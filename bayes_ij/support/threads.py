@@ -64,7 +64,7 @@ def threaded_map(
         try:
             for item in items:
                 running.append(pool.submit(task, item))
-                if len(running) > 2 * workers:
+                if len(running) >= workers + workers // 2:
                     yield running.popleft().result()
             while running:
                 yield running.popleft().result()

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayes_ij import InputError
-from bayes_ij.core import accumulator, entries, kernel, passes, units
+from bayes_ij.core import accumulator, clusters, entries, kernel, passes
 from bayes_ij.core.blocks import make_blocks
 from bayes_ij.core.design import make_design
 from bayes_ij.core.kernel import Projection
@@ -42,7 +42,7 @@ def problem(seed, lengths=(103, 90), n=37, p=3):
 
 
 def run(g, log_lik, blocks, design, width=1000, threads=1):
-    projection = Projection(g, blocks, information_weights(g, g[:, :0], blocks))
+    projection = Projection(g, blocks, lambda part: information_weights(part, g[:, :0], blocks))
     source, variance = Tiled(log_lik, width, threads), Variance((Term(design),))
     return passes.run_pass(source, variance, projection, 0).ij
 
@@ -105,9 +105,9 @@ def test_small_memory_budgets_give_the_same_numbers(monkeypatch):
     design = make_design(37, np.r_[np.arange(30) % 9, 9:16], np.r_[np.arange(30) % 9, 9:16] % 2)
     roomy = run(g, log_lik, blocks, design)
     expected = roomy.covariance_mcse(), roomy.debiased(), roomy.debiased_mcse()
-    monkeypatch.setattr(units, "OPEN_CLUSTER_BYTES", 8 * len(g) * 2)
+    monkeypatch.setattr(clusters, "OPEN_CLUSTER_BYTES", 8 * len(g) * 2)
     monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
-    monkeypatch.setattr(kernel, "UNITS_PER_PRODUCT", 2)
+    monkeypatch.setattr(kernel, "_UNITS_PER_PRODUCT", 2)
     monkeypatch.setattr(kernel, "_QUANTITIES_PER_PRODUCT", 3)
     monkeypatch.setattr(passes, "REPLAY_KEEP_BYTES", 0)
     monkeypatch.setattr(entries, "WORKSPACE_BYTES", 8 * 49 * 70)

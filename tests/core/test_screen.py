@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from exact_fits import fit_regression
 
-from bayes_ij.core import accumulator, kernel, passes
+from bayes_ij.core import accumulator, passes, reduction
 
 N = 8000
 
@@ -18,7 +18,7 @@ def large_fit(sigma=1.0):
 
 
 def both_ways(monkeypatch, fit, **options):
-    calls, screen = [], kernel.screen
+    calls, screen = [], reduction.screen
     monkeypatch.setattr(passes, "screen", lambda tile: calls.append(screen(tile)) or calls[-1])
     screened = fit.ij(var_names="beta", **options)
     if "jackknife" in options:

@@ -13,14 +13,15 @@ from bayes_ij.io.fit import LogLik, Tile
 from bayes_ij.io.log_lik.terms import Term
 from bayes_ij.io.storage.boxes import runs
 from bayes_ij.io.storage.lazy import in_memory
+from bayes_ij.io.storage.recycling import Spares, recycling
 from bayes_ij.support.threads import threaded_map
 
 T = TypeVar("T")
 Tasks = Sequence[tuple[slice, Callable[[Tile], T]]]
 
-TILE_BYTES = 32 << 20
+TILE_BYTES = 64 << 20
 _SINGLE_TILE_BYTES = 4 << 20
-_FEWEST_TILES = 8
+_FEWEST_TILES = 10
 # A stored log-likelihood is read one window at a time, which all threads share.
 WINDOW_BYTES = 100 << 20
 # Chunks that would have to be decompressed more often than this are unpacked to disk once.
@@ -123,10 +124,11 @@ class TermsLogLik(LogLik):
         if self.in_memory:
             yield from super().map(tasks)
             return
+        parts, spares = self._cheap_parts, Spares()
         for run, batch in self.batches(tasks):
-            yield from _on_window(
-                np.asarray(read_columns(self._cheap_parts, self.spans, run)), batch
-            )
+            with recycling(spares):
+                results = _on_window(np.asarray(read_columns(parts, self.spans, run)), batch)
+            yield from results
 
 
 def _on_window(window: Tile, tasks: Tasks[T]) -> Iterator[T]:

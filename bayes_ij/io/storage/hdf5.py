@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.storage.boxes import Box, runs, shape_of, within
+from bayes_ij.io.storage.recycling import empty
 from bayes_ij.io.storage.uncompressed import c_strides, read_flat
 from bayes_ij.io.stored_fit import Stamp, reading
 from bayes_ij.support.extras import require
@@ -105,7 +106,7 @@ def _overlaps(side: slice, chunk: int) -> Iterator[_Overlap]:
 def _read_chunks(dataset: h5py.Dataset, box: Box) -> NDArray[Any]:
     chunks, dtype, filters = dataset.chunks, dataset.dtype, _filters(dataset)
     n_bytes = prod(chunks) * dtype.itemsize
-    values = np.empty(shape_of(box), dtype)
+    values = empty(shape_of(box), dtype)
 
     def fill(overlaps: tuple[_Overlap, ...]) -> None:
         corner, part, in_chunk, in_box = zip(*overlaps, strict=True)

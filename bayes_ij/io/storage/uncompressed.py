@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike, NDArray
 from bayes_ij.errors import InputError
 from bayes_ij.io.storage.boxes import Box, cells, pieces, shape_of, whole, within
 from bayes_ij.io.storage.lazy import chunks_of, lazy_variable
+from bayes_ij.io.storage.recycling import empty
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import threaded_map
 
@@ -32,7 +33,7 @@ def read_flat(
     file: IO[bytes], offset: int, strides: Sequence[int], dtype: np.dtype[Any], box: Box
 ) -> NDArray[Any]:
     """A box of the array that starts at `offset`. Strides are in bytes."""
-    values = np.empty(shape_of(box), dtype.newbyteorder("="))
+    values = empty(shape_of(box), dtype.newbyteorder("="))
 
     def copy(part: Box) -> None:
         first = offset + sum(side.start * step for side, step in zip(part, strides, strict=True))

@@ -1,0 +1,167 @@
+"""Reducing one tile's block contributions to scores and sums, and screening its quiet units."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.kernel import Contributions, Projection
+from bayes_ij.core.units import Tile
+
+# A unit's leverage is about Var(l_n). Among units below the first bound, whose mean is below the
+# second, what is left out of the leverage is under 0.001, or 0.1% of a jackknife error.
+_QUIET_VARIANCE, _QUIET_MEAN_VARIANCE = 0.004, 0.001
+_SCREENED_DRAWS = 64
+# So many quiet units of each tile are treated in full all the same, to measure their leverage.
+_PROBES = 16
+
+
+@dataclass(frozen=True)
+class Loud:
+    """The units of a tile whose leverage may matter, and among them the quiet probes."""
+
+    columns: Ints
+    probes: Ints
+
+
+def screen(tile: Tile) -> Loud | None:
+    """From a few draws. None means that all units are loud."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        variances = tile[:: max(len(tile) // _SCREENED_DRAWS, 1)].var(axis=0, dtype=np.float64)
+    loud = ~(variances < _QUIET_VARIANCE)
+    if loud.mean() > 0.25 or variances[~loud].mean() > _QUIET_MEAN_VARIANCE:
+        return None
+    probes = np.flatnonzero(~loud)[:_PROBES]
+    loud[probes] = True
+    columns = np.flatnonzero(loud)
+    return Loud(columns, np.searchsorted(columns, probes))
+
+
+@dataclass(frozen=True)
+class Second:
+    """What the robust error needs of a tile's loud units. Quiet ones count as zero."""
+
+    columns: Ints
+    cross: Floats  # sum_n u_bn k_b'n, as (quantity, block, block)
+    totals: Floats  # of k, as (quantity, block, stratum)
+    k: Floats  # (quantity, unit)
+    v: Floats  # (quantity, unit)
+    fold_products: Floats  # of v, as (quantity, fold, fold)
+    fold_totals: Floats  # of v, as (quantity, fold)
+    # Positions among `columns`, if the tile was screened.
+    probes: Ints | None = None
+
+
+@dataclass(frozen=True)
+class Partial:
+    """One tile's part of a pass."""
+
+    scores: Floats  # (quantity, unit)
+    products: Floats  # (quantity, block, block)
+    strata: Ints
+    totals: Floats  # (quantity, block, stratum)
+    contributions: Floats | None
+    log_lik: Floats  # (draw,): the units' sum, less a constant
+    second: Second | None
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """The work on one tile. It holds only its own units' share of the design."""
+
+    projection: Projection
+    weights: Floats
+    # None where all units have the same.
+    scale: Floats | None
+    stratum_of: Ints
+    keep: bool
+    # Whether it is given `Projection.shortened` values and not draws.
+    shortened: bool = False
+
+    def only(self, columns: Ints) -> "Reduction":
+        scale = None if self.scale is None else self.scale[columns]
+        strata = self.stratum_of[columns]
+        return replace(self, weights=self.weights[columns], scale=scale, stratum_of=strata)
+
+    def __call__(self, tile: Tile, robust: bool = False) -> Partial:
+        n_units, strata = tile.shape[1], np.flatnonzero(np.bincount(self.stratum_of))
+        shape = (self.projection.n_quantities, len(self.projection.blocks))
+        done = Partial(
+            np.empty((shape[0], n_units)),
+            np.zeros((*shape, shape[1])),
+            strata,
+            np.zeros((*shape, len(strata))),
+            np.empty((*shape, n_units)) if self.keep else None,
+            np.zeros(self.projection.n_draws),
+            self._no_second(np.arange(n_units), strata) if robust else None,
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            for part in self._parts(tile, robust, strata, done.log_lik):
+                if done.second:
+                    self._add_second(done.second, *part)
+                self._add(done, *part)
+        return done
+
+    def screened(self, tile: Tile, loud: Loud) -> Partial:
+        first = self(tile)
+        second = self.only(loud.columns).second(tile[:, loud.columns], loud, first.strata)
+        return replace(first, second=second)
+
+    def second(self, tile: Tile, loud: Loud, strata: Ints) -> Second:
+        second = self._no_second(loud.columns, strata, loud.probes)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for part in self._parts(tile, True, strata):
+                self._add_second(second, *part)
+        return second
+
+    def _no_second(self, columns: Ints, strata: Ints, probes: Ints | None = None) -> Second:
+        size, n_blocks = self.projection.n_quantities, len(self.projection.blocks)
+        n_folds = len(self.projection.folds)
+        sums = (np.zeros((size, n_blocks, n_blocks)), np.zeros((size, n_blocks, len(strata))))
+        each = (np.empty((size, len(columns))), np.empty((size, len(columns))))
+        folds = (np.zeros((size, n_folds, n_folds)), np.zeros((size, n_folds)))
+        return Second(columns, *sums, *each, *folds, probes)
+
+    def _parts(
+        self, tile: Tile, second: bool, strata: Ints, total: Floats | None = None
+    ) -> Iterator[tuple[Contributions, slice, Floats]]:
+        """Contributions, with their run of units and its (unit, stratum) weights."""
+        projection = self.projection
+        step = projection.units_per_product(narrow=second)
+        for run in (slice(first, first + step) for first in range(0, tile.shape[1], step)):
+            weights = np.array(self.weights[run])
+            membership = np.equal.outer(self.stratum_of[run], strata) * weights[:, None]
+            if self.shortened:
+                u = np.array(tile[:, run], np.float64, order="C")
+                u = u.reshape(projection.n_quantities, len(projection.blocks), -1)
+                yield Contributions(slice(None), u), run, membership
+                continue
+            summing = None if total is None else (weights, total)
+            for part in projection.contributions(tile[:, run], second, summing):
+                yield part, run, membership
+
+    def _add(self, done: Partial, part: Contributions, run: slice, membership: Floats) -> None:
+        """It scales u in place, so it comes last."""
+        rows, u = part.rows, part.u
+        if done.contributions is not None:
+            done.contributions[rows, :, run] = u
+        done.scores[rows, run] = np.ones(u.shape[1]) @ u
+        done.totals[rows] += u @ membership
+        if self.scale is not None:
+            u *= self.scale[run]
+        done.products[rows] += u @ u.transpose(0, 2, 1)
+
+    def _add_second(
+        self, second: Second, part: Contributions, run: slice, membership: Floats
+    ) -> None:
+        rows, u, k, v = part.rows, part.u, part.k, part.v
+        assert k is not None and v is not None
+        second.k[rows, run], second.v[rows, run] = np.ones(k.shape[1]) @ k, v.sum(axis=1)
+        second.totals[rows] += k @ membership
+        if self.scale is not None:
+            k *= self.scale[run] ** 2
+        second.cross[rows] += u @ k.transpose(0, 2, 1)
+        weighted = v * self.weights[run]
+        second.fold_products[rows] += weighted @ v.transpose(0, 2, 1)
+        second.fold_totals[rows] += weighted.sum(axis=2)

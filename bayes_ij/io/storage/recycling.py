@@ -1,0 +1,40 @@
+"""Reading each window into the memory of the last, which the system need not clear again."""
+
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Spares = list[NDArray[np.uint8]]
+# xarray stands between a window and its reader, and passes on no `out`.
+_SPARES: ContextVar[Spares | None] = ContextVar("spares", default=None)
+
+
+@contextmanager
+def recycling(spares: Spares) -> Iterator[None]:
+    """`empty` takes its memory from `spares`, to which it returns once nothing views it."""
+    token = _SPARES.set(spares)
+    try:
+        yield
+    finally:
+        _SPARES.reset(token)
+
+
+def empty(shape: Sequence[int], dtype: DTypeLike) -> NDArray[Any]:
+    spares, count = _SPARES.get(), prod(shape)
+    if spares is None:
+        return np.empty(shape, dtype)
+    size = count * np.dtype(dtype).itemsize
+    if spares and len(spares[-1]) < size:
+        spares.pop()
+        return empty(shape, dtype)
+    memory = spares.pop() if spares else np.empty(size, np.uint8)
+    # Through the memoryview, every later view has this array as its base, and keeps it alive.
+    values = np.frombuffer(memory.data, dtype, count)
+    weakref.finalize(values, spares.append, memory)
+    return values.reshape(shape)
