@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import signal
 
 import bayes_ij as bij
+from bayes_ij.support.threads import threaded_map
 
 # A miss of this many Monte Carlo errors has a chance of about 1 in 4,000 with 40 blocks.
 SIGMAS = 4
@@ -127,3 +128,15 @@ def assert_within_mcse(result, expected, method="debiased"):
     found, error = result.cov(method).to_numpy()[block], result.cov_mcse(method).to_numpy()[block]
     assert (np.diag(error) < 0.1 * np.diag(expected)).all(), "too noisy to test anything"
     np.testing.assert_array_less(np.abs(found - expected), SIGMAS * error)
+
+
+class Tiled:
+    def __init__(self, values, width, threads=1):
+        self.values, self.width, self.threads = values, width, threads
+
+    def tiles(self):
+        n = self.values.shape[1]
+        return [slice(i, min(i + self.width, n)) for i in range(0, n, self.width)]
+
+    def map(self, tasks):
+        return threaded_map(lambda pair: pair[1](self.values[:, pair[0]]), tasks, self.threads)

@@ -97,11 +97,11 @@ class Projection:
             product, k = space[: len(left)], space[-size:] if second else None
             self._multiply(left, tile, product, k, total)
             total, means = None, product[size].sum(axis=0)
-            for at, block_sums in enumerate(() if is_centred else sums):
+            for row, block_sums in enumerate(() if is_centred else sums):
                 shared = np.einsum("b,n->bn", block_sums, means)
-                product[at] -= shared
+                product[row] -= shared
                 if k is not None:
-                    k[at] -= (2 * product[at] + shared) * means
+                    k[row] -= (2 * product[row] + shared) * means
             for at in (slice(start, min(start + step, size)) for start in range(0, size, step)):
                 rows = slice(first + at.start, first + at.stop)
                 if k is None:

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from exact_fits import quiet_ij, regression
+from exact_fits import Tiled, quiet_ij, regression
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,22 +16,9 @@ from bayes_ij.core.kernel import Projection
 from bayes_ij.core.monte_carlo import debiased_error, resampling_weights
 from bayes_ij.core.robust import information_weights
 from bayes_ij.core.variance import Term, Variance
-from bayes_ij.support.threads import threaded_map
 
 seeds = st.integers(0, 10_000)
 EXACT = ["mean", "sd", "ij_se", "ij_se_debiased"]
-
-
-class Tiled:
-    def __init__(self, values, width, threads=1):
-        self.values, self.width, self.threads = values, width, threads
-
-    def tiles(self):
-        n = self.values.shape[1]
-        return [slice(i, min(i + self.width, n)) for i in range(0, n, self.width)]
-
-    def map(self, tasks):
-        return threaded_map(lambda pair: pair[1](self.values[:, pair[0]]), tasks, self.threads)
 
 
 def problem(seed, lengths=(103, 90), n=37, p=3):

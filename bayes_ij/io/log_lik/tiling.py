@@ -13,7 +13,7 @@ from bayes_ij.io.fit import LogLik, Tile
 from bayes_ij.io.log_lik.terms import Term
 from bayes_ij.io.storage.boxes import runs
 from bayes_ij.io.storage.lazy import in_memory
-from bayes_ij.io.storage.recycling import Spares, recycling
+from bayes_ij.io.storage.recycling import Spares, keep_freed_memory, recycling
 from bayes_ij.support.threads import threaded_map
 
 T = TypeVar("T")
@@ -122,6 +122,7 @@ class TermsLogLik(LogLik):
 
     def map(self, tasks: Tasks[T]) -> Iterator[T]:
         if self.in_memory:
+            keep_freed_memory()
             yield from super().map(tasks)
             return
         parts, spares = self._cheap_parts, Spares()

@@ -1,4 +1,4 @@
-"""Reading each window into the memory of the last, which the system need not clear again."""
+"""Using memory again from tile to tile, since the system is slow to hand out cleared pages."""
 
 import weakref
 from collections.abc import Iterator, Sequence
@@ -13,6 +13,11 @@ from numpy.typing import DTypeLike, NDArray
 Spares = list[NDArray[np.uint8]]
 # xarray stands between a window and its reader, and passes on no `out`.
 _SPARES: ContextVar[Spares | None] = ContextVar("spares", default=None)
+
+
+def keep_freed_memory() -> None:
+    """Once glibc has freed a block, it keeps twice as much for reuse. This one is never touched."""
+    np.empty(30 << 20, np.uint8)
 
 
 @contextmanager
