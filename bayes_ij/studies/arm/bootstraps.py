@@ -16,7 +16,9 @@ from bayes_ij.studies.harness.fits import Chains, Problem
 from bayes_ij.studies.harness.study import Study
 
 AUTHORS_CHAINS = Chains(draws=500)
-_N_REFITS = 200
+N_REFITS = 200
+# Under new groups, fits and bootstraps are also run so many times as long, to halve their noise.
+LONGER = 4
 # Draws and target acceptance rate. They leave a few percent of Monte Carlo variance.
 _SHORT = {"fixed effects": (200, 0.8), "random effects": (400, 0.9)}
 
@@ -57,20 +59,23 @@ def run(study: Study, models: Mapping[str, Model], folder: Path) -> Bootstraps:
 def _bootstrap(
     study: Study, stage: str, model: Model, problem: Problem, adapted: Any, **units: Any
 ) -> BootstrapResult:
-    template = problem.template
+    template, count = problem.template, N_REFITS * (LONGER if "groups" in units else 1)
     backend = None if adapted is None else "stanli"
     with warnings.catch_warnings():
         # That copies of a group share an effect. The paper's bootstrap means them to.
         warnings.simplefilter("ignore", IJWarning)
         refit = template.refit(problem.data, backend=backend, **units, **vars(problem.chains))
     if adapted is None:
-        return study.bootstrap(stage, refit, refit.n_units, _N_REFITS)
+        return study.bootstrap(stage, refit, refit.n_units, count)
     fit = short_chains.ShortRefit(refit, template.quantities, adapted, *_SHORT[model.kind])
-    return study.bootstrap(stage, fit, refit.n_units, _N_REFITS)
+    return study.bootstrap(stage, fit, refit.n_units, count)
 
 
 def _size(short: bool, n_repeats: int) -> str:
-    both = f"{_N_REFITS} bootstrap refits of each, and as many under new groups where it has groups"
+    both = (
+        f"{N_REFITS} bootstrap refits of each, and {LONGER * N_REFITS} under new groups where it "
+        "has groups"
+    )
     if not short:
         return f"{both}, at {AUTHORS_CHAINS.n_draws:,} draws"
     fixed, random = (draws for draws, _ in _SHORT.values())

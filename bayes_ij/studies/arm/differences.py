@@ -61,16 +61,21 @@ def section(references: Mapping[str, pd.DataFrame]) -> list[str | pd.DataFrame]:
     return parts
 
 
-def new_groups_section(entries: pd.DataFrame) -> list[str | pd.DataFrame]:
-    table = _with_differences(entries)
-    if table.empty:
+def new_groups_section(sizes: Mapping[str, pd.DataFrame]) -> list[str | pd.DataFrame]:
+    """`sizes` holds the entries of runs of growing length."""
+    if not (runs := _differences(sizes)):
         return []
+    table = [*runs.values()][-1]
     return [
         "## Under new groups",
         "In the paper's bootstrap a group that is drawn twice keeps one effect. Here each copy "
         "has its own, and the IJ is `ij(fit, groups=...)`. The groups are the levels of the "
-        "factor that has most; any other factor stays fixed. new_groups.csv has every entry.",
-        _summary(table, ["kind"]),
+        "factor that has most; any other factor stays fixed. Much of a distance is Monte Carlo "
+        "error, so both sides are also run longer. The later tables, and new_groups.csv, are of "
+        "the longer run.",
+        _summary(
+            pd.concat(each.assign(size=size) for size, each in runs.items()).reset_index(), ["size"]
+        ),
         _summary(table, ["entries", "parameters"]),
         _summary(table, ["model"]),
     ]

@@ -32,7 +32,7 @@ def run(study: Study) -> Report:
     done = study.map("fits", _fit_and_analyse, cases)
     refits = bootstraps.run(study, models, folder)
     overview = _overview(models, done)
-    results = _stacked(done, "papers", refits.papers)
+    results = _stacked(done, "papers", _estimates(refits.papers))
     entries = results.join(overview["kind"], on="model")
     body: list[str | pd.DataFrame] = [
         "Linear and logistic regressions under rstanarm's default priors. results.csv has every "
@@ -54,9 +54,10 @@ def run(study: Study) -> Report:
     body += differences.section(references)
     refitted = {"The paper's": entries}
     if any(model.group for model in models.values()):
-        tables["new_groups"] = _stacked(done, "new_groups", refits.new_groups)
+        sizes = _under_new_groups(study, models, folder, done, refits.new_groups)
+        tables["new_groups"] = [*sizes.values()][-1]
         refitted["New groups"] = tables["new_groups"].join(overview["kind"], on="model")
-        body += differences.new_groups_section(refitted["New groups"])
+        body += differences.new_groups_section(sizes)
     body += bootstraps.section(refits, refitted)
     return Report(
         title="The textbook models of Gelman and Hill",
@@ -89,8 +90,38 @@ def _fit_and_analyse(case: tuple[Problem, str | None], seed: int) -> dict[str, A
     }
 
 
+def _under_new_groups(
+    study: Study,
+    models: Mapping[str, Model],
+    folder: Path,
+    done: Mapping[str, Any],
+    refits: Mapping[str, BootstrapResult],
+) -> dict[str, pd.DataFrame]:
+    """The covariances by size: that of the other comparisons, and a longer run of both sides."""
+    longer = Chains(draws=bootstraps.LONGER * _CHAINS.draws)
+    runs = [(_CHAINS, bootstraps.N_REFITS, done)]
+    if refits:
+        cases = {
+            name: (models[name].problem(folder, longer), models[name].group) for name in refits
+        }
+        fits = study.map("long fits", _fit_and_analyse, cases)
+        runs.append((longer, bootstraps.LONGER * bootstraps.N_REFITS, fits))
+    return {
+        f"{chains.n_draws:,} draws, {count} refits": _stacked(
+            fits, "new_groups", _estimates(refits, count)
+        )
+        for chains, count, fits in runs
+    }
+
+
+def _estimates(
+    refits: Mapping[str, BootstrapResult], count: int | None = None
+) -> dict[str, pd.DataFrame]:
+    return {name: result.estimates.iloc[:count] for name, result in refits.items()}
+
+
 def _stacked(
-    done: Mapping[str, Any], question: str, refits: Mapping[str, BootstrapResult]
+    done: Mapping[str, Any], question: str, refits: Mapping[str, pd.DataFrame]
 ) -> pd.DataFrame:
     tables = [
         _in_their_layout(name, fit[question], refits.get(name))
@@ -101,12 +132,12 @@ def _stacked(
 
 
 def _in_their_layout(
-    name: str, analysis: Mapping[str, Any], bootstrap: BootstrapResult | None = None
+    name: str, analysis: Mapping[str, Any], refits: pd.DataFrame | None = None
 ) -> pd.DataFrame:
     """The upper triangle, by column, under rstanarm's names and times the number of units."""
     table, n_units = analysis["covariances"], analysis["n_units"]
-    if bootstrap is not None:
-        table = table.join(short_chains.covariances(bootstrap.estimates), on=["row", "column"])
+    if refits is not None:
+        table = table.join(short_chains.covariances(refits), on=["row", "column"])
     position = {quantity: at for at, quantity in enumerate(analysis["summary"].index)}
     table = table.sort_values(["column", "row"], key=lambda names: names.map(position))
     labels = table[["row", "column"]].map(published_name).assign(n_units=n_units)
