@@ -87,4 +87,4 @@ def test_the_reference_names_everything_public():
 
 
 def test_every_flag_has_an_entry_in_the_manual():
-    assert set(MEANINGS) <= anchors(ROOT / "docs" / "which-error.md")
+    assert set(MEANINGS) <= anchors(ROOT / "docs" / "flags.md")

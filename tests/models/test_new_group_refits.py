@@ -61,6 +61,19 @@ def test_a_refit_is_the_fit_of_the_copies_under_the_same_priors(model, data, col
     np.testing.assert_equal(task.weights, table["w"].to_numpy())
 
 
+def test_a_copy_of_a_pollster_brings_surveys_of_its_own():
+    model = template("election")
+    data = model.simulate(40, n_days=12, n_pollsters=6)
+    by_poll = [name for name, values in data.items() if len(values) == 40]
+    polls = pd.DataFrame({name: data[name] for name in by_poll})
+    polls["survey"] = 100 * polls["pollster"] + polls["days_before"]
+    table = written_out(polls, "pollster", ["pollster", "survey"])
+    fit = model.refit(data | dict(polls), groups="pollster", **SHORT)
+    expected = model._prepare(data | dict(table)).data
+    np.testing.assert_equal(dict(fit.reweighted(COPIES).source.data), expected)
+    assert 0.3 < fit(COPIES, 1)["national_share"] < 0.7
+
+
 def test_poisson_refits_match_quadrature():
     model = template("poisson_re")
     data = model.simulate(36, n_groups=6)

@@ -178,7 +178,7 @@ def test_short_refits_differ_from_long_ones_by_the_noise_that_they_state(units):
 
 
 def test_the_default_size_bootstraps_both_ways(cli, tmp_path, shared, monkeypatch):
-    monkeypatch.setattr(bootstraps, "_N_REFITS", 20)
+    monkeypatch.setattr(bootstraps, "N_REFITS", 20)
     options = ["--out", tmp_path, "--jobs", 1, "--data", shared("data")]
     run = cli("reproduce", "arm", *options, "--models", "ch12-radon_intercept_chr")
     assert run.code == 0, run.err

@@ -1,12 +1,14 @@
 """A forecast of an election from national polls (Giordano and Broderick, 4.5)."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
+from bayes_ij.core.design import Ints
 from bayes_ij.models.base import Template
 from bayes_ij.models.records import Prepared
 from bayes_ij.models.templates import election_prior as prior
@@ -90,6 +92,14 @@ class Election(Template):
 
     def _prepare(self, data: Any) -> Prepared:
         return prepare(data)
+
+    def _regrouped(self, prepared: Prepared, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
+        by_poll = ("days_before", "unadjusted", "democrat", "two_party", *prepared.factors)
+        taken = {name: prepared.data[name][rows] for name in by_poll} | {"N": len(rows)}
+        for name, own in levels.items():
+            taken |= {name: own + 1, f"n_{name}s": int(own.max()) + 1}
+        coords = {**prepared.coords, "day": np.arange(taken["days_before"].max() + 1)}
+        return replace(prepared, data={**prepared.data, **taken}, coords=coords)
 
     def _pymc_log_lik(self, pm: Any, prepared: Prepared) -> Any:
         data = prepared.data

@@ -67,6 +67,7 @@ def prepare(data: Any) -> Prepared:
             "days_before": days_before,
             **{name: levels[codes] for name, (codes, levels) in factors.items()},
         },
+        factors={name: f"{name}_level" for name in factors},
     )
 
 
