@@ -19,7 +19,7 @@ _ENDED_BYTES_PER_RUN, _RUNS_AT_ONCE = 3 * 2**20, 4
 # So many values stay in cache while they are added to their clusters.
 _VALUES_PER_STEP = 2**18
 # Adding to one place again and again stalls, so runs of neighbours this long are summed first.
-_LONG_RUN = 8
+_LONG_RUN = 16
 
 
 @dataclass(frozen=True)

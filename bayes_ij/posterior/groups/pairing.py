@@ -81,7 +81,8 @@ def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[in
     """
     # Shared parameters move all groups at once.
     common = np.column_stack([np.ones(len(log_lik)), log_lik.mean(axis=1), log_prior.mean(axis=1)])
-    left = [each - common @ np.linalg.lstsq(common, each)[0] for each in (log_lik, log_prior)]
+    inverse = np.linalg.pinv(common, rtol=None)
+    left = [each - common @ (inverse @ each) for each in (log_lik, log_prior)]
     halves = zip(*(np.array_split(each, 2) for each in left), strict=True)
     first, second = (_unit(ours).T @ _unit(theirs) for ours, theirs in halves)
     rows, judged = np.arange(len(own)), []
@@ -101,4 +102,5 @@ def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[in
 
 def _unit(values: Floats) -> Floats:
     centred = values - values.mean(axis=0)
-    return np.asarray(centred / np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny))
+    centred /= np.maximum(np.sqrt(np.einsum("mj,mj->j", centred, centred)), np.finfo(float).tiny)
+    return np.asarray(centred)
