@@ -66,6 +66,16 @@ class Partial:
     second: Second | None
 
 
+def _add_squares(products: Floats, u: Floats) -> None:
+    """Adds u u'. OpenBLAS takes two narrow products of unequal sides sooner than one square."""
+    half, turned = u.shape[1] // 2, u.transpose(0, 2, 1)
+    shared = max(half - 1, 0)
+    top = u[:, :half] @ turned
+    products[:, :half] += top
+    products[:, half:, :shared] += top[:, :shared, half:].transpose(0, 2, 1)
+    products[:, half:, shared:] += u[:, half:] @ turned[:, :, shared:]
+
+
 @dataclass(frozen=True)
 class Reduction:
     """The work on one tile. It holds only its own units' share of the design."""
@@ -150,7 +160,7 @@ class Reduction:
         done.totals[rows] += u @ membership
         if self.scale is not None:
             u *= self.scale[run]
-        done.products[rows] += u @ u.transpose(0, 2, 1)
+        _add_squares(done.products[rows], u)
 
     def _add_second(
         self, second: Second, part: Contributions, run: slice, membership: Floats
