@@ -38,22 +38,27 @@ class Job(Generic[T]):
     shorten: Task[Tile] | None = None
 
 
-def _visit(
-    plans: Sequence[tuple[InTile | None, Task[Tile] | None, Task[T] | None]], tile: Tile
-) -> list[tuple[T | None, Floats | None]]:
-    """For each job, the result for the units that lie wholly here, and the open ones' sums."""
-    together = [clusters for clusters, shorten, _ in plans if clusters and not shorten]
-    sums = iter(cluster_sums(together, tile) if together else ())
-    found = []
-    for clusters, shorten, task in plans:
-        values, rest = shorten(tile) if shorten else tile, None
-        if clusters:
-            own = cluster_sums([clusters], values)[0] if shorten else next(sums)
-            values, rest = own[: len(clusters.whole)].T, own[len(clusters.whole) :]
-            # A view would keep the whole clusters' sums in memory too.
-            rest = rest.copy() if len(rest) < len(clusters.whole) else rest
-        found.append((task(values) if task else None, rest))
-    return found
+@dataclass(frozen=True)
+class _Visit:
+    """For each job, the result for the units that lie wholly in a tile, and the open ones' sums."""
+
+    plans: Sequence[tuple[InTile | None, Task[Tile] | None, Task[Any] | None]]
+    # Of those sums. A source that gathers many results at once holds fewer if they are large.
+    result_bytes: int
+
+    def __call__(self, tile: Tile) -> list[tuple[Any, Floats | None]]:
+        together = [clusters for clusters, shorten, _ in self.plans if clusters and not shorten]
+        sums = iter(cluster_sums(together, tile) if together else ())
+        found = []
+        for clusters, shorten, task in self.plans:
+            values, rest = shorten(tile) if shorten else tile, None
+            if clusters:
+                own = cluster_sums([clusters], values)[0] if shorten else next(sums)
+                values, rest = own[: len(clusters.whole)].T, own[len(clusters.whole) :]
+                # A view would keep the whole clusters' sums in memory too.
+                rest = rest.copy() if len(rest) < len(clusters.whole) else rest
+            found.append((task(values) if task else None, rest))
+        return found
 
 
 def map_jobs(
@@ -74,11 +79,12 @@ def map_jobs(
         )
 
     def visit(tile: int) -> tuple[slice, Task[Any]]:
-        plans = []
+        plans, size = [], 0
         for job, clusters in zip(jobs, pending, strict=True):
             task = job.make_task(units) if len(units := whole(tile, clusters)) else None
             plans.append((clusters.plans[tile] if clusters else None, job.shorten, task))
-        return tiles[tile], partial(_visit, plans)
+            size += 8 * job.n_rows * len(clusters.plans[tile].slots) if clusters else 0
+        return tiles[tile], _Visit(plans, size)
 
     def finish(job: Job[T], ended: tuple[Ints, Floats]) -> tuple[Ints, T]:
         return ended[0], job.make_task(ended[0])(ended[1])

@@ -1,8 +1,7 @@
 """Running the tasks on a log-likelihood where its values are: on Dask's workers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from itertools import islice
 from typing import Any, TypeVar
 from uuid import uuid4
 
@@ -15,9 +14,12 @@ from bayes_ij.support.extras import require
 from bayes_ij.support.threads import thread_count
 
 T = TypeVar("T")
+Batch = tuple[slice, Tasks[Any]]
 
 # Windows in one graph, for each of a cluster's threads. Their results come back together.
 _WINDOWS_PER_THREAD = 2
+# The sums of scattered clusters are as large as their window, and then fewer windows go at once.
+_RESULT_BYTES = 256 << 20
 # Chunks smaller than this part of a window are joined: each task has its overhead.
 _MOST_SPLITS = 16
 
@@ -38,9 +40,7 @@ class DaskLogLik(TermsLogLik):
 
     def map(self, tasks: Tasks[T]) -> Iterator[T]:
         dask = require("dask", "dask", "A log-likelihood on Dask")
-        batches = self.batches(tasks)
-        count = _WINDOWS_PER_THREAD * _cluster_threads()
-        while group := list(islice(batches, count)):
+        for group in _groups(self.batches(tasks), _WINDOWS_PER_THREAD * _cluster_threads()):
             jobs = [
                 dask.delayed(_Reduce(batch), name=_key("reduce"))(self._window(dask, run))
                 for run, batch in group
@@ -52,6 +52,18 @@ class DaskLogLik(TermsLogLik):
         if any(term.is_dask for part in self.parts for term in part):
             return read_columns(self.parts, self.spans, run)
         return dask.delayed(_Read(self.parts, self.spans, run), name=_key("read"))()
+
+
+def _groups(batches: Iterable[Batch], most: int) -> Iterator[list[Batch]]:
+    group, size = list[Batch](), 0
+    for batch in batches:
+        group.append(batch)
+        size += sum(getattr(task, "result_bytes", 0) for _, task in batch[1])
+        if len(group) == most or size >= _RESULT_BYTES:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
 
 
 def _key(step: str) -> str:

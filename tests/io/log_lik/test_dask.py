@@ -2,6 +2,7 @@ import json
 import os
 import socket
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from one_fit import (
     with_draws,
 )
 
+from bayes_ij.io.log_lik import on_dask
 from bayes_ij.io.opening import open_fit
 from bayes_ij.support import dask_client
 
@@ -46,6 +48,19 @@ def test_a_bare_dask_array_and_summed_dimensions(small_windows):
     fit = tree(log_likelihood=with_draws(y=(("firm", "year"), cells)).chunk(firm=3, year=2))
     assert_answer(fit)
     assert_answer(fit, formula(log_lik=cells.sum(2)), unit_dim="year")
+
+
+def test_fewer_windows_go_at_once_where_their_clusters_stay_open(small_windows, monkeypatch):
+    fit, counts, compute = tree(log_likelihood=likelihood().chunk(person=2)), [], dask.compute
+    monkeypatch.setenv("BAYES_IJ_THREADS", "8")
+    monkeypatch.setattr(on_dask, "_RESULT_BYTES", 3 * 8 * CHAINS * DRAWS)
+    monkeypatch.setattr(dask, "compute", lambda *jobs: counts.append(len(jobs)) or compute(*jobs))
+    assert_answer(fit)
+    assert max(counts) == 6
+    counts.clear()
+    scattered = np.arange(12) % 4
+    assert_answer(fit, formula(cluster=scattered), cluster=scattered)
+    assert max(counts) == 2
 
 
 def test_tiles_are_reduced_on_the_workers(cluster, tmp_path, small_windows):
