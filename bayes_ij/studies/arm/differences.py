@@ -70,7 +70,7 @@ def new_groups_section(sizes: Mapping[str, pd.DataFrame]) -> list[str | pd.DataF
         "## Under new groups",
         "In the paper's bootstrap a group that is drawn twice keeps one effect. Here each copy "
         "has its own, and the IJ is `ij(fit, groups=...)`. The groups are the levels of the "
-        "factor that has most; any other factor stays fixed. Much of a distance is Monte Carlo "
+        "factor that has most; any other factor stays fixed. Part of a distance is Monte Carlo "
         "error, so both sides are also run longer. The later tables, and new_groups.csv, are of "
         "the longer run.",
         _summary(
