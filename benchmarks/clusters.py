@@ -1,7 +1,7 @@
 """The command on a gzip file with clusters in any order, against the same file without them.
 
 Run: python benchmarks/clusters.py [--data FOLDER]. The fits take 7 GB of disk, and the shuffled
-pairs as much again in TMPDIR.
+pairs 1.6 GB in TMPDIR.
 """
 
 import random
@@ -12,6 +12,7 @@ from large_fits import arguments, best, fit_path, summarize
 DESIGNS = {
     "Pairs, in order": (lambda row: row // 2, False),
     "200 clusters, shuffled": (lambda row: row % 200, True),
+    "2,000 clusters, shuffled": (lambda row: row % 2000, True),
     "Pairs, shuffled": (lambda row: row // 2, True),
 }
 

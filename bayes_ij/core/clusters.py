@@ -143,8 +143,8 @@ def _plans(design: Design, tiles: Sequence[slice]) -> tuple[list[InTile], int]:
         free += slot_of[units[ending]].tolist()
         free += range(n_slots, n_slots := n_slots + max(len(beginning) - len(free), 0))
         slot_of[beginning] = sorted(free.pop() for _ in beginning)
-        kind = np.where(ends, 1 * is_old, 3 - is_old)
-        order = np.lexsort((slot_of[units], kind))
+        # Whole, ending, going on, beginning; and by slot, so that neighbours are added at once.
+        order = np.lexsort((slot_of[units], np.where(ends, is_old, 3 - is_old)))
         opened = units[order][len(whole) :]
         multiplier = None if design.multiplier is None else design.multiplier[tile]
         plans.append(

@@ -72,11 +72,8 @@ def map_jobs(
     ]
 
     def whole(tile: int, clusters: OpenClusters | None) -> Ints:
-        return (
-            clusters.plans[tile].whole
-            if clusters
-            else np.arange(tiles[tile].start, tiles[tile].stop)
-        )
+        run = tiles[tile]
+        return clusters.plans[tile].whole if clusters else np.arange(run.start, run.stop)
 
     def visit(tile: int) -> tuple[slice, Task[Any]]:
         plans, size = [], 0
