@@ -98,7 +98,7 @@ class Election(Template):
         taken = {name: prepared.data[name][rows] for name in by_poll} | {"N": len(rows)}
         for name, own in levels.items():
             taken |= {name: own + 1, f"n_{name}s": int(own.max()) + 1}
-        coords = {**prepared.coords, "day": np.arange(taken["days_before"].max() + 1)}
+        coords = {**prepared.coords, "day": np.arange(np.max(taken["days_before"]) + 1)}
         return replace(prepared, data={**prepared.data, **taken}, coords=coords)
 
     def _pymc_log_lik(self, pm: Any, prepared: Prepared) -> Any:

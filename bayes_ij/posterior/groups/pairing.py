@@ -81,7 +81,7 @@ def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[in
     """
     # Shared parameters move all groups at once.
     common = np.column_stack([np.ones(len(log_lik)), log_lik.mean(axis=1), log_prior.mean(axis=1)])
-    inverse = np.linalg.pinv(common, rtol=None)
+    inverse = np.linalg.pinv(common, len(common) * np.finfo(float).eps)
     left = [each - common @ (inverse @ each) for each in (log_lik, log_prior)]
     halves = zip(*(np.array_split(each, 2) for each in left), strict=True)
     first, second = (_unit(ours).T @ _unit(theirs) for ours, theirs in halves)
