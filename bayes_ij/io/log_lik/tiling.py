@@ -122,7 +122,7 @@ class TermsLogLik(LogLik):
 
     def map(self, tasks: Tasks[T]) -> Iterator[T]:
         if self.in_memory:
-            keep_freed_memory()
+            keep_freed_memory(8 * self.n_rows * tile_width(self.n_rows, len(self.labels)))
             yield from super().map(tasks)
             return
         parts, spares = self._cheap_parts, Spares()

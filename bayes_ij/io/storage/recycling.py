@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+# glibc always returns blocks of 32 MiB to the system.
+_LARGEST_KEPT_BLOCK = 30 << 20
 Spares = list[NDArray[np.uint8]]
 # xarray stands between a window and its reader, and passes on no `out`.
 _SPARES: ContextVar[Spares | None] = ContextVar("spares", default=None)
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(tile_bytes: int) -> None:
     """Once glibc has freed a block, it keeps twice as much for reuse. This one is never touched."""
-    np.empty(30 << 20, np.uint8)
+    np.empty(min(tile_bytes, _LARGEST_KEPT_BLOCK), np.uint8)
 
 
 @contextmanager
