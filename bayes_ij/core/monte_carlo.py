@@ -9,7 +9,6 @@ from scipy.special import stdtrit
 from bayes_ij.core.design import Floats
 
 N_RESAMPLES = 1000
-_QUANTITIES_PER_STEP = 64
 
 
 def resampling_weights(shares: Floats, seed: int) -> Floats:
@@ -23,16 +22,6 @@ def _resampling_counts(n_blocks: int, seed: int) -> Floats:
     uniform = np.full(n_blocks, 1 / n_blocks)
     counts = np.random.default_rng(seed).multinomial(n_blocks, uniform, size=N_RESAMPLES)
     return counts.astype(np.float64)
-
-
-def resampled_variances(products: Floats, weights: Floats) -> Floats:
-    """w'Kw, as (quantity, resample)."""
-    steps = range(0, len(products), _QUANTITIES_PER_STEP)
-    parts = [
-        np.einsum("prb,rb->pr", weights @ products[first : first + _QUANTITIES_PER_STEP], weights)
-        for first in steps
-    ]
-    return np.concatenate(parts)
 
 
 def beyond_error(n_blocks: int, level: float = 0.05) -> float:
@@ -81,7 +70,8 @@ class VarianceErrors:
 
 
 def variance_errors(products: Floats, shares: Floats, weights: Floats) -> VarianceErrors:
-    resampled = resampled_variances(products, weights)
+    """It holds (quantity, resample, block) values, so give it a few quantities at a time."""
+    resampled = np.einsum("prb,rb->pr", weights @ products, weights)  # w'Kw
     paired = pairs(products)
     return VarianceErrors(
         variance_mcse=resampled.std(axis=1, ddof=1),

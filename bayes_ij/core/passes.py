@@ -14,16 +14,7 @@ from bayes_ij.core.kernel import Projection
 from bayes_ij.core.reduction import Loud, Partial, Reduction, screen
 from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.units import (
-    Job,
-    MakeTask,
-    Spread,
-    Task,
-    Tile,
-    Tiled,
-    map_jobs,
-    map_units,
-)
+from bayes_ij.core.units import Job, MakeTask, Spread, Task, Tile, Tiled, map_jobs, map_units
 from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError
 
