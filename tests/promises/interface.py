@@ -35,6 +35,12 @@ def callables():
     }
 
 
+def second_callables():
+    """Those of 3b4e95d."""
+    added = {"bayes_ij.plot_curve": bij.plot_curve, "ij.test": bij.load(saved("plain")).test}
+    return callables() | added
+
+
 def signature(function):
     """[name, kind, default] for each parameter. The default is None where there is none."""
     return [

@@ -1,6 +1,8 @@
-"""Writes `stored/` with the code of the release. Never run it with later code.
+"""Writes the records of a release with that release's code. Never run it with later code.
 
-    git worktree add ../release 73ace99
+Those of 73ace99 are in `stored/`, and those of 3b4e95d in `stored/3b4e95d/`.
+
+    git worktree add ../release 3b4e95d
     PYTHONPATH=../release:tests python -P tests/promises/make_stored.py
 
 Fits, saved results and checkpoints that exist are kept, so a run adds new cases. A run under
@@ -17,12 +19,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-from promises import interface, posterior_calls, refit_calls
+from promises import interface, posterior_calls, refit_calls, robust_calls
 from promises.records import STORED, differences, plain, released
 
 import bayes_ij as bij
 
-RELEASE = "73ace99"
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 
 
@@ -92,13 +93,44 @@ def record_refits():
         write("templates", templates | {"command": refit_calls.fit_command(Path(folder))})
 
 
-if __name__ == "__main__":
-    checkout = Path(bij.__file__).parent
-    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=checkout, text=True)
-    if not commit.startswith(RELEASE):
-        raise SystemExit(f"bayes_ij was imported from {checkout}, which is not at {RELEASE}.")
-    warnings.simplefilter("ignore", bij.IJWarning)
+def record_first_release():
     make_inputs()
     record_posteriors()
     record_refits()
     write("signatures", {name: interface.signature(f) for name, f in interface.callables().items()})
+
+
+def record_second_release():
+    robust_calls.table().to_csv(robust_calls.TABLE, index=False)
+    designs = {}
+    for design in robust_calls.DESIGNS:
+        result, path = robust_calls.analysed(design), robust_calls.saved(design)
+        if not path.exists():
+            result.to_netcdf(path)
+        designs[design] = {
+            "members": robust_calls.members(result),
+            "sentences": [*result.warnings, *result.notes],
+            "drawn": robust_calls.drawn(result),
+        }
+    write("3b4e95d/designs", designs)
+    write("3b4e95d/calls", {name: call() for name, call in robust_calls.CALLS.items()})
+    for form in ("csv", "json"):
+        commands = robust_calls.COMMANDS.items()
+        outputs = {name: posterior_calls.output(form, *words) for name, words in commands}
+        write(f"3b4e95d/{form}", outputs)
+    folder = SHARED / "multilevel"
+    fits = {case: robust_calls.sleepstudy(case, folder) for case in robust_calls.SLEEPSTUDY}
+    write("3b4e95d/sleepstudy", fits)
+    callables = interface.second_callables()
+    write("3b4e95d/signatures", {name: interface.signature(f) for name, f in callables.items()})
+
+
+RELEASES = {"73ace99": record_first_release, "3b4e95d": record_second_release}
+
+if __name__ == "__main__":
+    checkout = Path(bij.__file__).parent
+    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=checkout, text=True)[:7]
+    if commit not in RELEASES:
+        raise SystemExit(f"bayes_ij was imported from {checkout}, which is not at a release.")
+    warnings.simplefilter("ignore", bij.IJWarning)
+    RELEASES[commit]()

@@ -25,6 +25,7 @@ RELEASED_FLAGS = {
     "pareto_k",
     "unconverged",
 }
+SECOND_RELEASE_FLAGS = RELEASED_FLAGS | {"dependent", "high_leverage", "mismatch", "multilevel"}
 
 
 @cache
@@ -59,7 +60,7 @@ def plain(value):
     raise TypeError(f"No record for a {type(value).__name__}.")
 
 
-def differences(old, new, where=""):
+def differences(old, new, where="", known=RELEASED_FLAGS):
     """Each way in which `new` breaks a program that relied on `old`."""
     if isinstance(old, dict) and isinstance(new, dict):
         kept = [key for key in new if key in old]
@@ -70,14 +71,16 @@ def differences(old, new, where=""):
             if key not in new:
                 yield f"{where}/{key} is gone"
             else:
-                now = _without_new_flags(new[key], value, in_table) if key == "flags" else new[key]
-                yield from differences(value, now, f"{where}/{key}")
+                now = new[key]
+                if key == "flags":
+                    now = _without_new_flags(now, value, in_table, known)
+                yield from differences(value, now, f"{where}/{key}", known)
     elif isinstance(old, list) and isinstance(new, list):
         if len(old) != len(new):
             yield f"{where} was {old!r:.200} ({len(old)}), and is {new!r:.200} ({len(new)})"
         else:
             for position, pair in enumerate(zip(old, new, strict=True)):
-                yield from differences(*pair, f"{where}[{position}]")
+                yield from differences(*pair, f"{where}[{position}]", known)
     elif type(old) is not type(new) or not _equal(old, new):
         yield f"{where} was {old!r:.200}, and is {new!r:.200}"
 
@@ -88,15 +91,20 @@ def _equal(old, new):
     return old == new
 
 
-def _without_new_flags(flags, old, in_table):
+def _without_new_flags(flags, old, in_table, known):
     """JSON lists one row's flags. A table's column has every row's, joined by commas."""
     if in_table:
         rows = zip(flags, [*old, *[""] * len(flags)], strict=False)
-        return [",".join(_without_new_flags(now.split(","), was, False)) for now, was in rows]
-    # few_units also rises for few effective degrees of freedom, which the release did not know.
-    return [f for f in flags if f in RELEASED_FLAGS and (f != "few_units" or f in old)]
+        return [
+            ",".join(_without_new_flags(now.split(","), was, False, known)) for now, was in rows
+        ]
+    # few_units also rises for few effective degrees of freedom, which 73ace99 did not know.
+    if known == RELEASED_FLAGS and "few_units" not in old:
+        known = known - {"few_units"}
+    return [flag for flag in flags if flag in known]
 
 
-def assert_kept(old, new):
-    found = list(differences(old, plain(new)))
+def assert_kept(old, new, known=RELEASED_FLAGS):
+    """`known` are the flags that the release had. Others may come and go."""
+    found = list(differences(old, plain(new), known=known))
     assert not found, "\n".join([f"{len(found)} differences from the release:", *found[:15]])
