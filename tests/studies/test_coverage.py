@@ -11,7 +11,7 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 import bayes_ij as bij
 from bayes_ij.studies.coverage import model, tasks
 from bayes_ij.studies.coverage.designs import DESIGNS, DataSet
-from bayes_ij.studies.coverage.least_squares import LeastSquares
+from bayes_ij.studies.harness.least_squares import LeastSquares
 
 
 def example(cell):

@@ -9,8 +9,8 @@ from numpy.random import Generator
 from scipy.special import expit
 
 from bayes_ij.core.design import Floats, Ints
-from bayes_ij.studies.coverage.least_squares import LeastSquares
 from bayes_ij.studies.coverage.metropolis import glm_posterior, median_posterior
+from bayes_ij.studies.harness.least_squares import LeastSquares
 
 TRUE_SLOPE = 0.5
 
@@ -30,8 +30,12 @@ class DataSet:
     def posterior(self, n_draws: int, rng: Generator) -> tuple[dict[str, Floats], Floats]:
         """The parameters' draws, and the (draw, observation) log-likelihood."""
         draws = {}
-        if fit := self.least_squares():
-            coefficients, draws["sigma"], log_lik = fit.posterior(n_draws, rng)
+        fit = self.least_squares()
+        if fit:
+            draws["sigma"] = sigma = fit.sigma_draws(n_draws, rng)
+            normal = rng.normal(size=(n_draws, self.x.shape[1]))
+            coefficients = fit.coefficient_draws(sigma, normal)
+            log_lik = fit.log_likelihood(sigma, normal)
         elif self.family == "median":
             coefficients, draws["sigma"], log_lik = median_posterior(self.x, self.y, n_draws, rng)
         else:

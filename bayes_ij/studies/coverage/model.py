@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.variance import Term
 from bayes_ij.refit.resampling import resample_weights
-from bayes_ij.studies.coverage.least_squares import LeastSquares
+from bayes_ij.studies.harness.least_squares import LeastSquares
 
 TRUE_SLOPE = 2.0
 _X_CORRELATION = 0.3
@@ -96,11 +96,12 @@ def simulate(cell: Cell, rng: np.random.Generator) -> Regression:
 def posterior_draws(
     data: Regression, shape: tuple[int, int], rng: np.random.Generator
 ) -> dict[str, Floats]:
-    n = data.y.size
-    sigma = np.sqrt((data.residuals**2).sum() / rng.chisquare(n - 2, shape))
-    slope = data.slope + sigma * rng.normal(size=shape) / np.linalg.norm(data.centred_x)
-    level = data.y.mean() + sigma * rng.normal(size=shape) / np.sqrt(n)
-    return {"intercept": level - slope * data.x.mean(), "slope": slope, "sigma": sigma}
+    fit = LeastSquares(np.column_stack([np.ones(data.x.size), data.x.ravel()]), data.y.ravel())
+    sigma = fit.sigma_draws(shape[0] * shape[1], rng)
+    for_slope, for_level = rng.normal(size=(2, len(sigma)))
+    intercept, slope = fit.coefficient_draws(sigma, np.column_stack([for_level, for_slope])).T
+    draws = {"intercept": intercept, "slope": slope, "sigma": sigma}
+    return {name: values.reshape(shape) for name, values in draws.items()}
 
 
 def log_likelihood(data: Regression, draws: dict[str, Floats]) -> Floats:

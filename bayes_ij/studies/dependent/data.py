@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from bayes_ij.core.design import Floats
+from bayes_ij.studies.harness.least_squares import LeastSquares
 
 N_CLUSTERS = 20
 TRUE_COEFFICIENT = 0.5
@@ -86,11 +87,11 @@ def posterior(
     names = [name for name in table if str(name).startswith("x")]
     X = np.column_stack([np.ones(len(table)), table[names]])
     y = TRUE_COEFFICIENT * X.sum(axis=1) + table["error"].to_numpy()
-    inverse, shape = np.linalg.inv(X.T @ X), (_CHAINS, n_draws // _CHAINS)
-    estimate = inverse @ X.T @ y
-    sigma = np.linalg.norm(y - X @ estimate) / np.sqrt(rng.chisquare(len(y) - len(inverse), shape))
-    noise = rng.normal(size=(*shape, len(inverse))) @ np.linalg.cholesky(inverse).T
-    beta = estimate + sigma[..., None] * noise
-    log_lik = np.square(y - beta @ X.T) * (-0.5 / sigma**2)[..., None] - np.log(sigma)[..., None]
-    draws = {f"b{j}": beta[..., j] for j in range(len(inverse))}
-    return {**draws, "sigma": sigma}, log_lik
+    # The intercept goes last, so that its draws rest on the first normal alone.
+    fit = LeastSquares(X[:, ::-1], y)
+    sigma = fit.sigma_draws(n_draws, rng)
+    normal = rng.normal(size=(n_draws, X.shape[1]))[:, ::-1]
+    beta = fit.coefficient_draws(sigma, normal)[:, ::-1].reshape(_CHAINS, -1, X.shape[1])
+    draws = {f"b{j}": beta[..., j] for j in range(X.shape[1])}
+    draws["sigma"] = sigma.reshape(_CHAINS, -1)
+    return draws, fit.log_likelihood(sigma, normal).reshape(_CHAINS, -1, len(y))

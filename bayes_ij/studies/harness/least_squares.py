@@ -10,7 +10,7 @@ from bayes_ij.core.design import Floats, Ints, sum_by_group
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """The first column of `x` belongs to the slope under study."""
+    """For `cr2`, the first column of `x` belongs to the slope under study."""
 
     x: Floats
     y: Floats
@@ -50,16 +50,24 @@ class LeastSquares:
         squares = own @ own - 2 * own @ lost + ((fitted.T @ fitted) ** 2).sum()
         return float(np.linalg.norm(scores)), float((own - lost).sum() ** 2 / squares)
 
-    def posterior(self, n_draws: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
-        """Coefficients, sigma and the log-likelihood, flat in the first and in log sigma."""
-        (basis, inverse), (n, p) = self._factors, self.x.shape
-        sigma = np.sqrt(self.residuals @ self.residuals / rng.chisquare(n - p, n_draws))
-        normal = rng.normal(size=(n_draws, p))
+    def sigma_draws(self, n_draws: int, rng: np.random.Generator) -> Floats:
+        """From the posterior that is flat in the coefficients and in log sigma."""
+        n, p = self.x.shape
+        return np.sqrt(self.residuals @ self.residuals / rng.chisquare(n - p, n_draws))
+
+    def coefficient_draws(self, sigma: Floats, normal: Floats) -> Floats:
+        """Given sigma, and (draw, coefficient) standard normals."""
+        _, inverse = self._factors
+        return self.coefficients + sigma[:, None] * normal @ inverse.T
+
+    def log_likelihood(self, sigma: Floats, normal: Floats) -> Floats:
+        """(draw, observation) at those draws, less a constant."""
+        basis, _ = self._factors
         log_lik = np.column_stack([1 / sigma, normal]) @ np.vstack([self.residuals, -basis.T])
         log_lik *= log_lik
         log_lik *= -0.5
         log_lik -= np.log(sigma)[:, None]
-        return self.coefficients + sigma[:, None] * normal @ inverse.T, sigma, log_lik
+        return log_lik
 
     def _by_unit(self, values: Floats) -> Floats:
         if self.cluster is None:
