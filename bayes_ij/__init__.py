@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from bayes_ij.report.plots import plot_comparison, plot_convergence, plot_influence
     from bayes_ij.results.base import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BootstrapResult",
