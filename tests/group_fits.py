@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 from scipy.special import softmax
 
+from bayes_ij.bridges.choice import bridge_to
 from bayes_ij.io.opening import open_fit
 from bayes_ij.posterior.groups.detection import seen_groups
 from bayes_ij.posterior.groups.new_groups import new_groups
@@ -30,13 +31,13 @@ def by_school(per_room):
     return per_room @ np.eye(N_SCHOOLS)[SCHOOL_OF_ROOM]
 
 
-def found(data, groups, **reading):
-    with open_fit(data, **reading) as fit:
+def found(data, groups, model=None, **reading):
+    with open_fit(data, model=bridge_to(model), **reading) as fit:
         return new_groups(fit, groups)
 
 
-def seen(data, **reading):
-    with open_fit(data, **reading) as fit:
+def seen(data, model=None, **reading):
+    with open_fit(data, model=bridge_to(model), **reading) as fit:
         return seen_groups(fit)
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 import bayes_ij as bij
+from bayes_ij.bridges.choice import bridge_to
 from bayes_ij.io.opening import open_fit
 
 CHAINS, DRAWS, N = 3, 40, 12
@@ -36,9 +37,9 @@ def assert_answer(data, expected=None, **options):
     return result
 
 
-def columns(data, **options):
+def columns(data, model=None, **options):
     """The log-likelihood as the kernel receives it."""
-    with open_fit(data, **options) as fit:
+    with open_fit(data, model=bridge_to(model), **options) as fit:
         tasks = [(tile, np.array) for tile in fit.log_lik.tiles()]
     return np.hstack(list(fit.log_lik.map(tasks)))
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,21 @@ from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.log_lik.weighting import FittedWeights
 from bayes_ij.support.threads import threaded_map
 
+if TYPE_CHECKING:
+    from bayes_ij.bridges.protocol import Bridge
+
 T = TypeVar("T")
 Tile = NDArray[np.floating[Any]]
+
+
+@dataclass(frozen=True)
+class ObservedData:
+    """What a model knows of the data of one observed variable."""
+
+    shape: tuple[int, ...] | None
+    # Whether it is the observed part of an imputed variable, and if known, which cells of that.
+    is_part: bool = False
+    cells: xr.DataArray | None = None
 
 
 class Observations:
@@ -89,8 +102,7 @@ class Fit:
     # Set where the fit is known to have been made with weights.
     weights: FittedWeights | None = None
     table: FittedTable | None = None
-    # The PyMC or Bambi model, as it was given.
-    model: Any = None
+    model: "Bridge | None" = None
     # The posterior variables that a log-likelihood written as a line names; None for any other.
     line_parameters: tuple[str, ...] | None = None
     # Doubts that arise later, as `observation_values` matches values to the observations.

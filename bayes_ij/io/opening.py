@@ -36,6 +36,7 @@ from bayes_ij.io.table_rows import match_table
 from bayes_ij.support import limits
 
 if TYPE_CHECKING:
+    from bayes_ij.bridges.protocol import Bridge
     from bayes_ij.io.line.log_lik import Lines
 
 
@@ -46,7 +47,7 @@ def open_fit(
     log_lik: Any = None,
     combine: str | None = None,
     unit_dim: str | Sequence[str] | None = None,
-    model: Any = None,
+    model: "Bridge | None" = None,
     on_dask: bool = False,
     table: Any = None,
 ) -> Iterator[Fit]:
@@ -62,7 +63,7 @@ def make_fit(
     log_lik: Any = None,
     combine: str | None = None,
     unit_dim: str | Sequence[str] | None = None,
-    model: Any = None,
+    model: "Bridge | None" = None,
     on_dask: bool = False,
     table: Any = None,
 ) -> Fit:
@@ -145,7 +146,7 @@ def _find_log_lik(
     source: StoredFit,
     draws: Draws,
     log_lik: Any,
-    model: Any,
+    model: "Bridge | None",
     lines: "Lines | None",
     table: FittedTable | None,
 ) -> tuple[list[Named], list[str]]:
@@ -161,9 +162,7 @@ def _find_log_lik(
         return [variable for variables in found for variable in variables], list(lines.notes)
     usual = variable_search.usual_locations(groups)
     if model is not None and not usual and not variable_search.holds_all(groups, names):
-        from bayes_ij.io.log_lik.pymc_model import model_log_lik
-
-        return model_log_lik(model, groups, draws, names), []
+        return model.log_lik(groups, draws, names), []
     if not names and not usual:
         raise no_log_lik(source, variable_search.likely_names(groups), table)
     notes = [] if model is None else ["The fit has its own log-likelihood, so model is not used."]

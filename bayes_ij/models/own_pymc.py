@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayes_ij.bridges.pymc.checks import refuse_minibatches
+from bayes_ij.bridges.pymc.graphs import plain, pointwise, without_c_compiler
 from bayes_ij.errors import InputError, listing, unknown_name
-from bayes_ij.io.log_lik.model_checks import refuse_minibatches
-from bayes_ij.io.log_lik.pymc_graphs import plain, pointwise, without_c_compiler
 from bayes_ij.models.backends.pymc import NutpieSampler, import_pymc
 from bayes_ij.models.pymc_units import Columns, units_of
 from bayes_ij.models.records import Draws, Sampler, Settings

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_ij.bridges.pymc.bridge import PymcBridge
+from bayes_ij.bridges.pymc.graphs import labelled_dims, plain
 from bayes_ij.errors import InputError, listing, unknown_name, warn
 from bayes_ij.io.draws import Draws, Rows
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik.examination import examined
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms
-from bayes_ij.io.log_lik.pymc_graphs import labelled_dims, plain
 from bayes_ij.io.log_lik.tiling import TermsLogLik
 
 _ONE_DRAW = Draws(("draw",), (1,))
@@ -80,7 +81,7 @@ def _numbered(
     for name, shape in shapes.items():
         array = _labelled(model, name, np.arange(1.0, prod(shape) + 1).reshape(shape))
         variables.append(Named(f"model/{name}", array.expand_dims("draw"), _ONE_DRAW, np.arange(1)))
-    variables = examined(variables, {}, log_lik, model)
+    variables = examined(variables, {}, log_lik, PymcBridge(model))
     return combined(variables, make_terms(variables, None), combine, TermsLogLik)
 
 

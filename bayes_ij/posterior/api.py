@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_ij.bridges.choice import bridge_to
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import unknown_name, warn
 from bayes_ij.io.opening import open_fit
@@ -169,9 +170,9 @@ def ij(
     return run(data, request, log_lik=log_lik, combine=combine, model=model, table=table)
 
 
-def run(data: Any, request: Request, **reading: Any) -> IJResult:
+def run(data: Any, request: Request, model: Any = None, **reading: Any) -> IJResult:
     """`ij` for the command, which has one more way of reading than the library."""
-    with open_fit(data, unit_dim=request.unit_dim, **reading) as fit:
+    with open_fit(data, unit_dim=request.unit_dim, model=bridge_to(model), **reading) as fit:
         result = IJResult(analyse(fit, request))
     for message in result.warnings:
         warn(message)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.io.log_lik.pymc_graphs import without_c_compiler
+from bayes_ij.bridges.pymc.graphs import without_c_compiler
 from bayes_ij.models import refit_pymc
 
 Y = np.array([0.3, -1.2, 2.0, 0.7, 1.1, -0.4])

@@ -1,18 +1,19 @@
 """What the rest of a fit, or its model, shows about its log-likelihood variables."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from bayes_ij.errors import counted, listing
+from bayes_ij.io.fit import ObservedData
 from bayes_ij.io.log_lik.imputation import with_its_rows
-from bayes_ij.io.log_lik.model_checks import refuse_minibatches
 from bayes_ij.io.log_lik.observations import Named
-from bayes_ij.io.log_lik.pymc_graphs import current_data
+
+if TYPE_CHECKING:
+    from bayes_ij.bridges.protocol import Bridge
 
 Groups = Mapping[str, xr.Dataset]
 Shape = tuple[int, ...]
@@ -21,16 +22,15 @@ Shape = tuple[int, ...]
 _FEW = 10
 
 
-def examined(variables: Sequence[Named], groups: Groups, log_lik: Any, model: Any) -> list[Named]:
-    """The variables with their rows, their order and doubts. `log_lik` and `model` are as given."""
-    if "pymc" not in sys.modules or not isinstance(model, sys.modules["pymc"].Model):
-        model = None
-    if model is not None:
-        refuse_minibatches(model, [_short(variable) for variable in variables])
-    data = [_data_shape(variable, groups, model) for variable in variables]
+def examined(
+    variables: Sequence[Named], groups: Groups, log_lik: Any, model: "Bridge | None"
+) -> list[Named]:
+    """The variables with their rows, their order and doubts. `log_lik` is as it was given."""
+    observed = model.observed([_short(variable) for variable in variables]) if model else {}
+    data = [_data_shape(variable, groups, observed) for variable in variables]
     doubts = (*_joint_terms(variables, data), *_other_rows(variables, data))
-    first, *rest = (with_its_rows(variable, groups, model) for variable in variables)
-    order = _guessed_order(variables, groups, log_lik, model) if rest else None
+    first, *rest = (with_its_rows(v, groups, observed.get(_short(v))) for v in variables)
+    order = _guessed_order(variables, groups, log_lik, list(observed)) if rest else None
     return [replace(first, warnings=first.warnings + doubts, guessed_order=order), *rest]
 
 
@@ -42,13 +42,14 @@ def _shape(variable: Named) -> Shape:
     return tuple(variable.array.sizes[dim] for dim in variable.dims)
 
 
-def _data_shape(variable: Named, groups: Groups, model: Any) -> Shape | None:
+def _data_shape(
+    variable: Named, groups: Groups, observed: Mapping[str, ObservedData]
+) -> Shape | None:
     """The shape of the data that a variable is the density of, where that is known."""
     name = _short(variable)
     if "observed_data" in groups and name in groups["observed_data"].data_vars:
         return groups["observed_data"][name].shape
-    data = None if model is None else current_data(model, name)
-    return None if data is None else data.shape
+    return observed[name].shape if name in observed else None
 
 
 def _joint_terms(variables: Sequence[Named], data: Sequence[Shape | None]) -> list[str]:
@@ -89,7 +90,7 @@ def _other_rows(variables: Sequence[Named], data: Sequence[Shape | None]) -> lis
 
 
 def _guessed_order(
-    variables: Sequence[Named], groups: Groups, log_lik: Any, model: Any
+    variables: Sequence[Named], groups: Groups, log_lik: Any, others: list[str]
 ) -> str | None:
     names = [_short(variable) for variable in variables]
     is_listed = isinstance(log_lik, list | tuple) and len(log_lik) == len(variables)
@@ -99,7 +100,6 @@ def _guessed_order(
         return None
     is_computed = variables[0].name.startswith("model/")
     whose = "as the model has them" if is_computed else "as the fit happens to store them"
-    others = [rv.name for rv in model.observed_RVs] if model is not None else []
     if not others and "observed_data" in groups:
         others = [str(name) for name in groups["observed_data"].data_vars]
     declared = [name for name in others if name in names]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_ij.bridges.pymc.graphs import without_c_compiler
 from bayes_ij.errors import InputError
-from bayes_ij.io.log_lik.pymc_graphs import without_c_compiler
 from bayes_ij.models.records import Run, Settings
 from bayes_ij.support.extras import require
 

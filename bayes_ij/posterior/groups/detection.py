@@ -9,16 +9,15 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from bayes_ij.bridges.factor import Factor
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE
-from bayes_ij.io.log_lik.bambi_model import is_bambi, pymc_model_of
 from bayes_ij.posterior import structure
 from bayes_ij.posterior.groups.by_draws import Pooled, pooled_vectors
-from bayes_ij.posterior.groups.factor import Factor
 from bayes_ij.posterior.groups.levels import columns_of
-from bayes_ij.posterior.groups.libraries import bambi, brms, pymc, rstanarm, templates
+from bayes_ij.posterior.groups.libraries import bambi, brms, rstanarm, templates
 
 Groups = Mapping[str, xr.Dataset]
 _MAX_COLUMNS_TRIED, _MAX_OBSERVATIONS = 50, 2000
@@ -37,12 +36,12 @@ class SeenGroups:
 
 def known_factors(fit: Fit) -> list[Factor] | None:
     """The factors that the model or a library's names give. None if neither tells."""
-    if is_bambi(fit.model):
-        return bambi.model_factors(fit.model, fit.posterior)
+    if fit.model and fit.model.library == "Bambi":
+        return fit.model.factors(fit)
     named = named_factors(fit.posterior, fit.groups)
     if named or fit.model is None:
         return named
-    return pymc.factors(pymc_model_of(fit.model), fit)
+    return fit.model.factors(fit)
 
 
 def named_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor] | None:

@@ -7,21 +7,14 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
+from bayes_ij.bridges.factor import Membership, columns_of
 from bayes_ij.core.design import Ints, make_design
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
-from bayes_ij.posterior.groups.factor import Membership
 from bayes_ij.posterior.selection import label_texts
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
-_AS_FACTOR = re.compile(r"(?:C|factor|as\.factor)\((.+)\)")
-
-
-def columns_of(factor: str) -> list[str]:
-    """The columns behind a factor such as school:factor(year)."""
-    parts = [part.strip() for part in factor.split(":")]
-    return [(m[1] if (m := _AS_FACTOR.fullmatch(part)) else part).strip("`") for part in parts]
 
 
 def has_column(fit: Fit, name: str) -> bool:

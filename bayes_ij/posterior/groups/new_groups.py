@@ -7,13 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_ij.core.design import Floats, Ints, make_design
-from bayes_ij.errors import InputError, counted, listing, unknown_name
-from bayes_ij.io.draws import find_draws
-from bayes_ij.io.fit import Fit
-from bayes_ij.io.log_lik.model_checks import check_model
-from bayes_ij.posterior.groups.detection import known_factors, seen_groups
-from bayes_ij.posterior.groups.factor import (
+from bayes_ij.bridges.factor import (
     BY_HAND,
     Factor,
     Membership,
@@ -21,6 +15,11 @@ from bayes_ij.posterior.groups.factor import (
     agreed,
     not_understood,
 )
+from bayes_ij.core.design import Floats, Ints, make_design
+from bayes_ij.errors import InputError, counted, listing, unknown_name
+from bayes_ij.io.draws import find_draws
+from bayes_ij.io.fit import Fit
+from bayes_ij.posterior.groups.detection import known_factors, seen_groups
 from bayes_ij.posterior.groups.levels import column, columns_of, has_column
 from bayes_ij.support import limits
 
@@ -76,7 +75,7 @@ def new_groups(fit: Fit, groups: str | Sequence[str]) -> NewGroups:
     # Where the model gave the log-likelihood, opening the fit has checked it already.
     if fit.model is not None and not fit.log_lik.name.startswith("model/"):
         stored = {**fit.groups, "posterior": fit.posterior}
-        warnings += check_model(fit.model, stored, find_draws(fit.posterior, "The posterior"))
+        warnings += fit.model.check(stored, find_draws(fit.posterior, "The posterior"))
     outermost = _outermost([each for name in names for each in _partitions(fit, name, located)])
     inside = [
         [(factor, own) for factor, own in located if _parents(own, outer) is not None]

@@ -8,14 +8,14 @@ from itertools import permutations
 import numpy as np
 import xarray as xr
 
-from bayes_ij.core.design import Floats
-from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.groups.factor import (
+from bayes_ij.bridges.factor import (
     Factor,
     Membership,
     normal_log_density,
     not_understood,
 )
+from bayes_ij.core.design import Floats
+from bayes_ij.io.fit import Fit
 from bayes_ij.posterior.groups.levels import columns_of, has_column, matched
 from bayes_ij.posterior.groups.libraries.r_columns import Bracketed, tight
 from bayes_ij.posterior.quantities import flat_draws

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaln
 
+from bayes_ij.bridges.factor import Factor, Membership, independent_log_density
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import paired
-from bayes_ij.posterior.groups.factor import Factor, Membership, independent_log_density
 from bayes_ij.posterior.groups.levels import stored_column
 from bayes_ij.posterior.quantities import flat_draws
 from bayes_ij.posterior.selection import own_dims

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats
-from bayes_ij.io.fit import Fit
-from bayes_ij.io.log_lik.pymc_model import pointwise_logp
-from bayes_ij.posterior.groups.factor import Factor, Membership, not_understood
-from bayes_ij.posterior.groups.libraries.pymc_graph import (
+from bayes_ij.bridges.factor import Factor, Membership, not_understood
+from bayes_ij.bridges.pymc.dependence import (
     MIN_POOLED_LEVELS,
     Graph,
     kept_draws,
     kind_of,
 )
-from bayes_ij.posterior.selection import is_unnamed, own_dims
+from bayes_ij.bridges.pymc.log_lik import pointwise_logp
+from bayes_ij.core.design import Floats
+from bayes_ij.io.fit import Fit
+from bayes_ij.io.label_spelling import is_unnamed
 
 
 def log_prior(model: Any, rv: Any, axis: int, fit: Fit) -> Floats:
@@ -97,7 +97,7 @@ def _own_effects(model: Any, rv: Any, dim: str | None, size: int, fit: Fit) -> t
         array = fit.posterior[name]
         return any(
             d == dim or ((dim is None or is_unnamed(d)) and array.sizes[d] == size)
-            for d in own_dims(array)
+            for d in array.dims[2:]
         )
 
     derived = [

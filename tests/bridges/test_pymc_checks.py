@@ -8,7 +8,7 @@ from one_fit import columns
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.io.log_lik.pymc_graphs import without_c_compiler
+from bayes_ij.bridges.pymc.graphs import without_c_compiler
 
 N = 20
 _rng = np.random.default_rng(0)

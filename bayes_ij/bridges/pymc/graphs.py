@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.draws import Draws
-from bayes_ij.io.log_lik.bambi_model import no_draws
 from bayes_ij.io.log_lik.layouts import is_positions
 from bayes_ij.io.readers.arrays import numbered_dims
 
@@ -96,3 +95,10 @@ def draws_of(model: Any, value: Any, posterior: xr.Dataset, draws: Draws) -> NDA
         )
     # The NaN that pads a shorter chain is no integer; those draws are dropped later.
     return np.asarray(values if "float" in value.dtype else np.nan_to_num(values), value.dtype)
+
+
+def no_draws(name: str) -> InputError:
+    return InputError(
+        f"The posterior has no draws of {name}, which the model's likelihood needs. Give the model "
+        "that was fitted, and a fit that keeps all of its free variables."
+    )

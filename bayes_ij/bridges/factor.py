@@ -1,5 +1,6 @@
 """A grouping factor of a fit, whichever library made it."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
 
+_AS_FACTOR = re.compile(r"(?:C|factor|as\.factor)\((.+)\)")
 BY_HAND = (
     "give each observation's group as cluster= / --cluster, and the log density of each group's "
     "effects as cluster_log_prior= / --cluster-log-prior."
@@ -89,3 +91,9 @@ def normal_log_density(effects: Sequence[Floats], covariance: Floats) -> Floats:
 def independent_log_density(effects: Floats, sd: Floats | float) -> Floats:
     """Element by element, for zero-mean normal effects."""
     return np.asarray(-np.square(effects / sd) / 2 - np.log(sd) - np.log(2 * np.pi) / 2)
+
+
+def columns_of(factor: str) -> list[str]:
+    """The columns behind a factor such as school:factor(year)."""
+    parts = [part.strip() for part in factor.split(":")]
+    return [(m[1] if (m := _AS_FACTOR.fullmatch(part)) else part).strip("`") for part in parts]

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from bayes_ij.bridges.factor import Membership, agreed, not_understood
+from bayes_ij.bridges.pymc.graphs import draws_of
+from bayes_ij.bridges.pymc.log_lik import pointwise_logp
+from bayes_ij.bridges.pymc.probing import Array, sole_parents
 from bayes_ij.core.design import Ints
 from bayes_ij.errors import InputError
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.log_lik.pymc_graphs import draws_of
-from bayes_ij.io.log_lik.pymc_model import pointwise_logp
-from bayes_ij.posterior.groups.factor import Membership, agreed, not_understood
-from bayes_ij.posterior.groups.libraries.probing import Array, sole_parents
 
 # Operations that only rearrange or pick the elements of their first input.
 _REARRANGING = ("DimShuffle", "Reshape", "SpecifyShape", "Subtensor", "AdvancedSubtensor")

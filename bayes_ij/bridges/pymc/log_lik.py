@@ -9,12 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayes_ij.bridges.pymc.checks import check_model, refuse_minibatches
+from bayes_ij.bridges.pymc.graphs import draws_of, labelled_dims, pointwise
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.draws import Draws
-from bayes_ij.io.log_lik.bambi_model import as_sampled, built, pymc_model_of
-from bayes_ij.io.log_lik.model_checks import check_model, refuse_minibatches
 from bayes_ij.io.log_lik.observations import Named
-from bayes_ij.io.log_lik.pymc_graphs import draws_of, labelled_dims, pointwise
 from bayes_ij.io.storage.boxes import Box, shape_of
 from bayes_ij.io.storage.lazy import lazy_variable
 
@@ -23,8 +22,6 @@ def model_log_lik(
     model: Any, groups: Mapping[str, xr.Dataset], draws: Draws, names: list[str]
 ) -> list[Named]:
     """One variable for each observed variable of the model, or for those that are named."""
-    given = built(model)
-    model = pymc_model_of(given)
     observed = {rv.name: rv for rv in model.observed_RVs}
     if not observed:
         raise InputError(
@@ -36,8 +33,8 @@ def model_log_lik(
         if name not in observed:
             raise unknown_name("observed variable in the model", name, observed)
     refuse_minibatches(model, names)
-    doubts = check_model(given, groups, draws)
-    posterior = as_sampled(given, groups["posterior"])
+    doubts = check_model(model, groups, draws)
+    posterior = groups["posterior"]
     first, *rest = [_variable(model, observed[n], posterior, draws) for n in dict.fromkeys(names)]
     potentials = [potential.name for potential in model.potentials]
     note = f"Potentials count as prior, not as observations: {listing(potentials)}."

@@ -1,6 +1,6 @@
 """Whether a model, with the data that it holds now, is the one that gave the draws."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +8,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.errors import InputError, listing
-from bayes_ij.io.draws import Draws, find_draws, pair
-from bayes_ij.io.log_lik.bambi_model import as_sampled, built, is_bambi, pymc_model_of
-from bayes_ij.io.log_lik.pymc_graphs import (
+from bayes_ij.bridges.protocol import Groups
+from bayes_ij.bridges.pymc.graphs import (
     current_data,
     draws_of,
     in_model_order,
     plain,
     without_c_compiler,
 )
-
-Groups = Mapping[str, xr.Dataset]
+from bayes_ij.errors import InputError, listing
+from bayes_ij.io.draws import Draws, find_draws, pair
 
 _DRAWS_TRIED = 6
 # Where other samplers take turns with NUTS, its lp is of a point between two draws.
@@ -67,12 +65,9 @@ def check_model(model: Any, groups: Groups, draws: Draws) -> list[str]:
     pm.set_data, as used for predictions, would pair the draws with data they never saw. The
     witnesses are the fit's stored data, the sampler's log density, and its deterministics.
     """
-    given = built(model)
-    model = pymc_model_of(given)
     unseen = _changeable_data(model) - _check_stored_data(model, groups)
-    posterior = as_sampled(given, groups["posterior"])
-    # Bambi's predictions overwrite the stored deterministics, and leave its model as it is.
-    kept = [] if is_bambi(given) else [d for d in model.deterministics if d.name in posterior]
+    posterior = groups["posterior"]
+    kept = [each for each in model.deterministics if each.name in posterior]
     try:
         with without_c_compiler(), np.errstate(all="ignore"):
             points = _points(model, posterior, draws) if kept or _stored_lp(groups) else []

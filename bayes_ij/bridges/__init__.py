@@ -1,0 +1,1 @@
+"""What is asked of a model of another library, behind one protocol."""

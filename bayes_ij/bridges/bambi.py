@@ -1,0 +1,184 @@
+"""A Bambi model as a `Bridge`. It holds a PyMC model, but does not keep that model's draws."""
+
+import copy
+from collections import ChainMap
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_ij.bridges.factor import Factor, Membership, columns_of, independent_log_density
+from bayes_ij.bridges.protocol import Groups
+from bayes_ij.bridges.pymc.checks import check_model
+from bayes_ij.bridges.pymc.factors import log_prior
+from bayes_ij.bridges.pymc.graphs import no_draws
+from bayes_ij.bridges.pymc.log_lik import model_log_lik
+from bayes_ij.core.design import Floats
+from bayes_ij.errors import InputError, counted
+from bayes_ij.io.draws import GRID, Draws
+from bayes_ij.io.fit import Fit, ObservedData
+from bayes_ij.io.label_spelling import label_texts
+from bayes_ij.io.log_lik.observations import Named
+
+# Effects `term|g` lie along the dimension `g__factor_dim`.
+FACTOR_SUFFIX = "__factor_dim"
+
+
+@dataclass
+class BambiBridge:
+    given: Any
+    library: str = "Bambi"
+
+    @cached_property
+    def backend(self) -> Any:
+        """That of the model, or of a built copy if the model was only specified."""
+        model = self.given
+        if not model.built:
+            model = copy.copy(model)
+            model.build()
+        return model.backend
+
+    def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
+        return model_log_lik(self.backend.model, self._as_sampled(groups), draws, names)
+
+    def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
+        return {}
+
+    def check(self, groups: Groups, draws: Draws) -> list[str]:
+        return check_model(self.backend.model, self._as_sampled(groups), draws)
+
+    def factors(self, fit: Fit) -> list[Factor]:
+        """One factor for each term."""
+        found = []
+        for part in self.backend.distributional_components.values():
+            for term in part.component.group_specific_terms.values():
+                name, label = term.name.rpartition("|")[2], _name(term)
+                own = tuple(each for each in (label, f"{label}_offset") if each in fit.posterior)
+                found.append(
+                    Factor(
+                        name,
+                        own,
+                        partial(_from_model, term),
+                        partial(_of_term, self.backend.model, term),
+                        aliases=(":".join(columns_of(name)),),
+                    )
+                )
+        return found
+
+    def _as_sampled(self, groups: Groups) -> Groups:
+        """The fit with the values that the free variables of the PyMC model had.
+
+        Bambi samples the intercept of centred predictors, and reports that of the raw ones under
+        the same name. It also drops the standardised effects, `_offset`.
+        """
+        backend, posterior = self.backend, groups["posterior"]
+        sampled = _centred_intercepts(backend, posterior) | _offsets(backend, posterior)
+        # Bambi's predictions overwrite the stored deterministics, so these are no witnesses.
+        computed = [each.name for each in backend.model.deterministics]
+        posterior = posterior.assign(sampled).drop_vars(computed, errors="ignore")
+        return ChainMap({"posterior": posterior}, cast(dict[str, xr.Dataset], groups))
+
+
+def _centred_intercepts(backend: Any, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    free = {rv.name for rv in backend.model.free_RVs}
+    intercepts = {}
+    for part in backend.distributional_components.values():
+        if part.design_matrix_without_intercept is None:
+            continue
+        name = _name(part.component.intercept_term)
+        terms = part.component.common_terms.values()
+        if name in free and name in posterior:
+            shifts = (_at_mean(backend.model, term, posterior) for term in terms)
+            intercepts[name] = sum(shifts, posterior[name])
+    return intercepts
+
+
+def _at_mean(model: Any, term: Any, posterior: xr.Dataset) -> xr.DataArray:
+    """A term's part in the linear predictor, at the mean of its columns."""
+    name = _name(term)
+    if name not in posterior:
+        raise no_draws(name)
+    means = np.asarray(term.data, float).mean(axis=0)
+    if not term.coords:
+        return posterior[name] * means.item()
+    dim = model.named_vars_to_dims[name][0]
+    levels, slopes = list(model.coords[dim]), posterior[name]
+    if dim in slopes.xindexes and set(slopes.indexes[dim]) == set(levels):
+        slopes = slopes.sel({dim: levels})
+    if slopes.sizes.get(dim) != len(levels):
+        raise InputError(
+            f"{name} has other levels in the posterior than in the model. Give the model that was "
+            "fitted."
+        )
+    return (slopes * xr.DataArray(means, dims=dim)).sum(dim, skipna=False)
+
+
+def _offsets(backend: Any, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
+    """An effect is its offset times a scale, whose name an alias may have changed."""
+    from pytensor.graph import ancestors
+
+    named = backend.model.named_vars
+    offsets = {}
+    for effect in backend.model.deterministics:
+        name = f"{effect.name}_offset"
+        if name not in named or name in posterior:
+            continue
+        others = [variable for variable in named.values() if variable is not effect]
+        parents = set(ancestors([effect], others)) & set(others)
+        (scale,) = (parent.name for parent in parents if parent.name != name)
+        if absent := [each for each in (effect.name, scale) if each not in posterior]:
+            raise no_draws(absent[0])
+        offsets[name] = posterior[effect.name] / posterior[scale]
+    return offsets
+
+
+def _name(term: Any) -> str:
+    return term.alias or term.name
+
+
+def _from_model(term: Any, fit: Fit) -> Membership:
+    level_of = np.asarray(term.group_index, dtype=np.intp).ravel()
+    if len(level_of) != len(fit.log_lik.labels):
+        raise InputError(
+            f"The model has {counted(len(level_of), 'row')}, and the log-likelihood "
+            f"{counted(len(fit.log_lik.labels), 'observation')}. Give the model that was fitted."
+        )
+    levels = pd.Index([str(level) for level in term.groups])
+    if levels.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
+        levels = levels.astype(np.int64)
+    return Membership(level_of, levels)
+
+
+def _of_term(model: Any, term: Any, fit: Fit) -> Floats:
+    label = _name(term)
+    scale = f"{label}_{term.hyperprior_alias.get('sigma', 'sigma')}"
+    centred = f"{label}_offset" not in model.named_vars
+    for name in (label,) if centred else (label, scale):
+        if name not in fit.posterior:
+            raise InputError(
+                f"The posterior has no draws of {name}. Give the model that was fitted."
+            )
+    dim = next(str(dim) for dim in fit.posterior[label].dims if str(dim).endswith(FACTOR_SUFFIX))
+    saved, wanted = pd.Index(label_texts(fit.posterior.get_index(dim))), list(map(str, term.groups))
+    if sorted(saved) != sorted(wanted):
+        raise InputError(
+            f"{label} has other groups in the posterior than in the model. Give the model that was "
+            "fitted."
+        )
+    if centred:
+        axis = list(model.named_vars_to_dims[label]).index(dim)
+        return log_prior(model, model[label], axis, fit)
+    return normal_effects(label, scale, dim, fit)[:, saved.get_indexer(pd.Index(wanted))]
+
+
+def normal_effects(term: str, scale: str, dim: str, fit: Fit) -> Floats:
+    """Summed over the columns of a term with several, and over a categorical response's levels."""
+    effects = fit.posterior[term].variable.transpose(*GRID, dim, ...)
+    sd = fit.posterior[scale].variable.compute().set_dims(effects.dims)
+    values, scales = (np.asarray(each.values[fit.kept], np.float64) for each in (effects, sd))
+    density = independent_log_density(values, scales)
+    return np.asarray(density.reshape(*values.shape[:2], -1).sum(axis=2))

@@ -1,0 +1,31 @@
+"""What the package asks of `model=`, whichever library it is from."""
+
+from collections.abc import Collection, Mapping
+from typing import Protocol
+
+import xarray as xr
+
+from bayes_ij.bridges.factor import Factor
+from bayes_ij.io.draws import Draws
+from bayes_ij.io.fit import Fit, ObservedData
+from bayes_ij.io.log_lik.observations import Named
+
+Groups = Mapping[str, xr.Dataset]
+
+
+class Bridge(Protocol):
+    """A model. Making a bridge costs nothing; the library is used only when a method is called."""
+
+    library: str
+
+    def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
+        """The pointwise log-likelihood of the named observed variables, or of all of them."""
+
+    def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
+        """The observed variables in the model's order. Refuses those in `used` that lack rows."""
+
+    def check(self, groups: Groups, draws: Draws) -> list[str]:
+        """Refuse a model that did not give these draws, or return doubts that it did."""
+
+    def factors(self, fit: Fit) -> list[Factor]:
+        """The effects that vary over groups, each with its groups and its log prior."""
