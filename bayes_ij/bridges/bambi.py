@@ -19,10 +19,10 @@ from bayes_ij.bridges.pymc.graphs import no_draws
 from bayes_ij.bridges.pymc.log_lik import model_log_lik
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted
-from bayes_ij.io.draws import GRID, Draws
+from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
-from bayes_ij.io.label_spelling import label_texts
 from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.language.labels import DRAW_DIMS, label_texts
 
 # Effects `term|g` lie along the dimension `g__factor_dim`.
 FACTOR_SUFFIX = "__factor_dim"
@@ -177,7 +177,7 @@ def _of_term(model: Any, term: Any, fit: Fit) -> Floats:
 
 def normal_effects(term: str, scale: str, dim: str, fit: Fit) -> Floats:
     """Summed over the columns of a term with several, and over a categorical response's levels."""
-    effects = fit.posterior[term].variable.transpose(*GRID, dim, ...)
+    effects = fit.posterior[term].variable.transpose(*DRAW_DIMS, dim, ...)
     sd = fit.posterior[scale].variable.compute().set_dims(effects.dims)
     values, scales = (np.asarray(each.values[fit.kept], np.float64) for each in (effects, sd))
     density = independent_log_density(values, scales)

@@ -11,8 +11,8 @@ from bayes_ij.classical.equations import Equations
 from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, unknown_name
+from bayes_ij.language.syntax import Reference, parse
 from bayes_ij.refit.estimates import indexed_labels
-from bayes_ij.support.expressions import Reference, parse
 
 # In standard errors: the delta method presumes that a quantity is nearly linear over one.
 _STEP = 1e-3

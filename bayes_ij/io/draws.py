@@ -12,13 +12,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.storage.boxes import Box
 from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.support import limits
+from bayes_ij.support.boxes import Box
 
 Rows = NDArray[np.intp]
 Labelled = xr.Dataset | xr.DataArray
-GRID = ("chain", "draw")
 # The coordinate, and after `on_grid` the key in `encoding`, of each draw's row in a table.
 TABLE_ROW = "table_row__"
 _STACKED = ("sample", "__sample__", "samples")
@@ -92,7 +92,7 @@ def find_draws(data: Labelled, what: str) -> Draws:
     sizes = data.sizes
     if "chain" in sizes and "draw" in sizes:
         shape = (sizes["chain"], sizes["draw"])
-        draws = Draws(GRID, shape, labels("chain", "chain"), labels("draw", "draw"))
+        draws = Draws(DRAW_DIMS, shape, labels("chain", "chain"), labels("draw", "draw"))
     else:
         stacked = data.coords["draw"].dims if "draw" in data.coords else ()
         dim = next((d for d in ("draw", *stacked, *_STACKED) if d in sizes), None)
@@ -107,7 +107,7 @@ def find_draws(data: Labelled, what: str) -> Draws:
     if draws.size == 0:
         raise InputError(f"{what} holds no draws. Check that sampling got past the warm-up.")
     limits.check_limit("The number of draws", draws.size, limits.MAX_DRAWS, "Thin the draws.")
-    for name, values in zip(GRID, (draws.chain, draws.draw), strict=True):
+    for name, values in zip(DRAW_DIMS, (draws.chain, draws.draw), strict=True):
         if values is not None and pd.isna(values).any():
             raise InputError(f"{what} has missing {name} labels. Give every draw its {name}.")
     return draws
@@ -115,16 +115,16 @@ def find_draws(data: Labelled, what: str) -> Draws:
 
 def on_grid(data: xr.Dataset, draws: Draws) -> xr.Dataset:
     """The variables that have draws, as (chain, draw, ...). Nothing is loaded or copied yet."""
-    if draws.dims == GRID and all(v.dims[:2] == GRID for v in data.data_vars.values()):
+    if draws.dims == DRAW_DIMS and all(v.dims[:2] == DRAW_DIMS for v in data.data_vars.values()):
         return data
     variables = {
         name: _on_grid(name, array.variable, draws)
         for name, array in data.data_vars.items()
         if set(draws.dims) <= set(array.dims)
     }
-    if draws.dims == GRID:
+    if draws.dims == DRAW_DIMS:
         return xr.Dataset(variables, data.coords, data.attrs)
-    along_draws = [n for n, c in data.coords.items() if draws.dims[0] in c.dims or n in GRID]
+    along_draws = [n for n, c in data.coords.items() if draws.dims[0] in c.dims or n in DRAW_DIMS]
     grid = xr.Dataset(variables, data.drop_vars(along_draws).coords, data.attrs)
     chain, draw = (np.asarray(draws.keys.get_level_values(i))[draws.grid] for i in (0, 1))
     longest = draw[np.argmax((draws.grid >= 0).sum(axis=1))]
@@ -137,7 +137,7 @@ def on_grid(data: xr.Dataset, draws: Draws) -> xr.Dataset:
 
 
 def _on_grid(name: Hashable, variable: xr.Variable, draws: Draws) -> xr.Variable:
-    if variable.dims[:2] == GRID:
+    if variable.dims[:2] == DRAW_DIMS:
         return variable
     others = [dim for dim in variable.dims if dim not in draws.dims]
     padded = bool((draws.grid < 0).any())
@@ -153,7 +153,7 @@ def _on_grid(name: Hashable, variable: xr.Variable, draws: Draws) -> xr.Variable
         return taken
 
     shape = (*draws.grid.shape, *(variable.sizes[dim] for dim in others))
-    return lazy_variable(name, (*GRID, *others), shape, dtype, read)
+    return lazy_variable(name, (*DRAW_DIMS, *others), shape, dtype, read)
 
 
 def pair(posterior: Draws, other: Draws, name: str) -> Rows:

@@ -21,8 +21,8 @@ from bayes_ij.io.log_lik.layouts import (
     order_by_levels,
 )
 from bayes_ij.io.stacking import order_doubt, stacked_order
+from bayes_ij.language.labels import ANY_DRAW_DIMS
 
-_DRAW_DIMS = {"chain", "draw", "sample"}
 _MOST_GUESSES = 60
 
 
@@ -147,7 +147,7 @@ def label_order(given: pd.Index, wanted: pd.Index, what: str, positional: bool) 
 
 def from_labelled(fit: Fit, array: xr.DataArray, what: str) -> NDArray[Any]:
     layouts = fit.log_lik.layouts
-    if _DRAW_DIMS & set(array.dims) - {dim for layout in layouts for dim in layout.dims}:
+    if ANY_DRAW_DIMS & set(array.dims) - {dim for layout in layouts for dim in layout.dims}:
         raise InputError(
             f"{what} is {array.name!r}, which varies over draws. Give data, with one value for "
             "each observation."

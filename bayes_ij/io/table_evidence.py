@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.io.label_spelling import is_unnamed, label_keys
+from bayes_ij.language.labels import is_unnamed, label_keys
 
 DATA_GROUPS = ("observed_data", "constant_data")
 # Fewer distinct values than this may fill two unrelated columns equally often, by design.

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.fitted_table import FittedTable
-from bayes_ij.io.label_spelling import label_keys
 from bayes_ij.io.log_lik.observations import index_of, is_positions
 from bayes_ij.io.table_evidence import Evidence, stored_columns, weigh
+from bayes_ij.language.labels import label_keys
 
 _MOST_SETS_OF_ROWS = 4096
 

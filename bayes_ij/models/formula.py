@@ -13,8 +13,8 @@ import pandas as pd
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted, listing
+from bayes_ij.language.syntax import Reference, parse
 from bayes_ij.models.columns import Columns, UnknownColumnError
-from bayes_ij.support.expressions import Reference, parse
 from bayes_ij.support.extras import require
 from bayes_ij.support.limits import MAX_EXPRESSION_LENGTH, check_limit
 

@@ -9,17 +9,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
+from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.models.records import Draws, Prepared, Run, Settings
 from bayes_ij.support.limits import MAX_VALUES_IN_MEMORY, check_limit
-
-_SAMPLE = ("chain", "draw")
 
 
 def dataset(
     draws: Draws, dims: Mapping[str, tuple[str, ...]], coords: Mapping[str, Any]
 ) -> xr.Dataset:
     """The variables named in `dims`. A dimension without labels is numbered from 0."""
-    data = xr.Dataset({name: ((*_SAMPLE, *own), draws[name]) for name, own in dims.items()})
+    data = xr.Dataset({name: ((*DRAW_DIMS, *own), draws[name]) for name, own in dims.items()})
     return data.assign_coords(
         {dim: _labels(coords.get(str(dim), np.arange(size))) for dim, size in data.sizes.items()}
     )

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.not_finite import name_draws
+from bayes_ij.language.syntax import parse
 from bayes_ij.posterior import selection
 from bayes_ij.posterior.selection import DRAW_DIMS, label_texts, own_dims
 from bayes_ij.support import limits
-from bayes_ij.support.expressions import parse
 
 Definition = str | Callable[[xr.Dataset], Any]
 Quantities = Mapping[str, Definition] | Sequence[str] | str

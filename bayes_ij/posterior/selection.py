@@ -1,24 +1,17 @@
 """Choosing posterior variables and their elements, by ArviZ's keywords or by label."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing, unknown_name
-from bayes_ij.io.label_spelling import is_unnamed as is_unnamed
-from bayes_ij.io.label_spelling import label_position
-from bayes_ij.io.label_spelling import label_texts as label_texts
-from bayes_ij.support.expressions import Reference
-
-DRAW_DIMS = ("chain", "draw")
-
-
-def own_dims(array: xr.DataArray) -> list[Hashable]:
-    """The dimensions of one draw."""
-    return [dim for dim in array.dims if dim not in DRAW_DIMS]
+from bayes_ij.language.labels import DRAW_DIMS, label_position, own_dims
+from bayes_ij.language.labels import is_unnamed as is_unnamed
+from bayes_ij.language.labels import label_texts as label_texts
+from bayes_ij.language.syntax import Reference
 
 
 def select_names(

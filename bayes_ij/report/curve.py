@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import InputError, listing, unknown_name
-from bayes_ij.io.label_spelling import label_position
+from bayes_ij.language.labels import label_position
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import short_labels
 from bayes_ij.posterior.quantities import Variable

@@ -16,7 +16,7 @@ from bayes_ij.bridges.pymc.dependence import (
 from bayes_ij.bridges.pymc.log_lik import pointwise_logp
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.label_spelling import is_unnamed
+from bayes_ij.language.labels import is_unnamed
 
 
 def log_prior(model: Any, rv: Any, axis: int, fit: Fit) -> Floats:

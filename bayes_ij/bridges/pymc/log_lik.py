@@ -14,8 +14,8 @@ from bayes_ij.bridges.pymc.graphs import draws_of, labelled_dims, pointwise
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.log_lik.observations import Named
-from bayes_ij.io.storage.boxes import Box, shape_of
 from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.support.boxes import Box, shape_of
 
 
 def model_log_lik(

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.line.axes import Axes, broadcast
-from bayes_ij.io.line.compiler import Compiler, Statement
-from bayes_ij.io.line.densities import CATEGORY
-from bayes_ij.io.line.functions import Function
-from bayes_ij.io.line.nodes import Apply, Array, Data, Gather, Node, applied
 from bayes_ij.io.line.scope import Scope
-from bayes_ij.io.storage.boxes import Box
 from bayes_ij.io.table_evidence import comparable, same_values
+from bayes_ij.language.axes import Axes, broadcast
+from bayes_ij.language.compiler import Compiler, Statement
+from bayes_ij.language.densities import CATEGORY
+from bayes_ij.language.functions import Function
+from bayes_ij.language.nodes import Apply, Array, Data, Gather, Node, applied
+from bayes_ij.support.boxes import Box
 
 # What R's packages store beside the parameters.
 _NO_PARAMETERS = ("lprior", "log-posterior", "mean_PPD")
@@ -111,20 +111,20 @@ def unused_parameters(scope: Scope) -> list[str]:
     return [note] if unused else []
 
 
-def unused_elements(compiler: Compiler) -> list[str]:
+def unused_elements(scope: Scope, compiler: Compiler) -> list[str]:
     """Stan counts from 1, so beta[1] copied from a program is the wrong element here."""
     warnings = []
     for (name, position), named in compiler.elements.items():
         if named is None:
             continue
-        axis = compiler.scope.node(name, numeric=False).axes[position]
+        axis = scope.node(name, numeric=False).axes[position]
         unused = axis.labels.delete(sorted(named))
         if not axis.is_labelled and 0 not in named:
             warnings.append(
                 f"The line never uses element 0 of {name}. Positions count from 0, also for Stan, "
                 f"whose {name}[1] is {name}[0] here."
             )
-        elif len(unused) and compiler.scope.locate(name)[0] == "posterior":
+        elif len(unused) and scope.locate(name)[0] == "posterior":
             warnings.append(
                 f"The line uses some elements of {name}, but never {listing(unused)}. If the "
                 "likelihood does, the errors are wrong."

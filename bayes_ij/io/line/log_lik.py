@@ -8,19 +8,20 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.draws import GRID, Draws, find_draws, padding
+from bayes_ij.io.draws import Draws, find_draws, padding
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.line import checks
-from bayes_ij.io.line.axes import Axes, broadcast, describe
-from bayes_ij.io.line.compiler import Compiler, Statement, density_named, index_parts
-from bayes_ij.io.line.evaluation import Reader
-from bayes_ij.io.line.nodes import Data, Node, Parameter
 from bayes_ij.io.line.scope import Scope, axes_of
 from bayes_ij.io.log_lik.observations import Named, has_labels
-from bayes_ij.io.storage.boxes import Box
 from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.io.table_rows import MatchedTable, dropped_note, match_table
-from bayes_ij.support.expressions import Call, Reference, Tree, parse_line
+from bayes_ij.language.axes import Axes, broadcast, describe
+from bayes_ij.language.compiler import Compiler, Statement, density_named, index_parts
+from bayes_ij.language.evaluation import Reader
+from bayes_ij.language.labels import DRAW_DIMS
+from bayes_ij.language.nodes import Data, Node, Parameter
+from bayes_ij.language.syntax import Call, Reference, Tree, parse_line
+from bayes_ij.support.boxes import Box
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def written_log_lik(
     notes = [*(matched.notes if matched else ()), *scope.notes, *checks.unused_parameters(scope)]
     warnings = [
         *(matched.warnings if matched else ()),
-        *checks.unused_elements(compiler),
+        *checks.unused_elements(scope, compiler),
         *checks.unmatched_outcomes(scope, lines, compiler.statements),
     ]
     return Lines(
@@ -96,7 +97,7 @@ def _names_in(scope: Scope, tree: Tree) -> Iterator[tuple[str, str]]:
         yield place, name
         labelled = scope.posterior[name].indexes if place == "posterior" else {}
         for text in index_parts(part.index) if part.index else ():
-            if any(text in index for dim, index in labelled.items() if dim not in GRID):
+            if any(text in index for dim, index in labelled.items() if dim not in DRAW_DIMS):
                 continue
             try:
                 yield from _names_in(scope, parse_line(text))
@@ -198,7 +199,7 @@ def _first_draw(posterior: xr.Dataset, draws: Draws) -> Box:
 def _named(text: str, line: Node, draws: Draws, home: xr.DataArray | None) -> Named:
     dims = ["observation" if axis.name == "row_dim_0" else axis.name for axis in line.axes]
     shape = (*draws.grid.shape, *line.shape)
-    array = xr.DataArray(lazy_variable(text, (*GRID, *dims), shape, np.float64, Reader(line)))
+    array = xr.DataArray(lazy_variable(text, (*DRAW_DIMS, *dims), shape, np.float64, Reader(line)))
     if home is not None and dict(home.sizes) == dict(zip(dims, line.shape, strict=True)):
         array = array.assign_coords(home.coords)
     for dim, axis in zip(dims, line.axes, strict=True):

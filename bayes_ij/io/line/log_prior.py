@@ -5,14 +5,14 @@ import xarray as xr
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.line.axes import describe
 from bayes_ij.io.line.checks import check_finite, spread_over
-from bayes_ij.io.line.compiler import Compiler, density_named
-from bayes_ij.io.line.evaluation import Reader
-from bayes_ij.io.line.nodes import Parameter
 from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.storage.lazy import check_in_memory
-from bayes_ij.support.expressions import Call, Tree, parse_line
+from bayes_ij.language.axes import describe
+from bayes_ij.language.compiler import Compiler, density_named
+from bayes_ij.language.evaluation import Reader
+from bayes_ij.language.nodes import Parameter
+from bayes_ij.language.syntax import Call, Tree, parse_line
 
 
 def log_densities(fit: Fit, text: str) -> list[xr.DataArray]:

@@ -12,9 +12,9 @@ from bayes_ij.errors import InputError, counted
 from bayes_ij.io.draws import Draws, find_draws
 from bayes_ij.io.log_lik.observations import Named, paired
 from bayes_ij.io.readers.arrays import as_numbers, leading_axes
-from bayes_ij.io.storage.boxes import Box, runs, shape_of, within
 from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.support import limits
+from bayes_ij.support.boxes import Box, runs, shape_of, within
 
 Function = Callable[[slice], Any]
 

@@ -1,6 +1,5 @@
 """The dimensions and labels of a variable's observations, and matching one's to another's."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import product
@@ -11,6 +10,7 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.draws import Rows
+from bayes_ij.language.labels import has_labels, index_of, is_positions, is_unnamed
 from bayes_ij.support.text import label_text
 
 
@@ -21,26 +21,6 @@ class Alignment:
     dims: tuple[Hashable, ...]
     orders: dict[Hashable, Rows]
     doubts: list[str]
-
-
-def index_of(array: xr.DataArray, dim: Hashable) -> pd.Index:
-    return array.indexes[dim] if dim in array.xindexes else pd.RangeIndex(array.sizes[dim])
-
-
-def is_positions(index: pd.Index) -> bool:
-    """Whether labels are just 0, 1, 2, ..., as tools write where there are none."""
-    if isinstance(index, pd.MultiIndex) or index.dtype.kind not in "iu":
-        return False
-    return bool(index.equals(pd.RangeIndex(len(index))))
-
-
-def has_labels(array: xr.DataArray, dim: Hashable) -> bool:
-    return not is_positions(index_of(array, dim))
-
-
-def is_unnamed(dim: Hashable) -> bool:
-    """Whether a tool made up the name, as in y_dim_0."""
-    return re.search(r"(^|_)dim_\d+$", str(dim)) is not None
 
 
 def may_be_positions(

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.io.draws import Rows
-from bayes_ij.io.storage.boxes import Box, boxes_of_run, pieces, shape_of, within
 from bayes_ij.io.storage.lazy import chunks_of, in_memory
 from bayes_ij.io.storage.uncompressed import unpacked
+from bayes_ij.support.boxes import Box, boxes_of_run, pieces, shape_of, within
 
 # The most values that are read at once in order to be summed.
 _SUMMED_VALUES = 4 << 20

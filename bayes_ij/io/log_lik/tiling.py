@@ -11,9 +11,9 @@ import xarray as xr
 
 from bayes_ij.io.fit import LogLik, Tile
 from bayes_ij.io.log_lik.terms import Term
-from bayes_ij.io.storage.boxes import runs
 from bayes_ij.io.storage.lazy import in_memory
 from bayes_ij.io.storage.recycling import Spares, keep_freed_memory, recycling
+from bayes_ij.support.boxes import runs
 from bayes_ij.support.threads import threaded_map
 
 T = TypeVar("T")

@@ -10,11 +10,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.draws import GRID, Draws, Rows
+from bayes_ij.io.draws import Draws, Rows
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.storage.lazy import check_known_shape
 from bayes_ij.io.storage.unwritten import guarded
 from bayes_ij.io.stored_fit import StoredFit
+from bayes_ij.language.labels import DRAW_DIMS, numbered_dims
 
 
 def as_numbers(values: Any, name: str) -> NDArray[Any]:
@@ -61,7 +62,7 @@ def read_arrays(data: Any, log_lik_shape: tuple[int, ...]) -> StoredFit:
             )
         if len(leading) == 1 and not isinstance(values, xr.Variable):
             values = values[None]
-        draw_dims = GRID[-len(leading) :] if isinstance(values, xr.Variable) else GRID
+        draw_dims = DRAW_DIMS[-len(leading) :] if isinstance(values, xr.Variable) else DRAW_DIMS
         dims = (*draw_dims, *numbered_dims(name, values.ndim - len(draw_dims)))
         variables[name] = with_dims(values, dims)
     return StoredFit({"posterior": xr.Dataset(variables)}, "arrays")
@@ -100,13 +101,9 @@ def variables_of(data: Any) -> dict[str, Any]:
             f"These names occur more than once: {listing(names[names.duplicated()].unique())}. "
             "Give each variable its own."
         )
-    if reserved := [name for name in names if name in GRID]:
+    if reserved := [name for name in names if name in DRAW_DIMS]:
         raise InputError(f"A variable cannot be named {listing(reserved)}. Rename it.")
     return {str(name): values for name, values in data.items()}
-
-
-def numbered_dims(name: str, count: int) -> list[str]:
-    return [f"{name}_dim_{axis}" for axis in range(count)]
 
 
 def leading_axes(shape: tuple[int, ...], posterior: Draws, name: str) -> tuple[Draws, Rows]:
@@ -118,7 +115,7 @@ def leading_axes(shape: tuple[int, ...], posterior: Draws, name: str) -> tuple[D
         return Draws(("draw",), shape[:1]), np.arange(posterior.size)
     grid = posterior.grid
     if len(shape) > 2 and shape[:2] == grid.shape:
-        return Draws(GRID, shape[:2]), posterior.places
+        return Draws(DRAW_DIMS, shape[:2]), posterior.places
     raise InputError(
         f"{name} has the shape {shape}, but the posterior has {posterior.describe()}. Each draw "
         f"needs its own log-likelihood: give it the shape ({posterior.size}, observation) or "

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import MAX_LISTED, InputError, listing
 from bayes_ij.io.readers.arrays import numbered_dims
-from bayes_ij.io.storage.boxes import Box, shape_of
 from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.support.boxes import Box, shape_of
 
 _BRACKETS = re.compile(r"([^\[]+)\[(.+)\]")
 # Stan writes array indexes after dots, tuple slots after colons, and .real and .imag last.

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError
 from bayes_ij.io.log_lik import variable_search
 from bayes_ij.io.readers.arrays import numbered_dims, read_arrays, with_dims
-from bayes_ij.io.storage.boxes import Box
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
 from bayes_ij.io.storage.uncompressed import Scratch, c_strides, read_flat
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, reading
+from bayes_ij.support.boxes import Box
 from bayes_ij.support.progress import progress
 
 _KIND = "a NumPy archive"

@@ -16,7 +16,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.storage.boxes import Box, pieces, shape_of, within
 from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.io.storage.trees import fit_groups
 from bayes_ij.io.stored_fit import (
@@ -27,6 +26,7 @@ from bayes_ij.io.stored_fit import (
     decoded,
     reading,
 )
+from bayes_ij.support.boxes import Box, pieces, shape_of, within
 from bayes_ij.support.extras import require
 
 _KIND = "a Zarr store"

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
-from bayes_ij.io.storage.boxes import Box, runs, shape_of, within
 from bayes_ij.io.storage.recycling import empty
 from bayes_ij.io.storage.uncompressed import c_strides, read_flat
 from bayes_ij.io.stored_fit import Stamp, reading
+from bayes_ij.support.boxes import Box, runs, shape_of, within
 from bayes_ij.support.extras import require
 from bayes_ij.support.threads import threaded_map
 

@@ -11,8 +11,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bayes_ij.errors import InputError
-from bayes_ij.io.storage.boxes import Box, shape_of
 from bayes_ij.support import limits
+from bayes_ij.support.boxes import Box, shape_of
 
 Reader = Callable[[Box], NDArray[Any]]
 

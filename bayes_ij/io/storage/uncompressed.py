@@ -14,9 +14,9 @@ import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
 from bayes_ij.errors import InputError
-from bayes_ij.io.storage.boxes import Box, cells, pieces, shape_of, whole, within
 from bayes_ij.io.storage.lazy import chunks_of, lazy_variable
 from bayes_ij.io.storage.recycling import empty
+from bayes_ij.support.boxes import Box, cells, pieces, shape_of, whole, within
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import threaded_map
 

@@ -13,8 +13,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
-from bayes_ij.io.storage.boxes import Box
 from bayes_ij.io.storage.lazy import check_known_shape, in_memory, lazy_variable
+from bayes_ij.language.labels import ANY_DRAW_DIMS
+from bayes_ij.support.boxes import Box
 
 # NC_FILL_* of netcdf.h.
 _FLOAT_FILL = 9.969209968386869e36
@@ -23,7 +24,6 @@ _INTEGER_FILLS = {
     **{"u1": 255, "u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
 }
 _SEARCHED_WHOLE = 1 << 18
-_DRAW_DIMS = ("chain", "draw", "sample", "__sample__")
 
 
 def refuse_unwritten(name: str, sign: str, *_: Any) -> NoReturn:
@@ -81,11 +81,11 @@ def _read_checked(name: str, variable: xr.Variable, box: Box) -> NDArray[Any]:
 
 def _checked(name: str, dims: Sequence[Hashable], values: NDArray[Any]) -> NDArray[Any]:
     parts = [values]
-    if values.size > _SEARCHED_WHOLE and any(dim in _DRAW_DIMS for dim in dims):
+    if values.size > _SEARCHED_WHOLE and any(dim in ANY_DRAW_DIMS for dim in dims):
         # Only values that are the same in all draws could pass unseen: any others give errors
         # near 1e36. So one draw of all elements, and one element of all draws, are enough.
         parts = [
-            values[tuple(-1 if (dim in _DRAW_DIMS) == side else slice(None) for dim in dims)]
+            values[tuple(-1 if (dim in ANY_DRAW_DIMS) == side else slice(None) for dim in dims)]
             for side in (True, False)
         ]
     for part in parts:

@@ -16,9 +16,9 @@ from bayes_ij.core.robust import MAX_LEVERAGE
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
+from bayes_ij.language.syntax import Reference, parse
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.estimates import estimate
-from bayes_ij.support.expressions import Reference, parse
 
 _EQUALS = re.compile(r"(?<![<>!=])==?(?![^\[]*\])")
 # With less of its variance than this left by the others, a restriction repeats them.

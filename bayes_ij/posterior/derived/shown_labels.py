@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_ij.io.label_spelling import label_texts
+from bayes_ij.language.labels import label_texts
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.quantities import Variable
 from bayes_ij.support.text import label_text

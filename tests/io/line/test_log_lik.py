@@ -27,7 +27,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_ij as bij
-from bayes_ij.io.line import evaluation, scope
+from bayes_ij.io.line import scope
+from bayes_ij.language import evaluation
 
 LINE = "normal_lpdf(y | a[site] + b * x, sigma)"
 MEAN = A[..., CODE] + B * X[:, 0]

@@ -26,7 +26,7 @@ import bayes_ij as bij
 from bayes_ij.io.log_lik import terms, tiling
 from bayes_ij.io.opening import open_fit
 from bayes_ij.io.storage import hdf5, uncompressed
-from bayes_ij.io.storage.boxes import boxes_of_run, pieces, whole
+from bayes_ij.support.boxes import boxes_of_run, pieces, whole
 
 shapes = st.lists(st.integers(1, 5), min_size=1, max_size=4)
 

@@ -9,8 +9,9 @@ import xarray as xr
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
-from bayes_ij.io.draws import GRID, find_draws, pair
+from bayes_ij.io.draws import find_draws, pair
 from bayes_ij.io.fit import Fit
+from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.posterior.flags.evidence import Evidence
 from bayes_ij.posterior.flags.mismatch.surface import (
     Shape,
@@ -156,7 +157,7 @@ def _stored_sum(
 ) -> Floats | None:
     inside = [n for n in names if n in fit.posterior and _NO_PARAMETER.fullmatch(str(n))]
     parts = [
-        _at(v, fit, rows) for n in inside[:1] if (v := fit.posterior.variables[n]).dims == GRID
+        _at(v, fit, rows) for n in inside[:1] if (v := fit.posterior.variables[n]).dims == DRAW_DIMS
     ]
     try:
         stored = fit.groups[group] if group in fit.groups and not parts else xr.Dataset()

@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.label_spelling import label_keys
-from bayes_ij.io.line.axes import Axis
+from bayes_ij.language.axes import Axis
+from bayes_ij.language.labels import label_keys
 
 # What the user writes around a column to say how it is meant, and that in words.
 READINGS = {

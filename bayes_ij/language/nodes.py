@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.io.line.axes import Axes, Axis, Places, broadcast, order_like
-from bayes_ij.io.storage.boxes import Box, shape_of
-from bayes_ij.io.storage.lazy import check_in_memory, in_memory
+from bayes_ij.language.axes import Axes, Axis, Places, broadcast, order_like
+from bayes_ij.support import limits
+from bayes_ij.support.boxes import Box, shape_of
 
 Array = NDArray[Any]
 # From a run of the box's draws, chain after chain, to their values.
@@ -60,7 +60,8 @@ class Node(ABC):
 
     def at(self, draws: Box = _NO_DRAWS) -> Array:
         """All elements, at one draw."""
-        check_in_memory("a part of the line", self.shape)
+        what = "The number of values in a part of the formula"
+        limits.check_limit(what, prod(self.shape), limits.MAX_VALUES_IN_MEMORY, "Index it.")
         with np.errstate(all="ignore"):
             return self.prepare(draws, self.whole)(slice(0, 1))[0, ...]
 
@@ -110,7 +111,7 @@ class Gather(Node):
     def _prepare(self, draws: Box, box: Box) -> Prepared:
         wanted = [np.broadcast_to(each, self.shape)[box] for each in self.positions]
         bounds = tuple(slice(int(each.min()), int(each.max()) + 1) for each in wanted)
-        if isinstance(self.source, Parameter) and in_memory(self.source.variable):
+        if isinstance(self.source, Parameter) and self.source.variable._in_memory:
             # NumPy would copy a part before taking from it.
             bounds = self.source.whole
         offsets = [each - side.start for each, side in zip(wanted, bounds, strict=True)]

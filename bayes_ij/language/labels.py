@@ -6,16 +6,44 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.support.text import label_text
 
+DRAW_DIMS = ("chain", "draw")
+# With the dimension into which those two may be stacked.
+ANY_DRAW_DIMS = frozenset({*DRAW_DIMS, "sample", "__sample__"})
 _WHOLE = re.compile(r"(-?[0-9]+)\.0")
 
 
 def is_unnamed(dim: Hashable) -> bool:
     """Whether a tool made the dimension's name up, as in beta_dim_0."""
     return bool(re.search(r"(^|_)dim_?\d+$", str(dim)))
+
+
+def numbered_dims(name: str, count: int) -> list[str]:
+    return [f"{name}_dim_{axis}" for axis in range(count)]
+
+
+def own_dims(array: xr.DataArray) -> list[Hashable]:
+    """The dimensions of one draw."""
+    return [dim for dim in array.dims if dim not in DRAW_DIMS]
+
+
+def index_of(array: xr.DataArray, dim: Hashable) -> pd.Index:
+    return array.indexes[dim] if dim in array.xindexes else pd.RangeIndex(array.sizes[dim])
+
+
+def is_positions(index: pd.Index) -> bool:
+    """Whether labels are just 0, 1, 2, ..., as tools write where there are none."""
+    if isinstance(index, pd.MultiIndex) or index.dtype.kind not in "iu":
+        return False
+    return bool(index.equals(pd.RangeIndex(len(index))))
+
+
+def has_labels(array: xr.DataArray, dim: Hashable) -> bool:
+    return not is_positions(index_of(array, dim))
 
 
 def label_texts(index: pd.Index) -> list[str]:

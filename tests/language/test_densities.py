@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from bayes_ij.io.line.densities import DENSITIES
+from bayes_ij.language.densities import DENSITIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
-from bayes_ij.io.line.tails import log1m_exp, log1p_exp
+from bayes_ij.language.tails import log1m_exp, log1p_exp
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 

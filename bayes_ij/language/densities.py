@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from bayes_ij.io.line import formulas, tails
+from bayes_ij.language import formulas, tails
 
 
 @dataclass(frozen=True)

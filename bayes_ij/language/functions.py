@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_ij.io.line.tails import log1m_exp, log1p_exp
-from bayes_ij.support import expressions
+from bayes_ij.language import syntax
+from bayes_ij.language.tails import log1m_exp, log1p_exp
 
 
 def _if_else(test: Any, a: Any, b: Any) -> Any:
@@ -19,7 +19,7 @@ def _if_else(test: Any, a: Any, b: Any) -> Any:
 
 # Name: (function, the number of trailing axes that it takes of each argument, and that it gives).
 FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[int, ...], int]] = {
-    **{name: (f, (0,) * count, 0) for name, (f, count) in expressions.FUNCTIONS.items()},
+    **{name: (f, (0,) * count, 0) for name, (f, count) in syntax.FUNCTIONS.items()},
     "expit": (special.expit, (0,), 0),
     "inv_logit": (special.expit, (0,), 0),
     "inv_cloglog": (lambda x: -np.expm1(-np.exp(x)), (0,), 0),
@@ -39,7 +39,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], tuple[int, ...], int]] = {
     "quad_form_diag": (lambda m, v: v[..., None] * m * v[..., None, :], (2, 1), 2),
 }
 _OTHERS: dict[str, Callable[..., Any]] = {
-    **{symbol: function for symbol, (_, function) in expressions.OPERATORS.items()},
+    **{symbol: function for symbol, (_, function) in syntax.OPERATORS.items()},
     "+": lambda *terms: reduce(operator.add, terms),
     "negative": operator.neg,
     "same": lambda x: x,

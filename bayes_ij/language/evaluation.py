@@ -5,8 +5,8 @@ from math import prod
 
 import numpy as np
 
-from bayes_ij.io.line.nodes import Array, Node
-from bayes_ij.io.storage.boxes import Box, runs, shape_of
+from bayes_ij.language.nodes import Array, Node
+from bayes_ij.support.boxes import Box, runs, shape_of
 from bayes_ij.support.threads import threaded_map
 
 # A block's temporary arrays stay in the CPU's cache.

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.label_spelling import is_unnamed, label_keys
-from bayes_ij.io.log_lik.observations import is_positions
+from bayes_ij.language.labels import is_positions, is_unnamed, label_keys
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from bayes_ij import InputError
-from bayes_ij.support.expressions import parse
+from bayes_ij.language.syntax import parse
 
 a, b = np.array([0.25, 0.5]), np.array([3.0, -2.0])
 

@@ -4,18 +4,18 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from bayes_ij.errors import InputError, counted, unknown_name
-from bayes_ij.io.label_spelling import label_keys, label_position, label_texts
-from bayes_ij.io.line.axes import Axis, describe, numbered_axes
-from bayes_ij.io.line.codes import READINGS, positions_on
-from bayes_ij.io.line.densities import CATEGORY, CUTPOINTS, DENSITIES, Density
-from bayes_ij.io.line.functions import FUNCTIONS, Function
-from bayes_ij.io.line.nodes import (
+from bayes_ij.language.axes import Axis, describe, numbered_axes
+from bayes_ij.language.codes import READINGS, positions_on
+from bayes_ij.language.densities import CATEGORY, CUTPOINTS, DENSITIES, Density
+from bayes_ij.language.functions import FUNCTIONS, Function
+from bayes_ij.language.labels import label_keys, label_position, label_texts
+from bayes_ij.language.nodes import (
     Apply,
     Data,
     Gather,
@@ -26,11 +26,22 @@ from bayes_ij.io.line.nodes import (
     applied,
     ordered_like,
 )
-from bayes_ij.io.line.scope import Scope
-from bayes_ij.support.expressions import OPERATORS, Call, Quoted, Reference, Tree, parse_line
+from bayes_ij.language.syntax import OPERATORS, Call, Quoted, Reference, Tree, parse_line
 
 _SUMMARIES: dict[str, Callable[[Any], Any]] = {"mean": np.mean, "sd": partial(np.std, ddof=1)}
 _OF_ONE = (*_SUMMARIES, "transpose", *READINGS)
+
+
+class Scope(Protocol):
+    """What the names in a formula stand for."""
+
+    notes: list[str]
+
+    def holds(self, spelled: str) -> bool: ...
+
+    def node(self, spelled: str, numeric: bool = True) -> Node: ...
+
+    def loaded(self, parameter: Parameter) -> Parameter: ...
 
 
 @dataclass(frozen=True)

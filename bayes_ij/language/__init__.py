@@ -1,0 +1,1 @@
+"""The one language of names and formulas. It knows nothing of files."""
