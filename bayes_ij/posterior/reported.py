@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
+from bayes_ij.core.moments import skewness
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.posterior.quantities import (
@@ -120,11 +121,4 @@ def log_scales(fit: Fit, skip: Collection[str]) -> Floats:
     chosen = joined[:, np.argsort(-joined.std(axis=0), kind="stable")[:_MAX_SCALES]]
     # A coefficient can be positive in every draw too, and its log's curve would pass for a square.
     plain = np.exp(chosen - chosen.max(axis=0))
-    return np.where(_skew(chosen) < _skew(plain), chosen, plain)
-
-
-def _skew(values: Floats) -> Floats:
-    centred = values - values.mean(axis=0)
-    squares = centred * centred
-    spread = np.maximum(squares.mean(axis=0) ** 1.5, np.finfo(float).tiny)
-    return np.abs((squares * centred).mean(axis=0)) / spread
+    return np.where(np.abs(skewness(chosen)) < np.abs(skewness(plain)), chosen, plain)

@@ -16,6 +16,7 @@ from math import comb
 import numpy as np
 
 from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.moments import skewness
 
 MAX_PARAMETERS = 12
 _DRAWS_PER_COEFFICIENT = 5
@@ -102,10 +103,6 @@ def make_surrogate(z: Floats, total: Floats) -> Surrogate | None:
     )
 
 
-def _skewness(values: Floats) -> Floats:
-    return np.abs((((values - values.mean(axis=0)) / values.std(axis=0)) ** 3).mean(axis=0))
-
-
 def whitened(parameters: Floats) -> Floats | None:
     """(draw, parameter) values made near standard normal, or None if there are too many."""
     values = parameters[:, np.isfinite(parameters).all(axis=0)]
@@ -114,7 +111,7 @@ def whitened(parameters: Floats) -> Floats | None:
         return None
     positive = np.flatnonzero(values.min(axis=0) > 0)
     logs = np.log(values[:, positive])
-    nearer_normal = _skewness(logs) < _skewness(values[:, positive])
+    nearer_normal = np.abs(skewness(logs)) < np.abs(skewness(values[:, positive]))
     values[:, positive[nearer_normal]] = logs[:, nearer_normal]
 
     standard = (values - values.mean(axis=0)) / values.std(axis=0)

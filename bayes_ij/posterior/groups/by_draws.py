@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.core.design import Floats
+from bayes_ij.core.moments import skewness
 from bayes_ij.posterior.quantities import Variable
 from bayes_ij.posterior.selection import DRAW_DIMS, is_unnamed, own_dims
 from bayes_ij.posterior.structure import vary_freely
@@ -205,7 +206,7 @@ def _prior(
         unmoved or following[row] < -_MIN_CORRELATION for row in sds
     )
     # A coefficient that happens to be positive is symmetric, so its log has a long lower tail.
-    skewed = [row for row, log in scales.items() if skew(log) > _MIN_SKEW]
+    skewed = [row for row, log in scales.items() if skewness(log) > _MIN_SKEW]
     expected = spread.std() / np.hypot(spread.std(), unit)
     # Standardised effects shrink as their scale grows, so it would pass for their precision.
     forms = _FORMS[:2] if standard else _FORMS
@@ -234,13 +235,6 @@ def _is_standardised(effects: Floats, unit: float) -> bool:
     squares = np.square(effects).mean(axis=1)
     fits = abs(squares.mean() - 1) < 3 * unit and 0.4 < np.log(squares).std() / 2 / unit < 1.3
     return bool(fits) and _mean(effects, np.ones(len(effects)), {}) == "0"
-
-
-def skew(values: Floats) -> Floats:
-    """Along the first axis. NaN for a constant."""
-    centred = values - values.mean(axis=0)
-    with np.errstate(all="ignore"):
-        return np.asarray((centred**3).mean(axis=0) / (centred**2).mean(axis=0) ** 1.5)
 
 
 def _mean(effects: Floats, sd: Floats, scalars: dict[str, Floats]) -> str:

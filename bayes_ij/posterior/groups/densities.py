@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.core.design import Floats
+from bayes_ij.core.moments import skewness
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import Named
-from bayes_ij.posterior.groups.by_draws import other_effects, skew
+from bayes_ij.posterior.groups.by_draws import other_effects
 from bayes_ij.posterior.groups.detection import named_factors, seen_groups
 from bayes_ij.posterior.selection import is_unnamed, own_dims
 
@@ -68,7 +69,7 @@ def no_density(fit: Fit, part: Named, values: Floats) -> str:
     if values.shape[1] < _MIN_CLUSTERS_FOR_SHAPE or not np.isfinite(values).all():
         return ""
     centred = values - values.mean(axis=1, keepdims=True)
-    among_groups, over_draws = skew(centred.T).mean(), np.median(skew(centred))
+    among_groups, over_draws = skewness(centred.T).mean(), np.median(skewness(centred))
     # A name such as alpha is evidence too.
     least = _SKEW_OF_A_NAMED_DENSITY if named else _SKEW_OF_ANY_DENSITY
     if not (among_groups > least[0] and over_draws > least[1]):
