@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.bridges.factor import Factor, Membership, columns_of, independent_log_density
-from bayes_ij.bridges.protocol import Groups
 from bayes_ij.bridges.pymc.checks import check_model
 from bayes_ij.bridges.pymc.factors import log_prior
 from bayes_ij.bridges.pymc.graphs import no_draws
@@ -22,6 +21,7 @@ from bayes_ij.errors import InputError, counted
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.io.stored_fit import Groups
 from bayes_ij.language.labels import DRAW_DIMS, label_texts
 
 # Effects `term|g` lie along the dimension `g__factor_dim`.

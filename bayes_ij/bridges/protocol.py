@@ -3,14 +3,11 @@
 from collections.abc import Collection, Mapping
 from typing import Protocol
 
-import xarray as xr
-
 from bayes_ij.bridges.factor import Factor
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
-
-Groups = Mapping[str, xr.Dataset]
+from bayes_ij.io.stored_fit import Groups
 
 
 class Bridge(Protocol):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fitted_table import FittedTable
-from bayes_ij.io.log_lik.weighting import FittedWeights
+from bayes_ij.io.stored_fit import Groups
 from bayes_ij.support.threads import threaded_map
 
 if TYPE_CHECKING:
@@ -21,6 +21,27 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Tile = NDArray[np.floating[Any]]
+
+
+@dataclass(frozen=True)
+class FittedWeights:
+    """The weights that a fit was made with, and the names under which it stores them."""
+
+    name: str
+    weighted_log_lik: str
+    # Whether the log-likelihood that was chosen is the weighted one.
+    applied: bool
+
+
+def fitted_weights(groups: Groups, chosen: str) -> FittedWeights | None:
+    """A template fitted with weights stores its log-likelihood both with and without them."""
+    weighted = "weighted/log_lik"
+    if "weighted" not in groups or chosen not in (weighted, "log_likelihood/log_lik"):
+        return None
+    data = groups.get("constant_data", xr.Dataset())
+    if "weights" not in data or data["weights"].attrs.get("role") != "unit_weights":
+        return None
+    return FittedWeights("weights", weighted, chosen == weighted)
 
 
 @dataclass(frozen=True)
@@ -92,7 +113,7 @@ class Fit:
     # The posterior's draws as they were stored, to pair other arrays with.
     draws: Draws
     # The fit's other groups, such as constant_data and log_prior, perhaps not yet loaded.
-    groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    groups: Groups = field(default_factory=dict)
     # The files and folders that were read, which no output may overwrite.
     paths: tuple[Path, ...] = ()
     # Choices made while reading that the user should know of.

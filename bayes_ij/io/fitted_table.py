@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import IJWarning, InputError, listing, unknown_name
 from bayes_ij.io.stored_fit import Stamp, first_bytes, reading
+from bayes_ij.io.tables.reader import check_numbers, read_table
+from bayes_ij.io.tables.text_rows import decode
 
 # Stands for the user's table in a suggested call.
 SOME_TABLE = "DATA.csv"
@@ -46,7 +48,8 @@ class FittedTable:
         values = self.rows[name]
         if self.stamp and values.dtype.kind != "i" and not numeric:
             values = self.spelled(name)
-        if (missing := values.isna()).any():
+        missing = values.isna()
+        if missing.any():
             raise InputError(
                 f"Values are missing from the column {name} of {self.title}, in the rows "
                 f"{listing(values.index[missing])}. Fill them in; if NA is a real label, rename it."
@@ -56,8 +59,6 @@ class FittedTable:
 
     def spelled(self, name: str) -> pd.Series:
         """A column in which 1.1 and 1.10 are different labels. Cells may be missing."""
-        from bayes_ij.io.tables.reader import read_table
-
         if self.stamp is None:
             return self.rows[name]
         with reading(self.stamp.path, "a table"):
@@ -66,8 +67,6 @@ class FittedTable:
         return column.reindex(self.rows.index)
 
     def _numbers(self, values: pd.Series) -> pd.Series:
-        from bayes_ij.io.tables.reader import check_numbers
-
         if isinstance(values.dtype, pd.CategoricalDtype):
             values = values.astype(values.cat.categories.dtype)
         check_numbers(self.title, values)
@@ -112,9 +111,6 @@ def _with_text_names(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _read_file(path: Path) -> FittedTable:
-    from bayes_ij.io.tables.reader import read_table
-    from bayes_ij.io.tables.text_rows import decode
-
     start = first_bytes(path)
     stamp = Stamp.of(path)
     if path.suffix.lower() == ".json" or start.lstrip().startswith(b"{"):

@@ -16,7 +16,7 @@ from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE, FittedTable, read_fitted_table
 from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik import variable_search
-from bayes_ij.io.log_lik.absence import no_log_lik
+from bayes_ij.io.log_lik.variable_search import no_log_lik
 from bayes_ij.io.opening import make_fit
 from bayes_ij.io.readers.formats import read_source
 from bayes_ij.io.stored_fit import StoredFit

@@ -1,7 +1,7 @@
 """Matching a Series or a DataArray to the observations, by label wherever both have any."""
 
-from collections.abc import Hashable
-from itertools import islice, permutations
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import chain, islice, permutations
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.fit import Fit
+from bayes_ij.io.fit import Fit, Observations
 from bayes_ij.io.log_lik.layouts import (
     has_labels,
     index_of,
@@ -20,14 +20,16 @@ from bayes_ij.io.log_lik.layouts import (
     may_be_positions,
     order_by_levels,
 )
-from bayes_ij.io.stacking import order_doubt, stacked_order
 from bayes_ij.language.labels import ANY_DRAW_DIMS
 
 _MOST_GUESSES = 60
+# Options whose values count. Of the others it only matters which observations share one.
+_NUMERIC = ("freq_weights", "time")
+_MOST_ORDERS = 120
 
 
 def by_position(fit: Fit, values: Any, what: str) -> Any:
-    _doubt(fit, order_doubt(fit.log_lik, values, what))
+    _doubt(fit, _order_doubt(fit.log_lik, values, what))
     return values
 
 
@@ -56,8 +58,10 @@ def from_series(fit: Fit, series: pd.Series, what: str) -> Any:
         return _spread(fit, cells, layouts[0], what)
     elif all(series.index.name in layout.dims for layout in layouts):
         return from_labelled(fit, xr.DataArray(series), what)
-    elif (order := _by_stacked_labels(fit, series.index, what)) is not None:
-        return series.iloc[order]
+    else:
+        order = _by_stacked_labels(fit, series.index, what)
+        if order is not None:
+            return series.iloc[order]
     order = label_order(series.index, labels, what, positional=True)
     by_label = not isinstance(order, slice) or (
         series.index.equals(labels) and not is_positions(labels)
@@ -99,7 +103,7 @@ def _unmatched_levels(what: str, levels: Any) -> str:
 def _by_stacked_labels(fit: Fit, given: pd.Index, what: str, is_named: bool = False) -> Any:
     """The order of values that bear the stacked variables' own labels; None if they do not."""
     layouts = fit.log_lik.layouts
-    order = stacked_order(given, layouts) if len(layouts) > 1 else None
+    order = _stacked_order(given, layouts) if len(layouts) > 1 else None
     is_bare = is_positions(given) and not is_named and len(given) == len(fit.log_lik.labels)
     if order is None or not is_bare or np.array_equal(order, given):
         return order
@@ -155,7 +159,8 @@ def from_labelled(fit: Fit, array: xr.DataArray, what: str) -> NDArray[Any]:
     if len(layouts) > 1 and not all(set(array.dims) <= set(layout.dims) for layout in layouts):
         if array.ndim == 1 and array.dims[0] in array.xindexes:
             given, is_named = index_of(array, array.dims[0]), not is_unnamed(array.dims[0])
-            if (order := _by_stacked_labels(fit, given, what, is_named)) is not None:
+            order = _by_stacked_labels(fit, given, what, is_named)
+            if order is not None:
                 return _as_text(array.values[order])
         if array.shape == (len(fit.log_lik.labels),):
             return by_position(fit, _as_text(array.values), what)
@@ -236,3 +241,48 @@ def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
     if len({part.dtype.kind for part in parts}) > 1:
         parts = [part.astype(object) for part in parts]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _stacked_order(given: pd.Index, layouts: Sequence[xr.DataArray]) -> NDArray[np.intp] | None:
+    """Where each stacked observation is among the `given` labels, if its own label says so."""
+    if not given.is_unique or any(layout.ndim != 1 for layout in layouts):
+        return None
+    indexes = [index_of(layout, layout.dims[0]) for layout in layouts]
+    if any(index.nlevels != given.nlevels for index in indexes):
+        return None
+    order = np.concatenate([given.get_indexer(index) for index in indexes])
+    # Variables without labels all count from 0, which does not make their rows the same.
+    distinct = len(np.unique(order)) == len(order)
+    is_labelled = distinct or all(has_labels(layout, layout.dims[0]) for layout in layouts)
+    return order if is_labelled and (order >= 0).all() else None
+
+
+def _order_doubt(observations: Observations, values: Any, what: str) -> str | None:
+    """A doubt if `values`, given by position, would mean something else in another order."""
+    if observations.guessed_order is None or np.shape(values) != (len(observations.labels),):
+        return None
+    sizes = [layout.size for layout in observations.layouts]
+    if len(sizes) > 1 and not _order_matters(pd.factorize(pd.Series(values))[0], sizes, what):
+        return None
+    how = "stacked" if len(sizes) > 1 else "summed, but list their rows in different orders,"
+    return (
+        f"{what} is matched by position, so the errors are wrong unless its rows follow the order "
+        f"of the log-likelihoods. These are {how} and {observations.guessed_order}"
+    )
+
+
+def _order_matters(codes: NDArray[np.intp], sizes: list[int], what: str) -> bool:
+    for order in _other_orders(len(sizes)):
+        ends = np.cumsum([sizes[part] for part in order])
+        pieces = dict(zip(order, np.split(codes, ends[:-1]), strict=True))
+        moved = np.concatenate([pieces[part] for part in range(len(sizes))])
+        if not np.array_equal(codes, moved if what in _NUMERIC else pd.factorize(moved)[0]):
+            return True
+    return False
+
+
+def _other_orders(count: int) -> Iterator[Sequence[int]]:
+    """All of them for a few variables. For many, also some that move the first ones."""
+    parts = list(range(count))
+    far = [parts[::-1], parts[1:] + parts[:1], [1, 0, *parts[2:]]]
+    return chain(far, islice(permutations(parts), 1, _MOST_ORDERS))

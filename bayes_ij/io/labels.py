@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.fit import Fit, LogLik
+from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.label_matching import (
     by_coordinate,
     by_position,
@@ -19,10 +20,10 @@ from bayes_ij.io.label_matching import (
     from_series,
     label_order,
 )
+from bayes_ij.io.stored_fit import DATA_GROUPS
+from bayes_ij.io.tables.reader import read_table
 
 __all__ = ["label_file", "label_order", "observation_values"]
-
-_DATA_GROUPS = ("constant_data", "observed_data")
 
 
 def observation_values(fit: Fit, spec: Any, what: str) -> Any:
@@ -37,7 +38,8 @@ def observation_values(fit: Fit, spec: Any, what: str) -> Any:
         return _matched(fit, spec, what)
     # Values may be given for the observed rows, or for the imputed ones as well.
     with suppress(InputError):
-        if np.shape(values := _matched(fit, spec, what)) == (observed.sum(),):
+        values = _matched(fit, spec, what)
+        if np.shape(values) == (observed.sum(),):
             return values
     with suppress(InputError):
         values = _matched(replace(fit, log_lik=cast(LogLik, rows)), spec, what)
@@ -90,7 +92,7 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
         if variable not in groups[group].variables:
             raise unknown_name(f"variable in {group}", variable, groups[group].variables)
         return from_labelled(fit, groups[group][variable], what)
-    homes = {group: fit.groups[group] for group in _DATA_GROUPS if group in fit.groups}
+    homes = {group: fit.groups[group] for group in sorted(DATA_GROUPS) if group in fit.groups}
     matches = {group: data[name] for group, data in homes.items() if name in data.variables}
     if not matches and name in fit.posterior.variables:
         matches = {"posterior": fit.posterior[name]}
@@ -121,13 +123,13 @@ def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> 
 
 
 def _from_table(fit: Fit, path: Path, column: str, what: str) -> pd.Series:
-    from bayes_ij.io.tables.reader import read_column
-
-    values = read_column(path, column, numeric=what == "freq_weights")
+    column, numeric = column.strip(), what == "freq_weights"
+    rows = read_table(path, columns=[column], labels=[] if numeric else [column])
+    values = FittedTable(rows, path).column(column, numeric)
     if len(values) != len(fit.log_lik.labels):
         raise InputError(
             f"{what} has the wrong length: {path} has {counted(len(values), 'row')} for "
             f"{counted(len(fit.log_lik.labels), 'observation')}. Give one row for each, in the "
             "order of the data that were fitted, leaving out any rows that the fit dropped."
         )
-    return by_position(fit, values.reset_index(drop=True), what)
+    return by_position(fit, values, what)

@@ -16,7 +16,8 @@ def name_draws(posterior: xr.Dataset, kept: Mask, chosen: Mask) -> str:
     """Some of the kept draws, as in "2 draws (rows 7, 31 of the table)"."""
     places = np.argwhere(kept)[chosen]
     shown, hidden = places[:MAX_LISTED], [""] * (len(places) - MAX_LISTED)
-    if (rows := posterior.encoding.get(TABLE_ROW)) is not None:
+    rows = posterior.encoding.get(TABLE_ROW)
+    if rows is not None:
         numbers = listing([*(rows[chain, draw] for chain, draw in shown), *hidden])
         where = f"{'row' if len(places) == 1 else 'rows'} {numbers} of the table"
     else:

@@ -6,33 +6,27 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.draws import Draws, find_draws, on_grid, padding
-from bayes_ij.io.fit import Fit
+from bayes_ij.io.fit import Fit, fitted_weights
 from bayes_ij.io.fitted_table import FittedTable, read_fitted_table
 from bayes_ij.io.log_lik import variable_search
-from bayes_ij.io.log_lik.absence import no_log_lik
 from bayes_ij.io.log_lik.examination import examined
-from bayes_ij.io.log_lik.functions import named_function
+from bayes_ij.io.log_lik.given import given_variables, is_given_as_values, log_lik_names
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells, paired
 from bayes_ij.io.log_lik.on_dask import DaskLogLik
 from bayes_ij.io.log_lik.terms import Term
 from bayes_ij.io.log_lik.tiling import TermsLogLik
-from bayes_ij.io.log_lik.weighting import fitted_weights
-from bayes_ij.io.readers.arrays import named_array
+from bayes_ij.io.log_lik.variable_search import no_log_lik
 from bayes_ij.io.readers.formats import (
-    has_draw_dims,
-    is_given_as_values,
-    log_lik_names,
     prepared,
     read_source,
 )
 from bayes_ij.io.stored_fit import LazyGroups, StoredFit
-from bayes_ij.io.table_rows import match_table
+from bayes_ij.io.tables.matching import match_table
 from bayes_ij.support import limits
 
 if TYPE_CHECKING:
@@ -155,7 +149,7 @@ def _find_log_lik(
     if is_given_as_values(log_lik):
         if model is not None:
             raise InputError("Both log_lik and model would give the log-likelihood. Leave one out.")
-        return _given(log_lik, draws), []
+        return given_variables(log_lik, draws), []
     if lines:
         written = {variable.name: [variable] for variable in lines.variables}
         found = [written.get(name) or _stored(source, draws, [name]) for name in names]
@@ -175,21 +169,6 @@ def _stored(source: StoredFit, draws: Draws, names: list[str]) -> list[Named]:
         variable_search.locate(groups, names) if names else variable_search.usual_locations(groups)
     )
     return [paired(f"{group}/{name}", groups[group][name], draws) for group, name in places]
-
-
-def _given(log_lik: Any, draws: Draws) -> list[Named]:
-    if callable(log_lik):
-        return [named_function(log_lik, draws)]
-    if isinstance(log_lik, xr.Dataset | xr.DataTree) and log_lik.data_vars:
-        return [paired(str(name), array, draws) for name, array in log_lik.data_vars.items()]
-    if isinstance(log_lik, xr.DataArray) and has_draw_dims(log_lik):
-        return [paired("log_lik", log_lik, draws)]
-    if isinstance(log_lik, pd.DataFrame):
-        from bayes_ij.io.readers.draws_table import labelled_matrix, labels_draws
-
-        if labels_draws(log_lik):
-            return [paired("log_lik", labelled_matrix(log_lik), draws)]
-    return [named_array("log_lik", log_lik, draws)]
 
 
 def _kept(posterior: xr.Dataset, draws: Draws, variable: Named, term: Term) -> NDArray[np.bool_]:

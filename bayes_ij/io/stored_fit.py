@@ -7,19 +7,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
+from bayes_ij.io.draws import Draws, find_draws, pair
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.io.storage.unwritten import guarded
+from bayes_ij.language.labels import ANY_DRAW_DIMS
 from bayes_ij.support import limits
 
+Groups = Mapping[str, xr.Dataset]
+DATA_GROUPS = ("observed_data", "constant_data")
+LP_NAMES = ("lp", "logp", "lp__", "log-posterior")
 ZARR_MARKERS = ("zarr.json", ".zgroup")
 
 
 @dataclass(frozen=True)
 class StoredFit:
-    groups: Mapping[str, xr.Dataset]
+    groups: Groups
     # The format, in words.
     kind: str
     paths: tuple[Path, ...] = ()
@@ -132,7 +139,7 @@ def first_bytes(path: Path) -> bytes:
 
 def check_dimension(path: Path, dim: object, size: int) -> None:
     """Refuse a declared length before its labels are read or made."""
-    limit = limits.MAX_DRAWS if dim in ("chain", "draw", "sample") else limits.MAX_OBSERVATIONS
+    limit = limits.MAX_DRAWS if dim in ANY_DRAW_DIMS else limits.MAX_OBSERVATIONS
     limits.check_limit(
         f"The length of the dimension {dim} in {path}", size, limit, "Check that the file is sound."
     )
@@ -149,3 +156,19 @@ def check_declared(
     check_in_memory(f"one chunk of {name} in {path}", (*chunks, words))
     if words > 2:
         check_in_memory(f"{name} in {path}", (*sizes.values(), words))
+
+
+def stored_lp(groups: Groups, draws: Draws) -> NDArray[np.float64] | None:
+    """The sampler's own log density at each row of `draws`, up to its sign and a constant."""
+    stats = groups["sample_stats"] if "sample_stats" in groups else xr.Dataset()
+    name = next((name for name in LP_NAMES if name in stats.data_vars), None)
+    if name is None:
+        return None
+    try:
+        own = find_draws(stats[name], name)
+        return np.asarray(stats[name].transpose(*own.dims).values, float).ravel()[
+            pair(draws, own, name)
+        ]
+    except (InputError, ValueError, TypeError):
+        # It is only a witness, and may have been thinned apart from the draws.
+        return None

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.bridges.factor import Factor
-from bayes_ij.bridges.protocol import Groups
 from bayes_ij.bridges.pymc.checks import check_model, refuse_minibatches
 from bayes_ij.bridges.pymc.factors import factors
 from bayes_ij.bridges.pymc.graphs import current_data, labelled_dims
@@ -18,6 +17,7 @@ from bayes_ij.errors import InputError
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.io.stored_fit import Groups
 
 
 @dataclass

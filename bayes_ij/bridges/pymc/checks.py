@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.bridges.protocol import Groups
 from bayes_ij.bridges.pymc.graphs import (
     current_data,
     draws_of,
@@ -17,7 +16,8 @@ from bayes_ij.bridges.pymc.graphs import (
     without_c_compiler,
 )
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.draws import Draws, find_draws, pair
+from bayes_ij.io.draws import Draws
+from bayes_ij.io.stored_fit import LP_NAMES, Groups, stored_lp
 
 _DRAWS_TRIED = 6
 # Where other samplers take turns with NUTS, its lp is of a point between two draws.
@@ -68,10 +68,11 @@ def check_model(model: Any, groups: Groups, draws: Draws) -> list[str]:
     unseen = _changeable_data(model) - _check_stored_data(model, groups)
     posterior = groups["posterior"]
     kept = [each for each in model.deterministics if each.name in posterior]
+    lp = _sampler_lp(groups, draws)
     try:
         with without_c_compiler(), np.errstate(all="ignore"):
-            points = _points(model, posterior, draws) if kept or _stored_lp(groups) else []
-            gap = _gap_in_lp(model, points, groups, draws)
+            points = _points(model, posterior, draws) if kept or lp is not None else []
+            gap = _gap_in_lp(model, points, lp, groups)
             changed = [] if gap == 0 else _changed_deterministics(model, kept, points)
     except Exception:
         # A witness is optional: the draws may lack variables, or an Op may need its compiler.
@@ -158,35 +159,33 @@ def _inputs(model: Any) -> list[Any]:
     return [model.rvs_to_values[rv] for rv in model.free_RVs]
 
 
-def _stored_lp(groups: Groups) -> str | None:
-    names = set(groups["sample_stats"].data_vars) if "sample_stats" in groups else set()
-    return None if names & _OTHER_STEPS else next((n for n in ("lp", "logp") if n in names), None)
+def _sampler_lp(groups: Groups, draws: Draws) -> NDArray[Any] | None:
+    lp = stored_lp(groups, draws)
+    return None if lp is None or _OTHER_STEPS & set(groups["sample_stats"].data_vars) else lp
 
 
-def _gap_in_lp(model: Any, points: list[_Point], groups: Groups, draws: Draws) -> float | None:
+def _gap_in_lp(
+    model: Any, points: list[_Point], lp: NDArray[Any] | None, groups: Groups
+) -> float | None:
     """How far the model's log density is from the sampler's: 0 if they agree, None if unknown."""
-    name = _stored_lp(groups)
-    if name is None or not points or model.discrete_value_vars:
+    if lp is None or not points or model.discrete_value_vars:
         return None
     stats = groups["sample_stats"]
-    its_draws = find_draws(stats[name], name)
-    if stats[name].size != its_draws.size:
-        return None
-    everywhere = stats[name].transpose(*its_draws.dims).values.ravel().astype(float)
-    stored = everywhere[pair(draws, its_draws, name)[[point.row for point in points]]]
+    everywhere = next(stats[name].values for name in LP_NAMES if name in stats)
+    stored = lp[[point.row for point in points]]
     logp = _function(_inputs(model), [model.logp()])
     own = np.array([logp(*point.values)[0] for point in points], float)
     if not np.isfinite(own + stored).all():
         return None
     # The posterior may have been thinned and numbered again, and the statistics not.
-    if all(np.isclose(everywhere, value, rtol=1e-11, atol=0).any() for value in own):
+    if all(np.isclose(everywhere.astype(float), value, rtol=1e-11, atol=0).any() for value in own):
         return 0
     # NumPyro stores the negative. Only PyMC's NUTS and nutpie are sure to keep all constants.
     gaps = [own - stored, own + stored]
     if "index_in_trajectory" not in stats:
         gaps = [gap - gap.mean() for gap in gaps]
     gap = float(np.abs(gaps).max(axis=1).min())
-    arrays = [stats[name], *points[0].draw.data_vars.values()]
+    arrays = [everywhere, *points[0].draw.data_vars.values()]
     rounding = 1e-4 if any(array.dtype == np.float32 for array in arrays) else 1e-7
     return gap if gap > 0.01 + rounding * np.abs(stored).max() else 0
 

@@ -158,7 +158,8 @@ class Graph:
         for own_axis, level_of in axes.items():
             if own_axis < parents.ndim:
                 by_level = np.moveaxis(parents, own_axis, -1).reshape(-1, parents.shape[own_axis])
-                if (parent_of := agreed(list(by_level))) is not None:
+                parent_of = agreed(list(by_level))
+                if parent_of is not None:
                     return np.where(level_of >= 0, parent_of[level_of], -1)
         return None
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.line.scope import Scope
-from bayes_ij.io.table_evidence import comparable, same_values
+from bayes_ij.io.tables.matching import comparable, same_values
 from bayes_ij.language.axes import Axes, broadcast
 from bayes_ij.language.compiler import Compiler, Statement
 from bayes_ij.language.densities import CATEGORY

@@ -14,7 +14,7 @@ from bayes_ij.io.line import checks
 from bayes_ij.io.line.scope import Scope, axes_of
 from bayes_ij.io.log_lik.observations import Named, has_labels
 from bayes_ij.io.storage.lazy import lazy_variable
-from bayes_ij.io.table_rows import MatchedTable, dropped_note, match_table
+from bayes_ij.io.tables.matching import MatchedTable, dropped_note, match_table
 from bayes_ij.language.axes import Axes, broadcast, describe
 from bayes_ij.language.compiler import Compiler, Statement, density_named, index_parts
 from bayes_ij.language.evaluation import Reader

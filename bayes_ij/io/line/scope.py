@@ -11,7 +11,8 @@ import xarray as xr
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.log_lik.observations import index_of
-from bayes_ij.io.table_evidence import DATA_GROUPS, comparable, same_values
+from bayes_ij.io.stored_fit import DATA_GROUPS
+from bayes_ij.io.tables.matching import comparable, same_values
 from bayes_ij.language.axes import Axes, Axis, numbered_axes
 from bayes_ij.language.nodes import Data, Node, Parameter, ordered_like
 

@@ -5,21 +5,26 @@ from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from bayes_ij.errors import counted, listing
+from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import ObservedData
-from bayes_ij.io.log_lik.imputation import with_its_rows
+from bayes_ij.io.log_lik.layouts import has_labels, is_unnamed
 from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.io.stored_fit import Groups
 
 if TYPE_CHECKING:
     from bayes_ij.bridges.protocol import Bridge
 
-Groups = Mapping[str, xr.Dataset]
 Shape = tuple[int, ...]
 
 # Fewer terms than this, each for at least as many values, are joint densities and not units.
 _FEW = 10
+# PyMC stores only the observed rows of an imputed variable, unlabelled and with this suffix.
+_SUFFIX = "_observed"
+_MOST_VALUES_READ = 20 << 20
 
 
 def examined(
@@ -29,7 +34,7 @@ def examined(
     observed = model.observed([_short(variable) for variable in variables]) if model else {}
     data = [_data_shape(variable, groups, observed) for variable in variables]
     doubts = (*_joint_terms(variables, data), *_other_rows(variables, data))
-    first, *rest = (with_its_rows(v, groups, observed.get(_short(v))) for v in variables)
+    first, *rest = (_with_its_rows(v, groups, observed.get(_short(v))) for v in variables)
     order = _guessed_order(variables, groups, log_lik, list(observed)) if rest else None
     return [replace(first, warnings=first.warnings + doubts, guessed_order=order), *rest]
 
@@ -110,3 +115,48 @@ def _guessed_order(
         f"taken in the order {listing(names)}, {whose}{conflict}. Name them in the order of your "
         f"rows, as in log_lik={declared!r}, or with one --log-lik for each."
     )
+
+
+def _with_its_rows(variable: Named, groups: Groups, in_model: ObservedData | None) -> Named:
+    """`variable`, told which rows it holds if it is the observed part of an imputed variable."""
+    name = _short(variable)
+    if not name.endswith(_SUFFIX) or len(variable.dims) != 1 or not is_unnamed(variable.dims[0]):
+        return variable
+    whole, count = name.removesuffix(_SUFFIX), variable.array.sizes[variable.dims[0]]
+    if in_model and not in_model.is_part:
+        return variable
+    observed = in_model.cells if in_model else _from_draws(groups, whole, count)
+    if observed is None or has_labels(variable.array, variable.dims[0]):
+        return replace(variable, rows_unknown=True)
+    # A multivariate variable has a term for each of its observed rows, or for all of its rows.
+    for rows in (observed, observed.any(observed.dims[-1:])):
+        if rows.ndim and rows.sum() == count:
+            return replace(variable, observed=rows)
+    if observed.ndim > 1 and rows.size == count:
+        return replace(variable, observed=xr.ones_like(rows))
+    return replace(variable, rows_unknown=True)
+
+
+def _from_draws(groups: Groups, whole: str, count: int) -> xr.DataArray | None:
+    """The posterior holds the two parts joined, and only the imputed cells vary."""
+    if "posterior" not in groups or whole not in groups["posterior"].data_vars:
+        return None
+    array = groups["posterior"][whole]
+    draws = find_draws(array, whole)
+    array = array.transpose(*draws.dims, ...)
+    cells = array.isel(dict.fromkeys(draws.dims, 0), drop=True)
+    low = high = np.full(cells.shape, np.nan)
+    # A discrete value may stay put for long.
+    tried = min(draws.size, max(_MOST_VALUES_READ // max(cells.size, 1), 8), 200)
+    for row in np.linspace(0, draws.size - 1, tried).astype(int):
+        values = array.variable[np.unravel_index(row, draws.shape)].values
+        low, high = np.fmin(low, values), np.fmax(high, values)
+        if row and (low == high).sum() == count:
+            break
+    fixed = low == high
+    stored = groups["observed_data"].get(whole + _SUFFIX) if "observed_data" in groups else None
+    if stored is not None and not (
+        stored.size == fixed.sum() and np.allclose(stored.values.ravel(), low[fixed], 1e-6, 0)
+    ):
+        return None
+    return xr.DataArray(fixed, cells.coords, cells.dims) if fixed.ndim else None

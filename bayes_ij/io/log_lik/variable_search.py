@@ -1,4 +1,4 @@
-"""Finding the variables of a fit that hold its log-likelihood."""
+"""Finding the variables of a fit that hold its log-likelihood, or saying how to add one."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,16 +7,27 @@ from typing import Any
 import xarray as xr
 
 from bayes_ij.errors import InputError, listing, unknown_name
-from bayes_ij.io.log_lik.absence import no_log_lik_in_arrays
+from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.readers.arrays import shape_of_array
+from bayes_ij.io.stored_fit import DATA_GROUPS, Groups, StoredFit
+from bayes_ij.language.labels import ANY_DRAW_DIMS
 
-Groups = Mapping[str, xr.Dataset]
 Location = tuple[str, str]
 
 _HOMES = ("log_likelihood", "sample_stats", "posterior")
 _USUAL_NAME = re.compile(r"log[_.]?lik(elihood)?", re.IGNORECASE)
 _SIMILAR_NAME = re.compile(r"log[_.]?(lik|p)|(^|_)(ll|lpd?|lik)($|_|\d)", re.IGNORECASE)
 _LINE_MARKS = re.compile(r"[(|*^~]")
+_R_NAME = re.compile(r"b_(\w+_)?Intercept|\(Intercept\)|lprior|sd_\w+__\w+|mean_PPD")
+_R_RECIPE = "write_for_ij(fit, data) in docs/from-r.md saves the draws with their log-likelihood"
+_WAYS = {
+    "PyMC": "pm.compute_log_likelihood(idata, model=model), or pass model=model to bayes_ij.ij",
+    "Bambi": "model.compute_log_likelihood(idata), or pass model=model to bayes_ij.ij",
+    "nutpie": "pm.compute_log_likelihood(trace, model=model), or pass model=model to bayes_ij.ij",
+    "NumPyro": "az.from_numpyro(mcmc, log_likelihood=True)",
+    "Stan": "in generated quantities, fill vector[N] log_lik with one _lpdf or _lpmf term each",
+    "brms and rstanarm": _R_RECIPE,
+}
 
 
 def locate(groups: Groups, names: Sequence[str]) -> list[Location]:
@@ -82,7 +93,7 @@ def likely_names(groups: Groups) -> list[str]:
     return [
         str(name)
         for name, array in groups["posterior"].data_vars.items()
-        if set(array.dims) - {"chain", "draw", "sample"}
+        if set(array.dims) - ANY_DRAW_DIMS
         and _SIMILAR_NAME.search(str(name))
         and "prior" not in str(name)
     ]
@@ -95,7 +106,8 @@ def shape_among(arrays: Mapping[str, Any], names: Sequence[str]) -> tuple[int, .
     name = names[0].removeprefix("posterior/") if names else None
     name = name or next(filter(_USUAL_NAME.fullmatch, arrays), None)
     if name is None:
-        raise no_log_lik_in_arrays(arrays, [name for name in arrays if _SIMILAR_NAME.search(name)])
+        likely = [name for name in arrays if _SIMILAR_NAME.search(name)]
+        raise _refusal(likely, {"Parameters": list(arrays)}, None, "y")
     if name not in arrays:
         raise unknown_name("log-likelihood variable", name, arrays)
     return shape_of_array(arrays[name], name)
@@ -110,3 +122,65 @@ def _shape_of_line(arrays: Mapping[str, Any], line: str) -> tuple[int, ...]:
     starts = {shape[:2] for shape in shapes}
     is_grid = len(starts) == 1 and len(shapes[0]) > 1 and shapes[0][0] < shapes[0][1]
     return (*shapes[0][: 2 if is_grid else 1], *(outcomes[0] if outcomes else (1,)))
+
+
+def no_log_lik(
+    source: StoredFit, likely: Sequence[str], table: FittedTable | None = None
+) -> InputError:
+    groups = source.groups
+    held = {"Parameters": _with_shapes(groups["posterior"])}
+    for group in (group for group in DATA_GROUPS if group in groups):
+        held[group.replace("_", " ").capitalize()] = _with_shapes(groups[group])
+    if table:
+        held["Table"] = [_shaped(n, v.shape) for n, v in table.arrays.items()] or table.names
+    observed = list(groups["observed_data"].data_vars) if "observed_data" in groups else []
+    outcome = str(observed[0]) if observed and str(observed[0]).isidentifier() else "y"
+    return _refusal(likely, held, _library(source), outcome)
+
+
+def _refusal(
+    likely: Sequence[str], held: Mapping[str, Sequence[str]], library: str | None, outcome: str
+) -> InputError:
+    hint = f" (perhaps {listing(likely)})" if likely else ""
+    data = "" if "Table" in held else " Data that it lacks come from table= / --table"
+    data += data and (", which may be Stan's JSON." if library == "Stan" else ".")
+    line = (
+        "One line: write out the model's likelihood, in the manner of --log-lik "
+        f"'normal_lpdf({outcome} | a[group] + b * x, sigma)'.{data}"
+    )
+    ways = [f"{name}: {way}" for name, way in _WAYS.items() if library in (None, name)]
+    # R's packages and Bambi name their terms so that a line is the longer way.
+    ways = [*ways, line] if library in ("Bambi", "brms and rstanarm") else [line, *ways]
+    contents = [f"{kind}: {listing(names)}" for kind, names in held.items() if names]
+    first = (
+        "The fit has no pointwise log-likelihood, from which the standard errors are computed. If "
+        f"it is there under another name{hint}, or apart from the fit, give it as log_lik= / "
+        "--log-lik. Otherwise add it:"
+    )
+    return InputError("\n".join([first, *ways, *contents]))
+
+
+def _shaped(name: object, shape: Sequence[int]) -> str:
+    return f"{name} ({' x '.join(f'{size:,}' for size in shape)})" if shape else str(name)
+
+
+def _with_shapes(group: xr.Dataset) -> list[str]:
+    return [
+        _shaped(name, [n for d, n in array.sizes.items() if d not in ANY_DRAW_DIMS])
+        for name, array in group.data_vars.items()
+    ]
+
+
+def _library(source: StoredFit) -> str | None:
+    """The library that wrote the fit, by its own word or else by its habits."""
+    posterior = source.groups["posterior"]
+    names = [str(name) for name in posterior.data_vars]
+    keys = ("modeling_interface", "inference_library")
+    stated = " ".join(str(posterior.attrs.get(key, "")) for key in keys).lower()
+    if "bambi" in stated:
+        return "Bambi"
+    if "stan" in source.kind.lower() or "stan" in stated:
+        return "Stan"
+    if found := next((name for name in _WAYS if name.lower() in stated), None):
+        return found
+    return "brms and rstanarm" if any(map(_R_NAME.fullmatch, names)) else None

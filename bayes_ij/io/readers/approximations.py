@@ -1,10 +1,9 @@
 """Recognising the output of optimisers and variational methods, whose IJ is no standard error."""
 
-from collections.abc import Iterable, Mapping
-
-import xarray as xr
+from collections.abc import Iterable
 
 from bayes_ij.errors import InputError
+from bayes_ij.io.stored_fit import Groups
 
 _VARIATIONAL = "variational inference"
 _APPROXIMATE = "variational inference, Pathfinder or a Laplace approximation"
@@ -28,7 +27,7 @@ def check_columns(where: object, names: Iterable[object]) -> None:
             raise not_mcmc(where, f"{_COLUMNS[str(name)]} (it holds {name})")
 
 
-def check_groups(where: object, groups: Mapping[str, xr.Dataset]) -> list[str]:
+def check_groups(where: object, groups: Groups) -> list[str]:
     """Refuse what is certainly an approximation, and return a warning for what probably is."""
     posterior = groups["posterior"]
     check_columns(where, posterior.data_vars)

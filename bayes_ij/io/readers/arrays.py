@@ -10,10 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.draws import Draws, Rows
-from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.storage.lazy import check_known_shape
-from bayes_ij.io.storage.unwritten import guarded
 from bayes_ij.io.stored_fit import StoredFit
 from bayes_ij.language.labels import DRAW_DIMS, numbered_dims
 
@@ -104,30 +101,3 @@ def variables_of(data: Any) -> dict[str, Any]:
     if reserved := [name for name in names if name in DRAW_DIMS]:
         raise InputError(f"A variable cannot be named {listing(reserved)}. Rename it.")
     return {str(name): values for name, values in data.items()}
-
-
-def leading_axes(shape: tuple[int, ...], posterior: Draws, name: str) -> tuple[Draws, Rows]:
-    """The axes of an unlabelled array that index draws, and its row for each of the posterior's.
-
-    One axis follows the posterior's own rows. Two are the chains and their draws, in order.
-    """
-    if len(shape) == 2 and shape[0] == posterior.size:
-        return Draws(("draw",), shape[:1]), np.arange(posterior.size)
-    grid = posterior.grid
-    if len(shape) > 2 and shape[:2] == grid.shape:
-        return Draws(DRAW_DIMS, shape[:2]), posterior.places
-    raise InputError(
-        f"{name} has the shape {shape}, but the posterior has {posterior.describe()}. Each draw "
-        f"needs its own log-likelihood: give it the shape ({posterior.size}, observation) or "
-        f"({grid.shape[0]}, {grid.shape[1]}, observation)."
-    )
-
-
-def named_array(name: str, given: Any, posterior: Draws) -> Named:
-    """An array without labels, which only the order of its rows pairs with the draws."""
-    values = given if hasattr(given, "dask") else as_numbers(given, name)
-    draws, rows = leading_axes(shape_of_array(values, name), posterior, name)
-    dims = numbered_dims(name, values.ndim - len(draws.dims))
-    coords = {dims[0]: given.columns.to_flat_index()} if isinstance(given, pd.DataFrame) else None
-    variable = guarded(name, xr.Variable((*draws.dims, *dims), values))
-    return Named(name, xr.DataArray(variable, coords), draws, rows)

@@ -9,11 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.draws import find_draws
 from bayes_ij.io.log_lik import variable_search
-from bayes_ij.io.log_lik.functions import first_shape
+from bayes_ij.io.log_lik.given import given_shape, is_given_as_values, log_lik_names
 from bayes_ij.io.readers.approximations import check_groups
-from bayes_ij.io.readers.arrays import check_row_order, read_arrays, shape_of_array, variables_of
+from bayes_ij.io.readers.arrays import check_row_order, read_arrays, variables_of
 from bayes_ij.io.readers.indexed_columns import gaps_among
 from bayes_ij.io.storage.trees import fit_groups, with_draw_labels
 from bayes_ij.io.storage.unwritten import guarded_group
@@ -42,19 +41,6 @@ def read_source(data: Any, log_lik: Any = None) -> StoredFit:
     return replace(source, groups=groups, warnings=(*source.warnings, *doubts))
 
 
-def log_lik_names(log_lik: Any) -> list[str]:
-    """The names in `log_lik`; none if it is an array, a function or None."""
-    if isinstance(log_lik, str):
-        return [log_lik]
-    is_list = isinstance(log_lik, list | tuple) and all(isinstance(n, str) for n in log_lik)
-    return list(log_lik) if is_list else []
-
-
-def is_given_as_values(log_lik: Any) -> bool:
-    is_empty_list = isinstance(log_lik, list | tuple) and not log_lik
-    return log_lik is not None and not is_empty_list and not log_lik_names(log_lik)
-
-
 def _is_cmdstanpy(data: Any) -> bool:
     return any(kind.__module__.startswith("cmdstanpy") for kind in type(data).__mro__)
 
@@ -79,7 +65,7 @@ def _read(data: Any, log_lik: Any) -> StoredFit:
         from bayes_ij.io.readers.paths import read_paths
 
         is_npz = len(items) == 1 and os.fspath(items[0]).lower().endswith(".npz")
-        return read_paths(items, _shape(log_lik) if is_npz else None, log_lik_names(log_lik))
+        return read_paths(items, given_shape(log_lik) if is_npz else None, log_lik_names(log_lik))
     if labelled := _read_labelled(data):
         return labelled
     if items and all(map(_is_cmdstanpy, items)):
@@ -93,7 +79,7 @@ def _read(data: Any, log_lik: Any) -> StoredFit:
             return read_frame(data)
     if not isinstance(data, Mapping | list | tuple) and not hasattr(data, "__array__"):
         raise InputError(f"A {type(data).__name__} cannot be read as a fit. {_ACCEPTED}")
-    shape = _shape(log_lik) or variable_search.shape_among(
+    shape = given_shape(log_lik) or variable_search.shape_among(
         variables_of(data), log_lik_names(log_lik)
     )
     check_row_order(data, log_lik)
@@ -145,23 +131,3 @@ def _as_dataset(group: Any) -> xr.Dataset:
     if not isinstance(group, xr.Dataset):
         raise InputError(f"A group of the fit is a {type(group).__name__}. Use az.from_dict.")
     return with_draw_labels(group)
-
-
-def _shape(log_lik: Any) -> tuple[int, ...] | None:
-    """The shape of a log-likelihood that is given apart from the fit, with its draws first."""
-    if not is_given_as_values(log_lik):
-        return None
-    if callable(log_lik):
-        return first_shape(log_lik)
-    if isinstance(log_lik, xr.DataArray | xr.Dataset | xr.DataTree) and has_draw_dims(log_lik):
-        return (
-            *find_draws(
-                _as_dataset(log_lik) if isinstance(log_lik, xr.DataTree) else log_lik, "log_lik"
-            ).shape,
-            1,
-        )
-    return shape_of_array(log_lik, "log_lik") or (0,)
-
-
-def has_draw_dims(data: Any) -> bool:
-    return bool({"draw", "sample", "__sample__"} & {*data.dims, *data.coords})

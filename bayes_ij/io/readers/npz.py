@@ -16,8 +16,9 @@ from bayes_ij.errors import InputError
 from bayes_ij.io.log_lik import variable_search
 from bayes_ij.io.readers.arrays import numbered_dims, read_arrays, with_dims
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
-from bayes_ij.io.storage.uncompressed import Scratch, c_strides, read_flat
+from bayes_ij.io.storage.uncompressed import c_strides, read_flat, read_scratch
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, reading
+from bayes_ij.scratch import Scratch
 from bayes_ij.support.boxes import Box
 from bayes_ij.support.progress import progress
 
@@ -97,7 +98,7 @@ def _unpack(stamp: Stamp, member: zipfile.ZipInfo) -> Scratch | bytes:
             scratch = Scratch()
             blocks = iter(partial(file.read, _BLOCK_BYTES), b"")
             for block in progress(blocks, -(-member.file_size // _BLOCK_BYTES), "Unpacking"):
-                scratch.append(block)
+                scratch.write(np.frombuffer(block, np.uint8))
             return scratch
 
 
@@ -106,6 +107,6 @@ def _read_compressed(
 ) -> NDArray[Any]:
     contents = unpack()
     if isinstance(contents, Scratch):
-        return contents.read(skip, strides, dtype, box)
+        return read_scratch(contents, skip, strides, dtype, box)
     values = np.ndarray(shape, dtype, contents, skip, strides)[box]
     return np.array(values, dtype.newbyteorder("="))

@@ -9,7 +9,14 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from bayes_ij.errors import InputError, listing
+from bayes_ij.io.readers import coda
+from bayes_ij.io.readers.draws_table import read_draws_table
+from bayes_ij.io.readers.npz import read_npz
+from bayes_ij.io.readers.stan_csv import read_stan_csv
+from bayes_ij.io.readers.stan_header import is_stan_csv
+from bayes_ij.io.readers.zarr_store import read_zarr
 from bayes_ij.io.stored_fit import ZARR_MARKERS, StoredFit, first_bytes, reading
+from bayes_ij.io.tables.text_rows import is_r_data, open_bytes
 from bayes_ij.support.files import PathLike
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -51,12 +58,8 @@ def read_paths(
         with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
             members = [PurePosixPath(name) for name in archive.namelist()]
         if any(member.name in ZARR_MARKERS for member in members):
-            from bayes_ij.io.readers.zarr_store import read_zarr
-
             return read_zarr(path)
         if any(member.suffix == ".npy" for member in members):
-            from bayes_ij.io.readers.npz import read_npz
-
             return read_npz(path, log_lik_shape, names)
         if PurePosixPath("xl/workbook.xml") not in members:
             raise InputError(f"{path} is a zip archive of something else; unpack it. {_FORMATS}")
@@ -82,12 +85,6 @@ def _natural_order(path: Path) -> list[int | str]:
 
 
 def _read_rows(path: Path) -> StoredFit:
-    from bayes_ij.io.readers import coda
-    from bayes_ij.io.readers.draws_table import read_draws_table
-    from bayes_ij.io.readers.stan_csv import read_stan_csv
-    from bayes_ij.io.readers.stan_header import is_stan_csv
-    from bayes_ij.io.tables.text_rows import is_r_data, open_bytes
-
     if is_stan_csv(path):
         return read_stan_csv([path])
     with reading(path, "a fit"), open_bytes(path) as file:
@@ -108,10 +105,6 @@ def _read_rows(path: Path) -> StoredFit:
 
 
 def _read_chains(paths: list[Path]) -> StoredFit:
-    from bayes_ij.io.readers import coda
-    from bayes_ij.io.readers.stan_csv import read_stan_csv
-    from bayes_ij.io.readers.stan_header import is_stan_csv
-
     if all(path.is_file() and coda.is_coda(path) for path in paths):
         return coda.read_coda(paths)
     if others := [p for p in paths if p.is_dir() or not (first_bytes(p) and is_stan_csv(p))]:
@@ -123,15 +116,9 @@ def _read_chains(paths: list[Path]) -> StoredFit:
 
 
 def _read_folder(folder: Path) -> StoredFit:
-    from bayes_ij.io.readers import coda
-    from bayes_ij.io.readers.stan_csv import read_stan_csv
-    from bayes_ij.io.readers.stan_header import is_stan_csv
-
     with reading(folder, "a folder"):
         entries = sorted(folder.iterdir(), key=_natural_order)
     if any(entry.name in ZARR_MARKERS for entry in entries):
-        from bayes_ij.io.readers.zarr_store import read_zarr
-
         return read_zarr(folder)
     tables = [
         e for e in entries if re.fullmatch(r"[^.].*\.csv(\.gz)?", e.name, re.I) and e.is_file()

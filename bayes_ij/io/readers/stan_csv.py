@@ -179,7 +179,8 @@ def _check_one_run(headers: list[Header], from_folder: bool) -> list[str]:
 def _check_chains(chains: list[_Chain]) -> list[str]:
     seen: dict[bytes, _Chain] = {}
     for each in (each for each in chains if each.n_draws):
-        if (twin := seen.setdefault(each.fingerprint, each)) is not each:
+        twin = seen.setdefault(each.fingerprint, each)
+        if twin is not each:
             raise InputError(
                 f"{twin.header.path} and {each.header.path} hold the same draws, which would "
                 "understate Monte Carlo error. Leave one out; run each chain with its own id."
@@ -210,7 +211,8 @@ def _doubts(parts: list[tuple[list[Header], Parsed]], log_lik: list[str]) -> lis
     for headers, parsed in parts:
         warnings += gaps(headers[0].names, log_lik)
         digits = min((header.digits for header in headers if header.digits), default=None)
-        if digits and (coarse := coarsely_rounded(parsed, digits, log_lik)):
+        coarse = coarsely_rounded(parsed, digits, log_lik) if digits else []
+        if digits and coarse:
             warnings.append(
                 f"Stan printed {counted(digits, 'significant digit')}, too few for the spread of "
                 f"{listing(coarse)}, so rounding distorts the result. Sample again with a larger "

@@ -64,9 +64,11 @@ def _chain_id(header: Header) -> int | None:
 def _recorded(header: Header, key: str) -> str:
     """The file that a setting names for this chain."""
     text, count = header.settings.get(key, ""), header.number("num_chains") or 1
-    if count == 1 or (chain := _chain_id(header)) is None:
+    chain = _chain_id(header)
+    if count == 1 or chain is None:
         return text or "a file that it does not name"
-    if len(names := text.split(",")) == count:
+    names = text.split(",")
+    if len(names) == count:
         return names[chain - (header.number("id") or 0)]
     return f"{text.removesuffix('.csv')}_{chain}.csv"
 

@@ -54,7 +54,8 @@ class Header:
     def n_draws(self) -> int | None:
         """The draws after warm-up that a finished run has."""
         samples = self.number("num_samples")
-        if samples is None and "sampler_t" in self.settings and (total := self.number("iter")):
+        total = self.number("iter")
+        if samples is None and "sampler_t" in self.settings and total:
             samples = total - (self.number("warmup") or 0)
         return None if samples is None else self._thinned(samples)
 

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError
 from bayes_ij.io.readers.indexed_columns import Columns
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
-from bayes_ij.io.storage.uncompressed import Scratch, c_strides
+from bayes_ij.io.storage.uncompressed import c_strides, read_scratch
+from bayes_ij.scratch import Scratch
 from bayes_ij.support import limits
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import thread_count, threaded_map
@@ -135,7 +136,7 @@ class Matrix:
         if self._may_spill and 8 * self.n_rows * len(self.order) > HELD_BYTES:
             self._scratch = self._scratch or Scratch()
             while self._held:
-                self._scratch.append(self._held.pop(0))
+                self._scratch.write(self._held.pop(0))
         else:
             check_in_memory("the draws", (self.n_rows, len(self.order)))
 
@@ -149,7 +150,7 @@ class Matrix:
                 yield columns, xr.Variable(dims, held[:, start:stop].reshape(shape))
             else:
                 strides = [8 * len(self.order), *c_strides(shape[1:], np.float64)]
-                read = partial(self._scratch.read, 8 * start, strides, np.float64)
+                read = partial(read_scratch, self._scratch, 8 * start, strides, np.float64)
                 yield columns, lazy_variable(columns.name, dims, shape, np.float64, read)
             start = stop
 

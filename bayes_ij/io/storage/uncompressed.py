@@ -1,21 +1,17 @@
 """Uncompressed arrays on disk: inside a user's file, or in a scratch file of our own."""
 
 import mmap
-import tempfile
-import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from math import prod
-from threading import Lock
 from typing import IO, Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
-from bayes_ij.errors import InputError
 from bayes_ij.io.storage.lazy import chunks_of, lazy_variable
 from bayes_ij.io.storage.recycling import empty
+from bayes_ij.scratch import Scratch
 from bayes_ij.support.boxes import Box, cells, pieces, shape_of, whole, within
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import threaded_map
@@ -52,41 +48,11 @@ def read_flat(
     return values
 
 
-class Scratch:
-    """A temporary file with no name, which lasts as long as anything reads from it."""
-
-    def __init__(self) -> None:
-        with self._reporting():
-            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-        self._lock = Lock()
-        self.size = 0
-        weakref.finalize(self, self._file.close)
-
-    @staticmethod
-    @contextmanager
-    def _reporting() -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise InputError(
-                f"This fit has to be unpacked into a temporary file, which failed: "
-                f"{error.strerror or error}. Set TMPDIR to a folder with enough free space."
-            ) from error
-
-    def append(self, data: bytes | NDArray[Any]) -> int:
-        """Write at the end, and return the offset at which the data start."""
-        flat: Any = data if isinstance(data, bytes) else np.ascontiguousarray(data).reshape(-1)
-        rest = memoryview(flat if isinstance(data, bytes) else flat.view(np.uint8))
-        with self._lock, self._reporting():
-            offset = self.size
-            while rest:
-                written = self._file.write(rest)
-                self.size += written
-                rest = rest[written:]
-        return offset
-
-    def read(self, offset: int, strides: Sequence[int], dtype: DTypeLike, box: Box) -> NDArray[Any]:
-        return read_flat(self._file, offset, strides, np.dtype(dtype), box)
+def read_scratch(
+    scratch: Scratch, offset: int, strides: Sequence[int], dtype: DTypeLike, box: Box
+) -> NDArray[Any]:
+    """Readers hold the `Scratch` and not its file, which closes when the `Scratch` goes."""
+    return read_flat(scratch.file, offset, strides, np.dtype(dtype), box)
 
 
 def unpacked(name: str, variable: xr.Variable) -> xr.Variable:
@@ -94,7 +60,7 @@ def unpacked(name: str, variable: xr.Variable) -> xr.Variable:
     scratch = Scratch()
     parts = list(pieces(whole(variable.shape), chunks_of(variable), _COPIED_VALUES))
     offsets = [
-        scratch.append(np.asarray(variable[part].values, variable.dtype))
+        scratch.write(np.asarray(variable[part].values, variable.dtype))
         for part in progress(parts, len(parts), f"Unpacking {name}")
     ]
 
@@ -107,8 +73,8 @@ def unpacked(name: str, variable: xr.Variable) -> xr.Variable:
             )
             if min(shape_of(shared)) > 0:
                 strides = c_strides(shape_of(part), variable.dtype)
-                values[within(shared, box)] = scratch.read(
-                    offset, strides, variable.dtype, within(shared, part)
+                values[within(shared, box)] = read_scratch(
+                    scratch, offset, strides, variable.dtype, within(shared, part)
                 )
         return values
 

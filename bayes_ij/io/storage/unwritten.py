@@ -68,8 +68,10 @@ def guarded_group(group: str, data: xr.Dataset) -> xr.Dataset:
         if name in indexed:
             if variable.dtype.kind in "fiu":
                 _checked(path, (), variable.values)
-        elif (new := guarded(path, variable)) is not variable:
-            changed[name] = new
+            continue
+        checked = guarded(path, variable)
+        if checked is not variable:
+            changed[name] = checked
     coords = {name: changed.pop(name) for name in data.coords if name in changed}
     data = data.assign_coords(coords) if coords else data
     return data.assign(changed) if changed else data
@@ -89,7 +91,8 @@ def _checked(name: str, dims: Sequence[Hashable], values: NDArray[Any]) -> NDArr
             for side in (True, False)
         ]
     for part in parts:
-        if (fill := _fill_among(np.asarray(part))) is not None:
+        fill = _fill_among(np.asarray(part))
+        if fill is not None:
             refuse_unwritten(name, f"they hold NetCDF's fill value, {fill}")
     return values
 

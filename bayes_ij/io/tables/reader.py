@@ -66,20 +66,6 @@ def _read_table(
     return pd.DataFrame(table).set_axis(pd.Index([number for number, _ in rows], name="row"))
 
 
-def read_column(path: Path, name: str, numeric: bool) -> pd.Series:
-    """One column of labels or numbers, with no cell missing."""
-    name = name.strip()
-    values = read_table(path, columns=[name], labels=[] if numeric else [name])[name]
-    if (missing := values.isna()).any():
-        raise InputError(
-            f"Values are missing from the column {name} of {path}, in the rows "
-            f"{listing(values.index[missing])}. Fill them in; if NA is a real label, rename it."
-        )
-    if numeric:
-        check_numbers(path, values)
-    return values
-
-
 def check_numbers(where: object, values: pd.Series) -> None:
     """Refuse a column that was left as text, and name the cells that are the cause."""
     if pd.api.types.is_numeric_dtype(values):

@@ -171,8 +171,8 @@ def read_workbook(path: Path) -> dict[str, Sheet]:
         for sheet in book.worksheets:
             # Writers often declare a wrong size.
             sheet.reset_dimensions()
-            numbered = enumerate(sheet.iter_rows(values_only=True), start=1)
-            rows = [(n, cells) for n, row in numbered if (cells := _trimmed([*map(_text, row)]))]
+            texts = (_trimmed([*map(_text, row)]) for row in sheet.iter_rows(values_only=True))
+            rows = [(number, cells) for number, cells in enumerate(texts, start=1) if cells]
             if rows and sheet.sheet_state == "visible":
                 sheets[sheet.title] = Sheet(rows)
     return sheets

@@ -12,9 +12,10 @@ from bayes_ij.core.design import Design, Floats, sum_by_group
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
+from bayes_ij.io.log_lik.given import named_array
 from bayes_ij.io.log_lik.observations import Named, paired
 from bayes_ij.io.log_lik.variable_search import is_line
-from bayes_ij.io.readers.arrays import as_numbers, named_array
+from bayes_ij.io.readers.arrays import as_numbers
 from bayes_ij.posterior.groups.densities import (
     OPTION,
     SOUNDS_LIKE_A_DENSITY,

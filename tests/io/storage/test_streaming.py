@@ -25,7 +25,8 @@ from one_fit import (
 import bayes_ij as bij
 from bayes_ij.io.log_lik import terms, tiling
 from bayes_ij.io.opening import open_fit
-from bayes_ij.io.storage import hdf5, uncompressed
+from bayes_ij.io.readers import netcdf as netcdf_reader
+from bayes_ij.io.storage import uncompressed
 from bayes_ij.support.boxes import boxes_of_run, pieces, whole
 
 shapes = st.lists(st.integers(1, 5), min_size=1, max_size=4)
@@ -53,9 +54,11 @@ def test_pieces_cover_a_box_once_and_split_no_chunk(shape, chunk, most):
 @pytest.fixture
 def reads(monkeypatch):
     """The (dataset, box) of every read from a NetCDF file."""
-    seen, read = [], hdf5.DatasetReader.__call__
+    seen, read = [], netcdf_reader.DatasetReader.__call__
     monkeypatch.setattr(
-        hdf5.DatasetReader, "__call__", lambda self, b: seen.append((self.name, b)) or read(self, b)
+        netcdf_reader.DatasetReader,
+        "__call__",
+        lambda self, b: seen.append((self.name, b)) or read(self, b),
     )
     return seen
 
@@ -132,7 +135,7 @@ def test_a_fit_that_xarray_opened_lazily_is_streamed(large, tmp_path):
 
 
 def test_chunks_that_were_never_written_hold_the_fill_value(tmp_path, monkeypatch):
-    monkeypatch.setattr(hdf5, "_SMALL_BOX_BYTES", 0)
+    monkeypatch.setattr(netcdf_reader, "_SMALL_BOX_BYTES", 0)
     path = netcdf(tmp_path / "fit.nc", zlib=True, chunksizes=(3, 40, 6))
     with h5py.File(path, "r+") as file:
         group = file["log_likelihood"]

@@ -1,18 +1,21 @@
-"""A log-likelihood that a function computes for any slice of the observations."""
+"""A log-likelihood that is given apart from the fit: an array, a table or a function."""
 
 from collections.abc import Callable
 from threading import Lock
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted
-from bayes_ij.io.draws import Draws, find_draws
+from bayes_ij.io.draws import Draws, Rows, find_draws
 from bayes_ij.io.log_lik.observations import Named, paired
-from bayes_ij.io.readers.arrays import as_numbers, leading_axes
+from bayes_ij.io.readers.arrays import as_numbers, shape_of_array
 from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.io.storage.unwritten import guarded
+from bayes_ij.language.labels import DRAW_DIMS, numbered_dims
 from bayes_ij.support import limits
 from bayes_ij.support.boxes import Box, runs, shape_of, within
 
@@ -26,6 +29,76 @@ _CONTRACT = (
 )
 
 
+def log_lik_names(log_lik: Any) -> list[str]:
+    """The names in `log_lik`; none if it is an array, a function or None."""
+    if isinstance(log_lik, str):
+        return [log_lik]
+    is_list = isinstance(log_lik, list | tuple) and all(isinstance(n, str) for n in log_lik)
+    return list(log_lik) if is_list else []
+
+
+def is_given_as_values(log_lik: Any) -> bool:
+    is_empty_list = isinstance(log_lik, list | tuple) and not log_lik
+    return log_lik is not None and not is_empty_list and not log_lik_names(log_lik)
+
+
+def given_shape(log_lik: Any) -> tuple[int, ...] | None:
+    """The shape of a log-likelihood that is given apart from the fit, with its draws first."""
+    if not is_given_as_values(log_lik):
+        return None
+    if callable(log_lik):
+        return _first_shape(log_lik)
+    if isinstance(log_lik, xr.DataArray | xr.Dataset) and _has_draw_dims(log_lik):
+        return (*find_draws(log_lik, "log_lik").shape, 1)
+    return shape_of_array(log_lik, "log_lik") or (0,)
+
+
+def _has_draw_dims(data: Any) -> bool:
+    return bool({"draw", "sample", "__sample__"} & {*data.dims, *data.coords})
+
+
+def given_variables(log_lik: Any, draws: Draws) -> list[Named]:
+    if callable(log_lik):
+        return [_named_function(log_lik, draws)]
+    if isinstance(log_lik, xr.Dataset | xr.DataTree) and log_lik.data_vars:
+        return [paired(str(name), array, draws) for name, array in log_lik.data_vars.items()]
+    if isinstance(log_lik, xr.DataArray) and _has_draw_dims(log_lik):
+        return [paired("log_lik", log_lik, draws)]
+    if isinstance(log_lik, pd.DataFrame):
+        from bayes_ij.io.readers.draws_table import labelled_matrix, labels_draws
+
+        if labels_draws(log_lik):
+            return [paired("log_lik", labelled_matrix(log_lik), draws)]
+    return [named_array("log_lik", log_lik, draws)]
+
+
+def _leading_axes(shape: tuple[int, ...], posterior: Draws, name: str) -> tuple[Draws, Rows]:
+    """The axes of an unlabelled array that index draws, and its row for each of the posterior's.
+
+    One axis follows the posterior's own rows. Two are the chains and their draws, in order.
+    """
+    if len(shape) == 2 and shape[0] == posterior.size:
+        return Draws(("draw",), shape[:1]), np.arange(posterior.size)
+    grid = posterior.grid
+    if len(shape) > 2 and shape[:2] == grid.shape:
+        return Draws(DRAW_DIMS, shape[:2]), posterior.places
+    raise InputError(
+        f"{name} has the shape {shape}, but the posterior has {posterior.describe()}. Each draw "
+        f"needs its own log-likelihood: give it the shape ({posterior.size}, observation) or "
+        f"({grid.shape[0]}, {grid.shape[1]}, observation)."
+    )
+
+
+def named_array(name: str, given: Any, posterior: Draws) -> Named:
+    """An array without labels, which only the order of its rows pairs with the draws."""
+    values = given if hasattr(given, "dask") else as_numbers(given, name)
+    draws, rows = _leading_axes(shape_of_array(values, name), posterior, name)
+    dims = numbered_dims(name, values.ndim - len(draws.dims))
+    coords = {dims[0]: given.columns.to_flat_index()} if isinstance(given, pd.DataFrame) else None
+    variable = guarded(name, xr.Variable((*draws.dims, *dims), values))
+    return Named(name, xr.DataArray(variable, coords), draws, rows)
+
+
 def _call(function: Function, start: int, stop: int) -> NDArray[Any]:
     values = function(slice(start, stop))
     if isinstance(values, xr.DataArray):
@@ -33,7 +106,7 @@ def _call(function: Function, start: int, stop: int) -> NDArray[Any]:
     return as_numbers(values, "The result of log_lik")
 
 
-def first_shape(function: Function) -> tuple[int, ...]:
+def _first_shape(function: Function) -> tuple[int, ...]:
     """The shape that the function gives to one observation."""
     shape = _call(function, 0, 1).shape
     if len(shape) not in (2, 3) or shape[-1] != 1:
@@ -44,7 +117,7 @@ def first_shape(function: Function) -> tuple[int, ...]:
     return shape
 
 
-def count_observations(function: Function) -> int:
+def _count_observations(function: Function) -> int:
     """Find the end by bisection, and accept it only once a slice is seen to be clipped there."""
 
     def exists(position: int) -> bool:
@@ -96,9 +169,9 @@ def _check_consistent(function: Function, size: int) -> None:
             )
 
 
-def named_function(function: Function, posterior: Draws) -> Named:
-    leading = first_shape(function)[:-1]
-    size = count_observations(function)
+def _named_function(function: Function, posterior: Draws) -> Named:
+    leading = _first_shape(function)[:-1]
+    size = _count_observations(function)
     _check_consistent(function, size)
     lock = Lock()
 
@@ -128,5 +201,5 @@ def named_function(function: Function, posterior: Draws) -> Named:
         return paired(
             "log_lik", as_array(draws).assign_coords(first.drop_vars(observed).coords), posterior
         )
-    draws, rows = leading_axes((*leading, size), posterior, "The result of log_lik")
+    draws, rows = _leading_axes((*leading, size), posterior, "The result of log_lik")
     return Named("log_lik", as_array(draws), draws, rows)
