@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted
 from bayes_ij.support.arguments import whole_number
 
@@ -78,9 +79,7 @@ class Run:
 class Sampler(Protocol):
     """A compiled model with its data. `cores` is how many chains may run at once."""
 
-    def __call__(
-        self, weights: NDArray[np.float64], seed: int, settings: Settings, cores: int
-    ) -> Run: ...
+    def __call__(self, weights: Floats, seed: int, settings: Settings, cores: int) -> Run: ...
 
 
 class Compilable(Protocol):

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
 from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.models.records import Draws, Prepared, Run, Settings
@@ -34,7 +35,7 @@ def _labels(values: Any) -> NDArray[Any]:
     return np.array([str(label) for label in plain]) if plain.dtype == object else plain
 
 
-def check_storable(prepared: Prepared, weights: NDArray[np.float64], settings: Settings) -> None:
+def check_storable(prepared: Prepared, weights: Floats, settings: Settings) -> None:
     """Refuse, before sampling, a fit that memory or NetCDF could not hold."""
     check_limit(
         "Draws times units",
@@ -50,7 +51,7 @@ def check_storable(prepared: Prepared, weights: NDArray[np.float64], settings: S
         )
 
 
-def _log_lik(draws: Draws, prepared: Prepared) -> NDArray[np.float64]:
+def _log_lik(draws: Draws, prepared: Prepared) -> Floats:
     if "log_lik" not in draws:
         raise InputError(
             "The sampler returned no log_lik, and the IJ needs one. stanli drops all generated "
@@ -66,12 +67,12 @@ def _log_lik(draws: Draws, prepared: Prepared) -> NDArray[np.float64]:
 
 
 def build_tree(
-    run: Run, prepared: Prepared, weights: NDArray[np.float64], attrs: Mapping[str, Any]
+    run: Run, prepared: Prepared, weights: Floats, attrs: Mapping[str, Any]
 ) -> xr.DataTree:
     unit = prepared.unit_dim
     coords = {**prepared.coords, unit: prepared.units}
 
-    def pointwise(values: NDArray[np.float64]) -> xr.Dataset:
+    def pointwise(values: Floats) -> xr.Dataset:
         return dataset({"log_lik": values}, {"log_lik": (unit,)}, coords)
 
     def columns(named: Mapping[str, Any]) -> xr.Dataset:

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from bayes_ij.classical.ensemble import ensemble_variance
 from bayes_ij.classical.members import from_scikit_learn
 from bayes_ij.core.design import Floats
-from bayes_ij.refit.resampling import resample_weights
+from bayes_ij.refit.weights import resample_weights
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands, plain_log_ticks
-from bayes_ij.studies.harness.averages import means_with_errors
+from bayes_ij.studies.harness.averages import means_with_errors, ratio_with_error
 from bayes_ij.studies.harness.study import Report, Study
 from bayes_ij.support.extras import require
 
@@ -75,9 +75,8 @@ def run(study: Study) -> Report:
     table = means_with_errors(estimates, ["statistic", "n_members", "method"]).merge(
         means_with_errors(pd.concat(truths.values()), ["statistic"])
     )
-    table["ratio"] = table.variance / table.truth
-    table["ratio_mcse"] = (
-        np.hypot(table.variance_mcse, table.ratio * table.truth_mcse) / table.truth
+    table["ratio"], table["ratio_mcse"] = ratio_with_error(
+        table.variance, table.variance_mcse, table.truth, table.truth_mcse
     )
 
     figure, axes = new_figure(2, 2, panel=(3.9, 2.8), sharex=True)

@@ -8,7 +8,8 @@ from bayes_ij.core.design import make_design
 from bayes_ij.core.variance import Term
 from bayes_ij.models import template
 from bayes_ij.studies.election.gaussian import GaussianElection
-from bayes_ij.studies.election.tasks import Sampling, conditional_shares, variances
+from bayes_ij.studies.election.tasks import conditional_shares, fit, variances
+from bayes_ij.studies.harness.fits import Chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 
@@ -49,7 +50,7 @@ def test_the_debiased_ij_of_gaussian_draws_finds_the_exact_one():
 def test_a_weighted_stan_fit_matches_the_gaussian_version():
     """With 500 respondents or more, the two models' means differ by far less than these errors."""
     weights = np.arange(30) % 3
-    posterior = Sampling(2, 1000, 200).fit(DATA, 0, weights)["posterior"]
+    posterior = fit(DATA, Chains(2, 1000, 200), 0, weights)["posterior"]
     exact = GAUSSIAN.mean_shares(weights)
     smooth = conditional_shares(posterior, GAUSSIAN.states)
     for draws, expected in [

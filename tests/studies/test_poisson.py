@@ -4,7 +4,7 @@ from quick_study import run_quick
 from scipy.special import digamma
 
 import bayes_ij as bij
-from bayes_ij.studies.poisson.model import Counts
+from bayes_ij.studies.poisson import Counts
 
 
 def test_quick(cli, tmp_path):

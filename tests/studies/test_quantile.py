@@ -5,7 +5,7 @@ from quick_study import run_quick
 from statsmodels.datasets import engel
 
 from bayes_ij.models import template
-from bayes_ij.studies.quantile.tasks import true_coefficients
+from bayes_ij.studies.quantile import true_coefficients
 
 
 def test_quick(cli, tmp_path):

@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 
 from bayes_ij.models import template
 from bayes_ij.studies.harness.fits import Chains, Problem, fit_once
-from bayes_ij.studies.singular.model import FORMULA, Grouped
+from bayes_ij.studies.singular import FORMULA, Grouped
 
 
 def test_quick(cli, tmp_path):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError
 from bayes_ij.models.records import Run, Sampler, Settings
 from bayes_ij.refit.codec import digest
@@ -42,7 +43,7 @@ class Program:
     def compile(self) -> Sampler:
         return _CmdStanSampler(self) if self.backend == "cmdstanpy" else _StanliSampler(self)
 
-    def data_with(self, weights: NDArray[np.float64]) -> dict[str, Any]:
+    def data_with(self, weights: Floats) -> dict[str, Any]:
         # Whole weights go as integers, which suit a declaration of either type.
         whole = np.array_equal(weights, np.round(weights)) and weights.max() < 2**31
         data = {name: _without_booleans(value) for name, value in self.data.items()}
@@ -86,7 +87,7 @@ def cmdstan_is_installed() -> bool:
     return (home / "src" / "cmdstan" / "main.cpp").is_file()
 
 
-def _statistics(columns: Mapping[str, NDArray[np.float64]]) -> dict[str, NDArray[Any]]:
+def _statistics(columns: Mapping[str, Floats]) -> dict[str, NDArray[Any]]:
     stats = {name: columns[column] for column, name in _STATISTICS.items()}
     return stats | {"diverging": stats["diverging"] > 0}
 
@@ -103,18 +104,22 @@ def _translated(code: str) -> str:
         raise InputError(f"The Stan program does not compile:\n{error}") from error
 
 
+def stanli_model(program: Any, weights: Floats) -> Any:
+    translated = _translated(program.code)
+    import stanli
+
+    return stanli.Model(mir=translated, data=program.data_with(weights))
+
+
 class _StanliSampler:
     def __init__(self, program: Program) -> None:
+        # Here, where only one thread compiles at a time.
+        _translated(program.code)
         self.program = program
-        self.translated = _translated(program.code)
 
-    def __call__(
-        self, weights: NDArray[np.float64], seed: int, settings: Settings, cores: int
-    ) -> Run:
-        import stanli
-
+    def __call__(self, weights: Floats, seed: int, settings: Settings, cores: int) -> Run:
         try:
-            fit = stanli.Model(mir=self.translated, data=self.program.data_with(weights)).sample(
+            fit = stanli_model(self.program, weights).sample(
                 chains=int(settings.chains),
                 samples=int(settings.draws),
                 warmup=int(settings.warmup),
@@ -162,9 +167,7 @@ class _CmdStanSampler:
         self.program = program
         self.model = cmdstanpy.CmdStanModel(exe_file=executable)
 
-    def __call__(
-        self, weights: NDArray[np.float64], seed: int, settings: Settings, cores: int
-    ) -> Run:
+    def __call__(self, weights: Floats, seed: int, settings: Settings, cores: int) -> Run:
         import cmdstanpy
 
         with tempfile.TemporaryDirectory() as folder, cmdstanpy.disable_logging():

@@ -79,7 +79,7 @@ def _size(short: bool, n_repeats: int) -> str:
     if not short:
         return f"{both}, at {AUTHORS_CHAINS.n_draws:,} draws"
     fixed, random = (draws for draws, _ in _SHORT.values())
-    shared = f"; models that repeat another ({n_repeats}) share its refits" * bool(n_repeats)
+    shared = f"; models that repeat another ({n_repeats}) share its refits" if n_repeats else ""
     return (
         f"{both}. A refit is one warm-started chain of {fixed} draws, or {random} with random "
         f"effects, where the paper has {AUTHORS_CHAINS.n_draws:,}{shared}"

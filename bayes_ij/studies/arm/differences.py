@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_ij.refit.statistics import z_and_delta
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import agreement, reference_line
 from bayes_ij.report.looks import look
@@ -20,15 +19,11 @@ if TYPE_CHECKING:
 _CRITICAL = float(ndtri(0.95))
 _MEDIAN_UNITS = 240
 _HALF_NORMAL = ndtri(np.linspace(0.5025, 0.9975, 100))
-ESTIMATORS = ("posterior", "ij", "debiased", "robust")
 
 
 def _with_differences(entries: pd.DataFrame) -> pd.DataFrame:
     """The entries that a bootstrap covers, with their Z and Delta."""
-    table = entries.dropna(subset="bootstrap").copy()
-    for name in ESTIMATORS:
-        columns = (name, f"{name}_mcse", "bootstrap", "bootstrap_mcse")
-        table[f"z_{name}"], table[f"delta_{name}"] = z_and_delta(*table[list(columns)].to_numpy().T)
+    table = fits.with_differences(entries.dropna(subset="bootstrap"))
     return table.assign(
         units=np.where(table["n_units"] > _MEDIAN_UNITS, "N > 240", "N <= 240"),
         parameters=np.where(
@@ -63,9 +58,10 @@ def section(references: Mapping[str, pd.DataFrame]) -> list[str | pd.DataFrame]:
 
 def new_groups_section(sizes: Mapping[str, pd.DataFrame]) -> list[str | pd.DataFrame]:
     """`sizes` holds the entries of runs of growing length."""
-    if not (runs := _differences(sizes)):
+    runs = _differences(sizes)
+    if not runs:
         return []
-    table = [*runs.values()][-1]
+    table = list(runs.values())[-1]
     return [
         "## Under new groups",
         "In the paper's bootstrap a group that is drawn twice keeps one effect. Here each copy "
@@ -83,8 +79,8 @@ def new_groups_section(sizes: Mapping[str, pd.DataFrame]) -> list[str | pd.DataF
 
 def _summary(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     groups = [table[key] for key in keys]
-    deltas = table[[f"delta_{name}" for name in ESTIMATORS]].abs().groupby(groups)
-    rejected = table[[f"z_{name}" for name in ESTIMATORS]].abs().gt(_CRITICAL).groupby(groups)
+    deltas = table[[f"delta_{name}" for name in fits.ONE_FIT]].abs().groupby(groups)
+    rejected = table[[f"z_{name}" for name in fits.ONE_FIT]].abs().gt(_CRITICAL).groupby(groups)
     shares = rejected.mean().rename(columns=lambda name: name.replace("z_", "rejected_"))
     error = table["bootstrap_mcse"] / (table["bootstrap"].abs() + table["bootstrap_mcse"])
     chance = error.groupby(groups).agg(lambda own: np.median(np.outer(own, _HALF_NORMAL)))
@@ -95,7 +91,8 @@ def _summary(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 def figures(entries: pd.DataFrame, references: Mapping[str, pd.DataFrame]) -> dict[str, "Figure"]:
     """The histograms are against whichever bootstrap covers the most entries."""
     drawn = {"ratios": _ratios_figure(entries)}
-    if differences := _differences(references):
+    differences = _differences(references)
+    if differences:
         whose = max(differences, key=lambda name: len(differences[name]))
         for measure, reach in {"z": 8.0, "delta": 1.5}.items():
             drawn[measure] = _histograms(differences[whose], measure, reach, whose)
@@ -107,7 +104,7 @@ def _ratios_figure(entries: pd.DataFrame) -> "Figure":
     kinds = diagonal.groupby("kind")
     figure, panels = new_figure(1, len(kinds), panel=(4, 4.5))
     for ax, (kind, table) in zip(panels, kinds, strict=True):
-        rows = fits.by_estimator(table, ESTIMATORS[1:])
+        rows = fits.by_estimator(table, fits.ONE_FIT[1:])
         agreement(ax, rows[rows["value"] > 0], "posterior", "value", log=True)
         ax.set(
             title=str(kind).capitalize(), xlabel="N x posterior variance", ylabel="N x IJ variance"
@@ -123,7 +120,7 @@ def _histograms(table: pd.DataFrame, measure: str, reach: float, whose: str) -> 
     cells = [(units, parameters) for units in rows for parameters in columns]
     for ax, (units, parameters) in zip(panels, cells, strict=True):
         cell = table[(table["units"] == units) & (table["parameters"] == parameters)]
-        for name, dash in zip(ESTIMATORS, ("-", "-", "--", ":"), strict=True):
+        for name, dash in zip(fits.ONE_FIT, ("-", "-", "--", ":"), strict=True):
             counts = np.histogram(cell[f"{measure}_{name}"].clip(-reach, reach), edges)[0]
             style: dict[str, Any] = (
                 {"fill": True, "alpha": 0.3} if name == "posterior" else {"linewidth": 1.4}

@@ -1,18 +1,17 @@
 """The study's sizes, its run and its report."""
 
-import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bayes_ij import compare, ij
 from bayes_ij.errors import counted
 from bayes_ij.refit.results import BootstrapResult
 from bayes_ij.studies.arm import bootstraps, differences, published, short_chains
 from bayes_ij.studies.arm.models import Model, published_name, textbook_models
-from bayes_ij.studies.harness.fits import Chains, Problem
+from bayes_ij.studies.harness.fits import Chains, fit_once
 from bayes_ij.studies.harness.study import Report, Study
 
 _CHAINS = Chains()
@@ -28,11 +27,11 @@ def run(study: Study) -> Report:
     models = textbook_models(study.models)
     folder = study.data(*(model.file for model in models.values()))
     theirs = published.find(study, folder)
-    cases = {name: (model.problem(folder, _CHAINS), model.group) for name, model in models.items()}
-    done = study.map("fits", _fit_and_analyse, cases)
+    cases = {name: model.problem(folder, _CHAINS) for name, model in models.items()}
+    done = study.map("fits", fit_once, cases)
     refits = bootstraps.run(study, models, folder)
     overview = _overview(models, done)
-    results = _stacked(done, "papers", _estimates(refits.papers))
+    results = _stacked(done, refits.papers)
     entries = results.join(overview["kind"], on="model")
     body: list[str | pd.DataFrame] = [
         "Linear and logistic regressions under rstanarm's default priors. results.csv has every "
@@ -55,7 +54,7 @@ def run(study: Study) -> Report:
     refitted = {"The paper's": entries}
     if any(model.group for model in models.values()):
         sizes = _under_new_groups(study, models, folder, done, refits.new_groups)
-        tables["new_groups"] = [*sizes.values()][-1]
+        tables["new_groups"] = list(sizes.values())[-1]
         refitted["New groups"] = tables["new_groups"].join(overview["kind"], on="model")
         body += differences.new_groups_section(sizes)
     body += bootstraps.section(refits, refitted)
@@ -69,27 +68,6 @@ def run(study: Study) -> Report:
     )
 
 
-def _fit_and_analyse(case: tuple[Problem, str | None], seed: int) -> dict[str, Any]:
-    """One fit, with its IJ for the paper's units and, given a factor, under new groups."""
-    problem, group = case
-    start = time.process_time()
-    trace = problem.sample(seed)
-    sampled = time.process_time()
-
-    def analysed(**units: Any) -> dict[str, Any]:
-        result = ij(trace, quantities=problem.template.quantities, seed=seed, **units)
-        covariances = compare(result).reset_index()
-        return {"covariances": covariances, "summary": result.summary(), "n_units": result.n_units}
-
-    return {
-        "papers": analysed(cluster=problem.cluster),
-        "ij_seconds": time.process_time() - sampled,
-        "new_groups": None if group is None else analysed(groups=group),
-        "sampling_seconds": sampled - start,
-        "divergences": int(trace["sample_stats"]["diverging"].sum()),
-    }
-
-
 def _under_new_groups(
     study: Study,
     models: Mapping[str, Model],
@@ -101,33 +79,22 @@ def _under_new_groups(
     longer = Chains(draws=bootstraps.LONGER * _CHAINS.draws)
     runs = [(_CHAINS, bootstraps.N_REFITS, done)]
     if refits:
-        cases = {
-            name: (models[name].problem(folder, longer), models[name].group) for name in refits
-        }
-        fits = study.map("long fits", _fit_and_analyse, cases)
+        cases = {name: models[name].problem(folder, longer) for name in refits}
+        fits = study.map("long fits", fit_once, cases)
         runs.append((longer, bootstraps.LONGER * bootstraps.N_REFITS, fits))
-    return {
-        f"{chains.n_draws:,} draws, {count} refits": _stacked(
-            fits, "new_groups", _estimates(refits, count)
-        )
-        for chains, count, fits in runs
-    }
-
-
-def _estimates(
-    refits: Mapping[str, BootstrapResult], count: int | None = None
-) -> dict[str, pd.DataFrame]:
-    return {name: result.estimates.iloc[:count] for name, result in refits.items()}
+    sizes = {}
+    for chains, count, fits in runs:
+        analyses = {name: fit["new_groups"] for name, fit in fits.items() if "new_groups" in fit}
+        sizes[f"{chains.n_draws:,} draws, {count} refits"] = _stacked(analyses, refits, count)
+    return sizes
 
 
 def _stacked(
-    done: Mapping[str, Any], question: str, refits: Mapping[str, pd.DataFrame]
+    analyses: Mapping[str, Any], refits: Mapping[str, BootstrapResult], count: int | None = None
 ) -> pd.DataFrame:
-    tables = [
-        _in_their_layout(name, fit[question], refits.get(name))
-        for name, fit in done.items()
-        if fit[question] is not None
-    ]
+    """The covariances of every model, beside those of its first `count` refits."""
+    estimates = {name: result.estimates.iloc[:count] for name, result in refits.items()}
+    tables = [_in_their_layout(name, own, estimates.get(name)) for name, own in analyses.items()]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -150,25 +117,24 @@ def _second_fits(study: Study, models: Mapping[str, Model], folder: Path) -> pd.
     if not models:
         return None
     problems = {
-        (name, number): (model.problem(folder, bootstraps.AUTHORS_CHAINS), None)
+        (name, number): replace(model.problem(folder, bootstraps.AUTHORS_CHAINS), groups=None)
         for name, model in models.items()
         for number in range(_N_SECOND_FITS)
     }
-    done = study.map("second fits", _fit_and_analyse, problems)
-    return pd.concat(_in_their_layout(name, fit["papers"]) for (name, _), fit in done.items())
+    done = study.map("second fits", fit_once, problems)
+    return pd.concat(_in_their_layout(name, fit) for (name, _), fit in done.items())
 
 
 def _overview(models: Mapping[str, Model], done: Mapping[str, Any]) -> pd.DataFrame:
-    summary = {name: fit["papers"]["summary"] for name, fit in done.items()}
     rows = {
         name: {
             "kind": models[name].kind,
             "formula": models[name].formula,
-            "n_units": fit["papers"]["n_units"],
+            "n_units": fit["n_units"],
             "divergences": fit["divergences"],
-            "least_ess": summary[name]["ess_bulk"].min(),
-            "greatest_r_hat": summary[name]["r_hat"].max(),
-            "flags": ",".join(sorted(set(",".join(summary[name]["flags"]).split(",")) - {""})),
+            "least_ess": fit["summary"]["ess_bulk"].min(),
+            "greatest_r_hat": fit["summary"]["r_hat"].max(),
+            "flags": ",".join(sorted(set(",".join(fit["summary"]["flags"]).split(",")) - {""})),
             "sampling_seconds": fit["sampling_seconds"],
             "ij_seconds": fit["ij_seconds"],
         }

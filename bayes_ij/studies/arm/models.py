@@ -39,7 +39,7 @@ class Model:
         if "arsenic" in self.formula or "dist100" in self.formula:
             data |= _wells_columns(data)
         regression = template("glmm", formula=self.formula, family=self.family)
-        return Problem(regression, data, chains, self.cluster)
+        return Problem(regression, data, chains, self.cluster, self.group)
 
 
 def textbook_models(ids: Sequence[str] | None = None) -> dict[str, Model]:
@@ -83,6 +83,7 @@ def _wells_columns(data: dict[str, Any]) -> dict[str, Any]:
 def published_name(quantity: str) -> str:
     """A quantity of the glmm template as rstanarm spells it."""
     quantity = re.sub(r"\bIntercept\b", "(Intercept)", quantity).replace(" / ", "/")
-    if coefficient := re.fullmatch(r"beta\[(.*)\]", quantity):
+    coefficient = re.fullmatch(r"beta\[(.*)\]", quantity)
+    if coefficient:
         return coefficient[1]
     return re.sub(r"log_variance\[(.*?):(.*)\]", r"log_Sigma[\1:\2,\2]", quantity)

@@ -74,7 +74,8 @@ def _read_csv(path: Path) -> pd.DataFrame:
         table = pd.read_csv(path, usecols=_KEY + _NUMBERS, dtype=dict.fromkeys(_NUMBERS, float))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot compare with {path}: {error}. {fix}") from error
-    if (repeated := table.duplicated(_KEY)).any():
+    repeated = table.duplicated(_KEY)
+    if repeated.any():
         raise InputError(f"{path} repeats rows of {listing(set(table['model'][repeated]))}. {fix}")
     return table.set_index(_KEY)
 

@@ -5,19 +5,18 @@ chain err almost independently, so their covariance over the resamples is free o
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.design import Ints
+from bayes_ij.models.backends.stan import stanli_model
 from bayes_ij.models.records import sampler_seed
 from bayes_ij.models.refits import DIVERGED, Refit
 from bayes_ij.posterior.quantities import quantity_draws
 from bayes_ij.refit.codec import digest
 from bayes_ij.studies.harness.fits import Problem
-from bayes_ij.support.extras import require
 
 # Stan leaves the metric alone in a warm-up this short, and tunes only the step size.
 WARMUP = 50
@@ -26,23 +25,11 @@ _PARAMETERS = ("beta_raw", "sigma_raw", "tau", "fraction", "partial", "effect_ra
 _HALF_GAP = "half gap of "
 
 
-@cache
-def _translated(code: str) -> str:
-    return str(require("stanli", "stan", "A short refit").stan_to_mir(code))
-
-
-def _model(program: Any, weights: Floats) -> Any:
-    mir = _translated(program.code)
-    import stanli
-
-    return stanli.Model(mir=mir, data=program.data_with(weights))
-
-
 def adaptation(problem: Problem, seed: int) -> dict[str, Any]:
     """The sampler's state after a long warm-up on all the data, as arguments of `sample`."""
     refit = problem.template.refit(problem.data, backend="stanli")
     whole = refit.reweighted(np.ones(refit.n_units))
-    model = _model(whole.source, whole.weights)
+    model = stanli_model(whole.source, whole.weights)
     fit = model.sample(chains=1, warmup=_ADAPTATION_WARMUP, samples=1, seed=seed, refresh=0)
     last: dict[str, Any] = {name: [] for name in _PARAMETERS}
     last |= {name: fit.draws(name)[0, 0] for name in _PARAMETERS if name in fit.variables}
@@ -77,7 +64,7 @@ class ShortRefit:
 
     def __call__(self, weights: Any, seed: int) -> pd.Series:
         task = self.refit.reweighted(weights)
-        fit = _model(task.source, task.weights).sample(
+        fit = stanli_model(task.source, task.weights).sample(
             chains=1,
             warmup=WARMUP,
             samples=self.draws,
@@ -92,7 +79,7 @@ class ShortRefit:
         found = pd.Series(
             np.append(draws.mean, (first - second) / 2), draws.names.append(_HALF_GAP + draws.names)
         )
-        found.attrs["warnings"] = (DIVERGED,) * bool(fit["divergent__"].any())
+        found.attrs["warnings"] = (DIVERGED,) if fit["divergent__"].any() else ()
         return found
 
     def _start(self, program: Any, rows: Ints) -> dict[str, Any]:

@@ -8,21 +8,20 @@ import pandas as pd
 from bayes_ij.models.templates.election_data import prepare
 from bayes_ij.models.templates.election_files import FILES, read_folder
 from bayes_ij.studies.election import tasks
-from bayes_ij.studies.election.figures import comparison_figure, polls_figure
 from bayes_ij.studies.election.findings import NATION, Findings
-from bayes_ij.studies.election.tasks import Sampling
-from bayes_ij.studies.election.text import body
+from bayes_ij.studies.election.report import body, comparison_figure, polls_figure
+from bayes_ij.studies.harness.fits import Chains
 from bayes_ij.studies.harness.study import Report, Study
 
-_PAPER = Sampling(chains=4, draws=750, warmup=200)
+_PAPER = Chains(chains=4, draws=750, warmup=200)
 
 
 @dataclass(frozen=True)
 class Size:
-    fit: Sampling = _PAPER
+    fit: Chains = _PAPER
     # A power of two, since fits are pooled in twos, fours and so on.
     n_fits: int = 16
-    refit: Sampling = _PAPER
+    refit: Chains = _PAPER
     n_refits: int = 100
     gaussian_batches: int = 4
     resamples_in_batch: int = 2500
@@ -30,8 +29,8 @@ class Size:
 
 def run(study: Study) -> Report:
     size = study.pick(
-        quick=Size(Sampling(1, 200, 100), 2, Sampling(1, 50, 60), 4, 1, 200),
-        default=Size(refit=Sampling(1, 500, 150), n_refits=200),
+        quick=Size(Chains(1, 200, 100), 2, Chains(1, 50, 60), 4, 1, 200),
+        default=Size(refit=Chains(1, 500, 150), n_refits=200),
         full=Size(),
     )
     folder = study.data(*(f"election/{name}" for name in FILES))

@@ -13,6 +13,7 @@ from bayes_ij.core.monte_carlo import root_error
 from bayes_ij.core.variance import Term
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.studies.election.gaussian import GaussianElection
+from bayes_ij.studies.harness.averages import ratio_with_error
 
 NATION = "nation"
 # The shares of the paper's Figure 8.
@@ -87,9 +88,7 @@ class Findings:
     def ratio(self, above: str, below: str) -> pd.DataFrame:
         """Of two variances whose Monte Carlo errors are taken to be independent."""
         top, bottom = self.variances[above], self.variances[below]
-        value = top["value"] / bottom["value"]
-        error = np.hypot(top["mcse"], value * bottom["mcse"]) / bottom["value"].abs()
-        return self._estimate(value, error)
+        return self._estimate(*ratio_with_error(top.value, top.mcse, bottom.value, bottom.mcse))
 
     @cached_property
     def growth(self) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,24 +14,15 @@ from bayes_ij.core.design import Floats
 from bayes_ij.models import template
 from bayes_ij.models.templates import election_prior as prior
 from bayes_ij.refit.loop import seed_for
-from bayes_ij.refit.resampling import resample_weights
+from bayes_ij.refit.weights import resample_weights
 from bayes_ij.studies.election.gaussian import GaussianElection
+from bayes_ij.studies.harness.fits import Chains, divergences
 
 Data = Mapping[str, Any]
 
 
-@dataclass(frozen=True)
-class Sampling:
-    chains: int
-    draws: int
-    warmup: int
-
-    @property
-    def n_draws(self) -> int:
-        return self.chains * self.draws
-
-    def fit(self, data: Data, seed: int, weights: Any = None) -> xr.DataTree:
-        return template("election").fit(data, weights=weights, seed=seed, **vars(self))
+def fit(data: Data, chains: Chains, seed: int, weights: Any = None) -> xr.DataTree:
+    return template("election").fit(data, weights=weights, seed=seed, **vars(chains))
 
 
 def conditional_shares(posterior: Any, states: prior.States) -> Floats:
@@ -81,11 +71,11 @@ def growth(shares: Floats, log_lik: Floats, chains: int) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def repeated_fits(case: tuple[Data, Sampling, int], seed: int) -> dict[str, Any]:
+def repeated_fits(case: tuple[Data, Chains, int], seed: int) -> dict[str, Any]:
     """Independent fits of all the polls, taken one by one and pooled."""
     data, sampling, n_fits = case
     start = time.process_time()
-    traces = [sampling.fit(data, seed_for(seed, number)) for number in range(n_fits)]
+    traces = [fit(data, sampling, seed_for(seed, number)) for number in range(n_fits)]
     seconds = (time.process_time() - start) / n_fits
 
     def pooled(group: str) -> xr.Dataset:
@@ -108,28 +98,28 @@ def repeated_fits(case: tuple[Data, Sampling, int], seed: int) -> dict[str, Any]
         "first": summary.reset_index(drop=True),
         "daily": np.quantile(daily, [0.025, 0.5, 0.975], axis=(0, 1)),
         "log_lik_variance": float(log_lik.var(axis=(0, 1)).sum()),
-        "divergences": int(pooled("sample_stats")["diverging"].sum()),
+        "divergences": sum(map(divergences, traces)),
         "seconds": seconds,
     }
 
 
-def refit(case: tuple[Data, Sampling], seed: int) -> dict[str, Any]:
+def refit(case: tuple[Data, Chains], seed: int) -> dict[str, Any]:
     """One bootstrap refit, and the Gaussian version's exact answer for the same resample."""
     from arviz_stats.base import array_stats
 
     data, sampling = case
     weights = resample_weights(data["N"], seed)
-    trace = sampling.fit(data, seed, weights)
+    trace = fit(data, sampling, seed, weights)
     shares = conditional_shares(trace["posterior"], prior.States.of(data))
     return {
         "mean": shares.mean(axis=(0, 1)),
         "national_mcse": float(array_stats.mcse(shares[..., 0], method="mean")),
         "gaussian": GaussianElection.of(data).mean_shares(weights),
-        "divergences": int(trace["sample_stats"]["diverging"].sum()),
+        "divergences": divergences(trace),
     }
 
 
-def gaussian_growth(case: tuple[Data, Sampling, int], seed: int) -> pd.DataFrame:
+def gaussian_growth(case: tuple[Data, Chains, int], seed: int) -> pd.DataFrame:
     """`growth` for independent draws from the Gaussian version."""
     data, sampling, n_fits = case
     model, rng = GaussianElection.of(data), np.random.default_rng(seed)

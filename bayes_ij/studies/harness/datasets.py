@@ -54,12 +54,14 @@ def data_folder(needed: Collection[DataFile], folder: Path | None = None) -> Pat
     if not given:
         return _download(needed)
     folder = Path(given).expanduser()
-    if missing := [file for file in needed if not (folder / file.name).is_file()]:
+    missing = [file for file in needed if not (folder / file.name).is_file()]
+    if missing:
         raise InputError(
             f"The data folder {folder} lacks {counted(len(missing), 'file')} that the study needs. "
             f"{_placing(missing, folder)}\nOr give neither --data nor BAYES_IJ_DATA, to download."
         )
-    if changed := [file for file in needed if not _is_intact(file, folder)]:
+    changed = [file for file in needed if not _is_intact(file, folder)]
+    if changed:
         raise InputError(
             f"In {folder}, the checksum of {listing([file.name for file in changed])} is not that "
             "of the published data, so the study would not reproduce the paper. A file may be cut "

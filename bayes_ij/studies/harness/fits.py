@@ -3,12 +3,13 @@
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
-from bayes_ij import compare, ij
+from bayes_ij import IJResult, compare, ij
 from bayes_ij.core.monte_carlo import root, root_error
 from bayes_ij.models.base import Template
 from bayes_ij.refit.results import BootstrapResult
@@ -40,6 +41,7 @@ class Problem:
     data: Any
     chains: Chains
     cluster: str | None = None
+    groups: str | None = None
 
     def sample(self, seed: int) -> xr.DataTree:
         return self.template.fit(self.data, cluster=self.cluster, seed=seed, **vars(self.chains))
@@ -49,25 +51,37 @@ class Problem:
         return study.bootstrap(stage, fit, fit.n_units, n_refits)
 
 
+def divergences(trace: xr.DataTree) -> int:
+    return int(trace["sample_stats"]["diverging"].sum())
+
+
 def fit_once(problem: Problem, seed: int) -> dict[str, Any]:
-    """One fit and its IJ. `covariances` has a row for each pair of quantities."""
+    """One fit and its IJ. `covariances` has a row for each pair of quantities.
+
+    If the problem names `groups`, `new_groups` holds the same analysis under new groups.
+    """
     start = time.process_time()
     trace = problem.sample(seed)
     sampled = time.process_time()
-    result = ij(trace, quantities=problem.template.quantities, cluster=problem.cluster, seed=seed)
-    covariances = compare(result).reset_index()
-    finished = time.process_time()
+    analyse = partial(ij, trace, quantities=problem.template.quantities, seed=seed)
+    found = _analysis(analyse(cluster=problem.cluster))
+    found["sampling_seconds"] = sampled - start
+    found["ij_seconds"] = time.process_time() - sampled
+    found["divergences"] = divergences(trace)
+    if problem.groups is not None:
+        found["new_groups"] = _analysis(analyse(groups=problem.groups))
+    return found
+
+
+def _analysis(result: IJResult) -> dict[str, Any]:
     influence = result.influence.to_pandas()
     squares = (influence - influence.mean()) ** 2
     return {
-        "sampling_seconds": sampled - start,
-        "ij_seconds": finished - sampled,
-        "covariances": covariances,
+        "covariances": compare(result).reset_index(),
         "summary": result.summary(),
         "n_units": result.n_units,
         # How far each IJ variance, a mean of squares over units, would move with other data.
         "sampling_error": squares.sem() / result.n_units,
-        "divergences": int(trace["sample_stats"]["diverging"].sum()),
     }
 
 
@@ -75,14 +89,12 @@ def with_bootstrap(covariances: pd.DataFrame, bootstrap: BootstrapResult) -> pd.
     return covariances.join(compare(bootstrap), on=["row", "column"])
 
 
-def with_differences(table: pd.DataFrame, reference: str = "bootstrap") -> pd.DataFrame:
-    """Adds `z_<estimator>` and `delta_<estimator>`, against the column `reference`."""
+def with_differences(table: pd.DataFrame) -> pd.DataFrame:
+    """Adds `z_<estimator>` and `delta_<estimator>`, against the bootstrap."""
     added = {}
     for name in ONE_FIT:
-        columns = (name, f"{name}_mcse", reference, f"{reference}_mcse")
-        added[f"z_{name}"], added[f"delta_{name}"] = z_and_delta(
-            *(table[column].to_numpy() for column in columns)
-        )
+        columns = table[[name, f"{name}_mcse", "bootstrap", "bootstrap_mcse"]]
+        added[f"z_{name}"], added[f"delta_{name}"] = z_and_delta(*columns.to_numpy().T)
     return table.assign(**added)
 
 

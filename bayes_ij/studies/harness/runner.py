@@ -18,6 +18,7 @@ from bayes_ij.support.files import write_text
 from bayes_ij.support.threads import thread_count
 
 _TAKES_MODELS = "arm"
+_CAUTION = " A quick run shows that the study works, and is too small to draw conclusions from."
 
 
 def reproduce(
@@ -70,13 +71,18 @@ def _write(report: Report, study: Study, out: Path) -> list[Path]:
 
 def _markdown(report: Report, study: Study) -> str:
     command = ["bayes-ij reproduce", study.name, "--out DIR"]
-    command += [f"--{study.size}"] * (study.size != "default")
-    command += [f"--models {','.join(study.models)}"] if study.models else []
-    command += [f"--seed {study.seed}"] * (study.seed != 0)
-    caution = " A quick run shows that the study works, and is too small to draw conclusions from."
+    if study.size != "default":
+        command.append(f"--{study.size}")
+    if study.models:
+        command.append(f"--models {','.join(study.models)}")
+    if study.seed:
+        command.append(f"--seed {study.seed}")
+    size = f"**Size: {study.size}.** {report.size}"
+    if study.size == "quick":
+        size += _CAUTION
     parts = [
         f"# {report.title}",
-        f"**Size: {study.size}.** {report.size}{caution * (study.size == 'quick')}",
+        size,
         f"`{' '.join(command)}` (bayes-ij {__version__}) took {_duration(study.cpu_seconds)} of "
         "CPU time.",
         *map(_block, report.body),

@@ -14,14 +14,14 @@ from bayes_ij import __version__
 from bayes_ij.errors import IJWarning, InputError, counted
 from bayes_ij.refit.checkpoint import Checkpoint
 from bayes_ij.refit.codec import digest
+from bayes_ij.refit.estimates import FitFunction
 from bayes_ij.refit.loop import Outcome, run_tasks, seed_for
+from bayes_ij.refit.resampling import bootstrap
+from bayes_ij.refit.results import BootstrapResult, cpu_seconds
 from bayes_ij.studies.harness.datasets import data_files, data_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from bayes_ij.refit.estimates import FitFunction
-    from bayes_ij.refit.results import BootstrapResult
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -101,12 +101,9 @@ class Study:
         return {key: done[name] for key, name in names.items()}
 
     def bootstrap(
-        self, stage: str, fit: "FitFunction", n_units: int, n_resamples: int
-    ) -> "BootstrapResult":
+        self, stage: str, fit: FitFunction, n_units: int, n_resamples: int
+    ) -> BootstrapResult:
         """`bij.bootstrap` with this run's seed, workers and checkpoints."""
-        from bayes_ij.refit.resampling import bootstrap
-        from bayes_ij.refit.results import cpu_seconds
-
         self.note(f"{stage}: {counted(n_resamples, 'refit')}")
         path = self._checkpoint_path(stage)
         result = bootstrap(fit, n_units, n_resamples, self.seed_for(stage), self.executor, path)

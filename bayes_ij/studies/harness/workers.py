@@ -40,6 +40,7 @@ def _start_worker() -> None:
 
 def _end_with_parent() -> None:
     """A pool's workers would otherwise outlive a parent that was killed."""
-    if (parent := multiprocessing.parent_process()) is not None:
+    parent = multiprocessing.parent_process()
+    if parent is not None:
         parent.join()
         os._exit(1)

@@ -1,20 +1,22 @@
-"""The study's sizes, its run and its report."""
+"""Bayesian quantile regression (Yang, Luo and Ji, A.4), where the posterior sd is arbitrary."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
+from scipy.special import ndtri
 
+from bayes_ij import ij
 from bayes_ij.core.intervals import t_interval
 from bayes_ij.errors import counted
-from bayes_ij.models import template
+from bayes_ij.models.templates.quantile import Quantile
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands, plain_log_ticks
 from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.averages import means_with_errors
 from bayes_ij.studies.harness.study import Report, Study
-from bayes_ij.studies.quantile.tasks import N_UNITS, SCALES, fit_one_data_set
 from bayes_ij.support.extras import require
 
 if TYPE_CHECKING:
@@ -26,6 +28,10 @@ _ENGEL_CREDIT = (
     "Engel's (1857) food expenditure and income of 235 Belgian households, from Koenker and "
     "Bassett (1982), as distributed with statsmodels (public domain)."
 )
+# The asymmetric Laplace likelihood's sigma, by its name in tables.
+SCALES = {"0.1": 0.1, "1": 1.0, "10": 10.0, "estimated": None}
+N_UNITS = 200
+_ERRORS = {"sd": "posterior", "ij_se": "ij", "ij_se_debiased": "debiased", "robust_se": "robust"}
 
 
 @dataclass(frozen=True)
@@ -111,7 +117,7 @@ def _engel(study: Study, size: Size) -> tuple[pd.DataFrame, list[str]]:
     study.credits.append(_ENGEL_CREDIT)
     problems = {
         (scale, tau): fits.Problem(
-            template("quantile", formula=_ENGEL, tau=tau, sigma=sigma), data, size.engel_chains
+            Quantile(formula=_ENGEL, tau=tau, sigma=sigma), data, size.engel_chains
         )
         for scale, sigma in SCALES.items()
         for tau in size.taus
@@ -134,10 +140,8 @@ def _figure(slope: pd.DataFrame) -> "Figure":
     above, below = panels[: len(SCALES)], panels[len(SCALES) :]
     for scale, top, bottom in zip(SCALES, above, below, strict=True):
         cell = slope[slope["scale"] == scale]
-        errors, coverage = (
-            cell.rename(columns=lambda name, prefix=prefix: name.removeprefix(prefix))
-            for prefix in ("se_", "coverage_")
-        )
+        errors = cell.rename(columns=lambda name: name.removeprefix("se_"))
+        coverage = cell.rename(columns=lambda name: name.removeprefix("coverage_"))
         rows = fits.by_estimator(errors, [*fits.ONE_FIT, "truth"])
         lines_with_bands(top, rows, "tau", "value", "mcse", log_size=False)
         rows = fits.by_estimator(coverage, fits.ONE_FIT)
@@ -149,3 +153,32 @@ def _figure(slope: pd.DataFrame) -> "Figure":
     below[0].set_ylabel("Coverage")
     add_legend(figure, columns=len(fits.ONE_FIT) + 1)
     return figure
+
+
+def true_coefficients(tau: float) -> list[float]:
+    """Of y = 2 + 2x + (1 + 0.3x) e, apart from the 0.04% of x for which 1 + 0.3x is negative."""
+    return [2 + ndtri(tau), 2 + 0.3 * ndtri(tau)]
+
+
+def fit_one_data_set(case: tuple[Sequence[float], fits.Chains], seed: int) -> pd.DataFrame:
+    """A row for each tau, scale and coefficient."""
+    taus, chains = case
+    data = Quantile().simulate(N_UNITS, seed=seed)
+    tables = []
+    for tau in taus:
+        for scale, sigma in SCALES.items():
+            trace = fits.Problem(Quantile(tau=tau, sigma=sigma), data, chains).sample(seed)
+            summary = ij(trace, "beta").summary()
+            tables.append(
+                summary[["mean", *_ERRORS, "robust_df", "ess_bulk"]]
+                .rename(columns=_ERRORS)
+                .reset_index(drop=True)
+                .assign(
+                    coefficient=["intercept", "slope"],
+                    tau=tau,
+                    scale=scale,
+                    true_value=true_coefficients(tau),
+                    divergences=fits.divergences(trace),
+                )
+            )
+    return pd.concat(tables, ignore_index=True)

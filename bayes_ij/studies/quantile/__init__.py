@@ -1,1 +1,0 @@
-"""Bayesian quantile regression (Yang, Luo and Ji, A.4), where the posterior sd is arbitrary."""
