@@ -106,7 +106,8 @@ def inverse(
     slopes = balanced @ directions.T
     if slope_along is not None:
         for weak in np.flatnonzero(strengths < _WEAK * strengths[0]):
-            if (found := slope_along(columns * directions[weak])) is not None:
+            found = slope_along(columns * directions[weak])
+            if found is not None:
                 slopes[:, weak] = rows * found
         _refuse_ties(slopes @ directions, names, accuracy)
     return columns[:, None] * (directions.T @ np.linalg.inv(slopes)) * rows
@@ -120,7 +121,8 @@ def dependent_columns(balanced: Floats, names: pd.Index, accuracy: float) -> pd.
 
 
 def _refuse_ties(balanced: Floats, names: pd.Index, accuracy: float) -> None:
-    if len(tied := dependent_columns(balanced, names, accuracy)):
+    tied = dependent_columns(balanced, names, accuracy)
+    if len(tied):
         raise _singular(
             f"the data cannot tell apart {listing(tied)}, as with collinear predictors or a "
             "variance estimated as zero. Drop one of them, or centre predictors far from zero"

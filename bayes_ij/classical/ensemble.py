@@ -235,19 +235,19 @@ class EnsembleResult(Result):
 
     def _reading(self) -> list[str]:
         doubts = []
-        if (noisy := self._noisy()).any():
+        noisy = self._noisy()
+        if noisy.any():
             needed = self._members_needed()[noisy]
             negative = int((self._variances["debiased"] < 0).sum())
+            lost = f"For {negative:,} it leaves a negative variance and no standard error. "
             doubts.append(
                 f"mc_noise: with {self.n_members:,} members, Monte Carlo error is over "
                 f"{_TOLERATED_NOISE:.0%} of the standard error for {noisy.sum():,} of "
                 f"{counted(len(noisy), 'prediction')}: {listing(self._labels[noisy])}. "
-                + (f"For {negative:,} it leaves a negative variance and no standard error. "
-                   if negative else "")
-                + f"Grow at least {np.sort(needed)[len(needed) // 2]:,} members (trees) to resolve "
-                "half of them; see members_needed. The uncorrected ij_se is inflated by the "
-                'noise, and summary(method="ij") gives intervals from it.'
-            )  # fmt: skip
+                f"{lost if negative else ''}Grow at least {np.sort(needed)[len(needed) // 2]:,} "
+                "members (trees) to resolve half of them; see members_needed. The uncorrected "
+                'ij_se is inflated by the noise, and summary(method="ij") gives intervals from it.'
+            )
         if self._constant.any():
             doubts.append(
                 f"constant: all members agree on {listing(self._labels[self._constant])}. The "

@@ -115,7 +115,8 @@ def from_scores(score: Any, params: Any, jacobian: Any) -> Equations:
 
 
 def check_parameter_order(labels: pd.Index, what: str, names: pd.Index) -> None:
-    if is_reordered(given := labels.map(str), names):
+    given = labels.map(str)
+    if is_reordered(given, names):
         raise InputError(
             f"{what} are {listing(given)}, but params has the order {listing(names)}, so values "
             "would go to the wrong parameters. Put both in one order."

@@ -141,7 +141,8 @@ def fdp_regression(
     def draw_block(task: tuple[int, np.random.SeedSequence]) -> Floats:
         size, rng = task[0], np.random.default_rng(task[1])
         totals = _weighted_totals(seen, unit_of, shapes, size, rng)
-        if unseen is not None and (atoms := unseen.draw(size, rng)) is not None:
+        atoms = None if unseen is None else unseen.draw(size, rng)
+        if atoms is not None:
             new_X, new_y, weights, draw_of = atoms
             rows = fit.rows(new_X, new_y) * np.sqrt(weights)[:, None]
             for groups, sums in _cross_products(rows, draw_of):
@@ -219,7 +220,8 @@ def _least_squares(X: Floats, y: Floats, names: pd.Index) -> _LeastSquares:
     triangle = np.asarray(np.linalg.qr(np.column_stack([X, y]), mode="r"))
     factor = triangle[:-1, :-1]
     lengths = np.linalg.norm(factor, axis=0)
-    if len(tied := dependent_columns(factor / np.where(lengths, lengths, 1), names, _COLLINEAR)):
+    tied = dependent_columns(factor / np.where(lengths, lengths, 1), names, _COLLINEAR)
+    if len(tied):
         raise InputError(
             f"These columns of X are collinear or zero, so their coefficients are not defined: "
             f"{listing(tied)}. Drop one of them, such as one level of a set of dummies."
@@ -267,10 +269,9 @@ def _cross_products(rows: Floats, group: Ints) -> Iterator[tuple[Ints, Floats]]:
         part, ids = rows[start : start + tile], group[start : start + tile]
         products = np.einsum("np,nq->npq", part[:, :-1], part).reshape(len(part), -1)
         firsts = np.flatnonzero(np.diff(ids, prepend=-1))
-        yield (
-            ids[firsts],
-            products if len(firsts) == len(ids) else np.add.reduceat(products, firsts),
-        )
+        if len(firsts) < len(ids):
+            products = np.add.reduceat(products, firsts)
+        yield ids[firsts], products
 
 
 def _weighted_totals(

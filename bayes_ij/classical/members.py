@@ -51,7 +51,8 @@ def from_arrays(predictions: Any, counts: Any) -> Members:
         )
     if isinstance(predictions, pd.Series | pd.DataFrame):
         check_same_rows(counts, "counts", predictions.index)
-    if wrong := [member for member, row in enumerate(table) if not _are_counts(row)]:
+    wrong = [member for member, row in enumerate(table) if not _are_counts(row)]
+    if wrong:
         raise InputError(
             "counts says how often each member drew each unit, in whole numbers from 0 up; those "
             f"of these members do not: {listing(wrong)}."

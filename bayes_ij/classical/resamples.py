@@ -122,7 +122,8 @@ class Resamples:
         return scale * raw - (self.inflation * diagonal)[:, None] * centred
 
     def _jackknife(self, centred: Floats) -> Floats:
-        if never := np.count_nonzero(self.means == 0):
+        never = np.count_nonzero(self.means == 0)
+        if never:
             raise InputError(
                 f"The method 'jackknife' averages the members that drew each unit, and no member "
                 f"drew {never:,} of them. Add members, or use 'debiased'."
@@ -149,7 +150,8 @@ class Resamples:
     def _after_bootstrap(self, centred: Floats) -> Floats:
         tiles = self._tiles(self.n_members)
         left_out = np.concatenate([(self.counts[:, tile] == 0).sum(axis=0) for tile in tiles])
-        if always := np.count_nonzero(left_out == 0):
+        always = np.count_nonzero(left_out == 0)
+        if always:
             raise InputError(
                 f"The method 'jab' averages the members that left each unit out, and all drew "
                 f"{always:,} of them. Add members, or use 'debiased'."

@@ -20,9 +20,8 @@ from bayes_ij.models.backends import choose_backend, compiled
 from bayes_ij.models.backends.pymc import WEIGHTS, NutpieSampler, import_pymc
 from bayes_ij.models.backends.stan import Program, stan_directory, without_generated_quantities
 from bayes_ij.models.columns import Columns, check_order, checked_weights, read_data
-from bayes_ij.models.new_groups import NewGroups, nested_levels, one_group
 from bayes_ij.models.records import Compilable, Draws, Prepared, Sampler, Settings, sampler_seed
-from bayes_ij.models.refits import Refit, Reweighted, Selection
+from bayes_ij.models.refits import NewGroups, Refit, Reweighted, nested_levels, one_group
 from bayes_ij.models.tree import build_tree, check_storable, dataset
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.refit.codec import digest
@@ -216,7 +215,8 @@ class Template(ABC):
         return Refit(
             source,
             partial(self._posterior, prepared),
-            Selection(var_names, quantities),
+            var_names,
+            quantities,
             _settings(prepared, chains, draws, warmup, target_accept),
             base_weights,
             cluster=labels if name is None else prepared.constant[name],

@@ -25,6 +25,7 @@ _MAX_CROSSINGS = 10
 
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _CATEGORICAL = re.compile(rf"(?:factor|C)\(\s*({_NAME})\s*\)")
+_OPERATOR = re.compile(r"(?:\^|\*\*)\s*[1-4](?![\d.])|[01](?![\d.])|[-+*/:()\s]")
 _PLACEHOLDER = re.compile(r"v(\d+)(?:\[(?:T\.)?(\d+)\])?")
 
 
@@ -115,7 +116,8 @@ def parse_formula(text: str) -> Formula:
         # A group term may be followed by a subtraction, as in (1 | g) - 1.
         head, *removed = (piece.strip() for piece in _split(part, "-"))
         enclosed = head.startswith("(") and _closing(head, 0) == len(head)
-        if enclosed and len(pieces := _split(head[1:-1], "|")) > 1:
+        pieces = _split(head[1:-1], "|") if enclosed else []
+        if len(pieces) > 1:
             groups.extend(_group_terms(pieces, text))
             fixed.extend(f"- {piece}" for piece in removed)
         else:
@@ -142,7 +144,8 @@ def _numbers(text: str, columns: Columns) -> Floats:
 
 def _factor(text: str, columns: Columns) -> tuple[np.ndarray, pd.Index | None]:
     """Numbers, or codes with their labels."""
-    if declared := _CATEGORICAL.fullmatch(text):
+    declared = _CATEGORICAL.fullmatch(text)
+    if declared:
         return columns.levels(declared[1].strip("`"))
     if re.fullmatch(_NAME, text) and columns.holds_categories(text.strip("`")):
         return columns.levels(text.strip("`"))
@@ -166,7 +169,8 @@ def _terms(text: str, formula: str) -> Terms:
     factors: list[str] = []
     skeleton, at = "", 0
     while at < len(text):
-        if name := re.compile(_NAME).match(text, at):
+        name, operator = re.compile(_NAME).match(text, at), _OPERATOR.match(text, at)
+        if name:
             call = re.compile(r"\s*\(").match(text, name.end())
             end = _closing(text, call.end() - 1) if call else name.end()
             factor = text[at:end]
@@ -174,13 +178,12 @@ def _terms(text: str, formula: str) -> Terms:
             if factor not in factors:
                 factors.append(factor)
             skeleton, at = f"{skeleton} v{factors.index(factor)} ", end
-        elif plain := re.compile(r"(?:\^|\*\*)\s*[1-4](?![\d.])|[01](?![\d.])|[-+*/:()\s]").match(
-            text, at
-        ):
-            skeleton, at = skeleton + plain[0], plain.end()
+        elif operator:
+            skeleton, at = skeleton + operator[0], operator.end()
         else:
             raise _refusal(formula, f"{text[at]!r} is not allowed there")
-    if powered := re.search(r"v(\d+)\s*(?:\^|\*\*)\s*(\d)", skeleton):
+    powered = re.search(r"v(\d+)\s*(?:\^|\*\*)\s*(\d)", skeleton)
+    if powered:
         power = f"{factors[int(powered[1])]}^{powered[2]}"
         raise _refusal(
             formula, f"{power} would cross a term with itself, and a power is I({power})"

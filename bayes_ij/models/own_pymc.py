@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_ij.bridges.pymc.checks import refuse_minibatches
@@ -15,9 +14,9 @@ from bayes_ij.bridges.pymc.graphs import plain, pointwise, without_c_compiler
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.models.backends.pymc import NutpieSampler, import_pymc
 from bayes_ij.models.pymc_units import Columns, units_of
-from bayes_ij.models.records import Draws, Sampler, Settings
-from bayes_ij.models.refits import Refit, Selection
-from bayes_ij.models.tree import dataset, unnamed_dims
+from bayes_ij.models.records import Sampler, Settings
+from bayes_ij.models.refits import Refit
+from bayes_ij.models.tree import own_posterior
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.refit.codec import digest
 
@@ -103,8 +102,9 @@ def refit_pymc(
     coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
     return Refit(
         _PickledModel(cloudpickle.dumps((copy, weights.name))),
-        partial(_posterior, dict(model.named_vars_to_dims), coords),
-        Selection(var_names, quantities),
+        partial(own_posterior, dict(model.named_vars_to_dims), coords),
+        var_names,
+        quantities,
         settings,
         weights.get_value(),
         cluster=cluster,
@@ -186,14 +186,3 @@ def _graph_digest(model: Any) -> str:
     observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     outputs = [*model.basic_RVs, *observations, *model.potentials, *model.deterministics]
     return digest([described(variable) for variable in ancestors(outputs)])
-
-
-def _posterior(
-    named: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any], draws: Draws, seed: int
-) -> xr.Dataset:
-    dims = {}
-    for name, values in draws.items():
-        unnamed = unnamed_dims(name, values.ndim - 2)
-        given = named.get(name) or unnamed
-        dims[name] = tuple(own or other for own, other in zip(given, unnamed, strict=True))
-    return dataset(draws, dims, coords)

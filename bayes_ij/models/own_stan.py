@@ -15,8 +15,8 @@ from bayes_ij.models.backends import STAN_BACKENDS, choose_backend
 from bayes_ij.models.backends.stan import Program
 from bayes_ij.models.columns import Columns, check_order, read_stan_json
 from bayes_ij.models.records import Draws, Settings
-from bayes_ij.models.refits import Refit, Selection
-from bayes_ij.models.tree import dataset, unnamed_dims
+from bayes_ij.models.refits import Refit
+from bayes_ij.models.tree import own_posterior
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.refit.codec import digest
 from bayes_ij.support.files import PathLike
@@ -101,7 +101,8 @@ def refit_stan(
     return Refit(
         program,
         _posterior,
-        Selection(var_names, quantities),
+        var_names,
+        quantities,
         Settings(chains, draws, warmup, target_accept),
         base_weights,
         cluster=cluster,
@@ -116,7 +117,7 @@ def _is_array(value: Any) -> bool:
 
 def _posterior(draws: Draws, seed: int) -> xr.Dataset:
     kept = {name: values for name, values in draws.items() if name != "log_lik"}
-    return dataset(kept, {name: unnamed_dims(name, kept[name].ndim - 2) for name in kept}, {})
+    return own_posterior({}, {}, kept, seed)
 
 
 def _source(path: Path, folder: Path, depth: int = 0) -> str:

@@ -1,6 +1,6 @@
 """The `fit(weights, seed)` that templates, PyMC models and Stan programs share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_ij.core.design import Floats, Ints, make_design
+from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.models.backends import compiled
 from bayes_ij.models.columns import checked_weights
 from bayes_ij.models.records import Compilable, Draws, Settings, sampler_seed
@@ -27,18 +28,6 @@ UNMIXED = (
     f"The chains disagree (R-hat above {_MAX_R_HAT}), so the estimates are unreliable. Take more "
     "warmup and draws."
 )
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Which posterior means a refit returns, as `ij` selects them."""
-
-    var_names: Any
-    quantities: Quantities | None
-
-    @property
-    def holds_functions(self) -> bool:
-        return isinstance(self.quantities, Mapping) and any(map(callable, self.quantities.values()))
 
 
 @dataclass(frozen=True)
@@ -63,7 +52,8 @@ class Refit:
         self,
         source: Compilable,
         posterior: Callable[[Draws, int], xr.Dataset],
-        selection: Selection,
+        var_names: Any,
+        quantities: Quantities | None,
         settings: Settings,
         base_weights: Floats,
         *,
@@ -78,13 +68,14 @@ class Refit:
         self.n_units: int = len(design.labels)
         self.unit_of_row: Ints | None = design.unit_of
         # No digest sees into a function. Without a fingerprint, a checkpoint is checked by refits.
-        self.fingerprint: str | None = (
-            None
-            if selection.holds_functions
-            else digest([model_digest, selection, settings, base_weights, design.unit_of])
-        )
+        self.fingerprint: str | None = None
+        if not (isinstance(quantities, Mapping) and any(map(callable, quantities.values()))):
+            self.fingerprint = digest(
+                [model_digest, [var_names, quantities], settings, base_weights, design.unit_of]
+            )
         self._source, self._key = source, cache_key or model_digest
-        self._posterior, self._selection, self._settings = posterior, selection, settings
+        self._posterior, self._settings = posterior, settings
+        self._var_names, self._quantities = var_names, quantities
         self._base_weights, self._check, self._new_groups = base_weights, check, new_groups
 
     def __repr__(self) -> str:
@@ -96,15 +87,14 @@ class Refit:
         sampler = task.source.compile() if self._new_groups else compiled(task.source, self._key)
         # One core each: the executor spreads the refits.
         run = sampler(task.weights, sampler_seed(seed), self._settings, 1)
-        draws = quantity_draws(
-            task.posterior(run.draws, seed),
-            var_names=self._selection.var_names,
-            quantities=self._selection.quantities,
-        )
-        unmixed = np.any(ess_and_r_hat(draws)[1] > _MAX_R_HAT)
+        posterior = task.posterior(run.draws, seed)
+        draws = quantity_draws(posterior, var_names=self._var_names, quantities=self._quantities)
+        doubts = [DIVERGED] if run.divergences else []
+        if np.any(ess_and_r_hat(draws)[1] > _MAX_R_HAT):
+            doubts.append(UNMIXED)
         means = pd.Series(draws.mean, index=draws.names)
         # A warning raised in a worker would be lost, so doubts travel with the estimates.
-        means.attrs["warnings"] = (DIVERGED,) * (run.divergences > 0) + (UNMIXED,) * bool(unmixed)
+        means.attrs["warnings"] = tuple(doubts)
         return means
 
     def reweighted(self, weights: ArrayLike) -> Reweighted:
@@ -118,3 +108,63 @@ class Refit:
         if self._new_groups is not None:
             return self._new_groups(resampled)
         return Reweighted(self._source, combined, self._posterior, np.arange(len(combined)))
+
+
+def one_group(groups: Any, factors: Collection[str], template: str) -> str:
+    """The grouping factor whose levels are resampled."""
+    names = [groups] if isinstance(groups, str) else groups
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError("groups takes the name of one of the model's grouping columns.")
+    if not factors:
+        raise InputError(
+            f"This {template} model has no group effects that a refit can draw anew. Leave groups "
+            "out; cluster= resamples whole clusters."
+        )
+    if list(names) == ["all"] and "all" not in factors:
+        names = list(factors)
+    if len(names) != 1:
+        raise InputError(
+            f"A refit resamples the levels of one factor, so give groups one of {listing(factors)}."
+            " Factors nested in it are renewed with it. Check crossed factors one at a time."
+        )
+    if names[0] not in factors:
+        raise unknown_name("grouping factor", names[0], factors)
+    return str(names[0])
+
+
+def nested_levels(group: str, labels: Mapping[str, Any]) -> dict[str, Ints]:
+    """Each row's level, for `group` and every factor whose levels each lie within one of its."""
+    codes = {name: _codes(values) for name, values in labels.items()}
+    return {
+        name: own
+        for name, own in codes.items()
+        if np.unique([own, codes[group]], axis=1).shape[1] == own.max() + 1
+    }
+
+
+def _codes(labels: Any) -> Ints:
+    return np.asarray(make_design(len(labels), labels).unit_of)
+
+
+@dataclass(frozen=True)
+class NewGroups:
+    """Turns how often each row's group was drawn into that many copies, each with its effects."""
+
+    levels: Mapping[str, Ints]
+    base_weights: Floats
+    # From the rows to take, their new levels and their weights.
+    rebuild: Callable[[Ints, Mapping[str, Ints], Floats], Reweighted]
+
+    def __call__(self, copies: Floats) -> Reweighted:
+        if (copies != np.round(copies)).any():
+            raise InputError(
+                "Under new groups a weight counts copies of a group, so it must be a whole number."
+            )
+        counts = copies.astype(np.intp)
+        rows = np.repeat(np.arange(len(counts)), counts)
+        copy = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        renewed = {
+            name: np.unique(own[rows] * counts.max() + copy, return_inverse=True)[1]
+            for name, own in self.levels.items()
+        }
+        return self.rebuild(rows, renewed, self.base_weights[rows])

@@ -44,7 +44,8 @@ def template(name: str, **options: Any) -> Template:
         raise unknown_name("template", name, CLASSES)
     kind = getattr(import_module(f"bayes_ij.models.templates.{name}"), CLASSES[name])
     known = [field.name for field in fields(kind)]
-    if foreign := [option for option in options if option not in known]:
+    foreign = [option for option in options if option not in known]
+    if foreign:
         takes = f"Its options are {listing(known)}." if known else "It takes no options."
         raise InputError(f"The template {name} has no option {listing(foreign)}. {takes}")
     return kind(**options)

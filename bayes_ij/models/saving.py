@@ -67,8 +67,9 @@ def _units(trace: xr.DataTree, cluster: str | None) -> tuple[Options, list[str]]
             f"The call below asks about new levels of {cluster}. For new data from the same "
             "levels, leave out --groups."
         ]
-    return [] if cluster is None else [("--cluster", cluster)], [
+    remarks = [
         f"The call below keeps the levels of {group} fixed. To ask about new ones, use: "
         f"{shlex.join(['--groups', group])}"
         for group in factors
     ]
+    return [] if cluster is None else [("--cluster", cluster)], remarks

@@ -1,6 +1,6 @@
 """A sampler's draws as a labelled DataTree, in ArviZ's groups."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,15 @@ def dataset(
     )
 
 
-def unnamed_dims(name: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{name}_dim_{axis}" for axis in range(count))
+def own_posterior(
+    named: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any], draws: Draws, seed: int
+) -> xr.Dataset:
+    """All the draws of a user's model. Dimensions that it does not name get ArviZ's names."""
+    dims = {}
+    for name, values in draws.items():
+        given = named.get(name) or [None] * (values.ndim - 2)
+        dims[name] = tuple(own or f"{name}_dim_{axis}" for axis, own in enumerate(given))
+    return dataset(draws, dims, coords)
 
 
 def _labels(values: Any) -> NDArray[Any]:
@@ -44,7 +51,8 @@ def check_storable(prepared: Prepared, weights: Floats, settings: Settings) -> N
         "Take fewer draws, or merge identical rows and give their counts as weights.",
     )
     taken = {prepared.unit_dim, *(["weights"] if (weights != 1).any() else [])}
-    if clashes := [name for name in prepared.constant if name in taken or "/" in name]:
+    clashes = [name for name in prepared.constant if name in taken or "/" in name]
+    if clashes:
         raise InputError(
             f"A fit cannot store a column named {listing(clashes)}: the name is taken, or holds a "
             "slash. Rename the column."

@@ -44,10 +44,12 @@ class RefitResult(Result):
         failure += f" ({listing(reasons)})" if reasons else ""
         if len(self._kept) < 2:
             raise InputError(f"{failure}, so there is no spread to measure. Make fit accept zeros.")
-        found = [
-            f"{failure}. The errors come from the rest, and are too small if it was the extreme "
-            "data that failed."
-        ] * bool(self.n_failed)
+        found = []
+        if self.n_failed:
+            found.append(
+                f"{failure}. The errors come from the rest, and are too small if it was the "
+                "extreme data that failed."
+            )
         if not np.ptp(self._kept, axis=0).any():
             found.append(
                 "Every refit gave the same estimates, so all errors are zero. Check that fit uses "

@@ -79,8 +79,8 @@ def digest(value: Any) -> str:
 
 
 def _described(value: Any) -> Any:
-    if isinstance(fingerprint := getattr(value, "fingerprint", None), str):
-        return fingerprint
+    if isinstance(getattr(value, "fingerprint", None), str):
+        return value.fingerprint
     if isinstance(value, partial):
         return _described([value.func, value.args, value.keywords])
     if dataclasses.is_dataclass(value) and not isinstance(value, type):

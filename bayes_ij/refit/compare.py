@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError, listing, warn
-from bayes_ij.refit.matching import matched_names
+from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.refit.statistics import z_and_delta
 from bayes_ij.results.base import Result, estimates_of, own_estimate
 from bayes_ij.support.limits import check_limit
@@ -84,7 +84,7 @@ def compare(result: Result, *others: Result) -> pd.DataFrame:
         for item, suffix, at in zip(results, _suffixes(results), positions, strict=True)
     ]
     table: dict[str, Floats] = {}
-    for entry in (entry for group in entries for entry in group):
+    for entry in chain.from_iterable(entries):
         table |= {entry.name: entry.value, f"{entry.name}_mcse": entry.mcse}
     table |= _differences(entries, diagonal=rows == columns)
     index = pd.MultiIndex.from_arrays([shared[rows], shared[columns]], names=["row", "column"])
@@ -136,7 +136,7 @@ def _suffixes(results: Sequence[Result]) -> list[str]:
     suffixes = []
     for own in map(own_estimate, results):
         seen[own.estimator] += 1
-        suffixes.append(f"_{n}" if (n := seen[own.estimator]) > 1 else "")
+        suffixes.append(f"_{seen[own.estimator]}" if seen[own.estimator] > 1 else "")
     return suffixes
 
 
@@ -157,16 +157,13 @@ def _differences(entries: Sequence[list[_Entries]], diagonal: Any) -> dict[str, 
     is_reference = [entry.basis in ("resamples", "deletions") for entry in own]
     if all(is_reference) or not any(is_reference):
         is_reference = [position > 0 for position in range(len(entries))]
-    judged = [
-        entry
-        for group, reference in zip(entries, is_reference, strict=True)
-        for entry in group * (not reference)
-    ]
+    judged: list[_Entries] = []
+    for group, skipped in zip(entries, is_reference, strict=True):
+        if not skipped:
+            judged += group
     linear = next((entry for entry in judged if entry.basis == "derivative"), None)
     table = {}
-    for reference, is_ref in zip(own, is_reference, strict=True):
-        if not is_ref:
-            continue
+    for reference in compress(own, is_reference):
         for entry in judged:
             pair = f"{entry.name}_vs_{reference.name}"
             table[f"z_{pair}"], table[f"delta_{pair}"] = z_and_delta(
@@ -176,3 +173,18 @@ def _differences(entries: Sequence[list[_Entries]], diagonal: Any) -> dict[str, 
             variance = np.where(diagonal & (linear.value > 0), linear.value, np.nan)
             table[f"{reference.name}_ratio"] = reference.value / variance
     return table
+
+
+def matched_names(results: Sequence[Result]) -> list[pd.Index]:
+    """Each result's names. One that has none takes those of the first that has, by position."""
+    records = list(map(own_estimate, results))
+    unnamed = [own.unnamed or isinstance(own.names, pd.RangeIndex) for own in records]
+    model = records[unnamed.index(False) if False in unnamed else 0].names
+    for own, lacks_names in zip(records, unnamed, strict=True):
+        if lacks_names and len(own.names) != len(model):
+            raise InputError(
+                f"The {own.estimator} result has {counted(len(own.names), 'unnamed estimate')}, "
+                f"which cannot be matched by position to these {len(model):,}: {listing(model)}. "
+                "Name the estimates, as a dict or a Series, or select the same quantities."
+            )
+    return [model if lacks else own.names for own, lacks in zip(records, unnamed, strict=True)]

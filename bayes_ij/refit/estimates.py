@@ -42,7 +42,8 @@ def named_estimates(returned: Any) -> pd.Series:
     if estimates.index.has_duplicates:
         repeated = estimates.index[estimates.index.duplicated()].unique()
         raise InputError(f"fit returned these names twice: {listing(repeated)}. Rename them.")
-    if (wrong := ~np.isfinite(estimates)).any():
+    wrong = ~np.isfinite(estimates)
+    if wrong.any():
         raise InputError(f"These estimates are not finite: {listing(estimates.index[wrong])}.")
     return estimates
 

@@ -210,15 +210,15 @@ def _refitter(
         )
     n_units, seed = whole_number("n_units", n_units, 2), whole_number("seed", seed, 0)
     check_limit("n_units", n_units, MAX_OBSERVATIONS, "Resample clusters.")
-    if (expected := getattr(fit, "n_units", n_units)) != n_units:
+    expected = getattr(fit, "n_units", n_units)
+    if expected != n_units:
         raise InputError(f"n_units is {n_units:,}, but fit has {expected:,}. Pass fit.n_units.")
     refitter = Refitter(fit, n_units, seed, as_executor(executor))
     refitter.strata = checked_strata(strata, n_units, fit)
     if checkpoint is not None:
         fingerprint = getattr(fit, "fingerprint", None)
-        mark = None if fingerprint is None else digest(str(fingerprint))
         run: dict[str, Any] = {"method": method, "n_units": n_units, "seed": seed}
-        run["fingerprint"] = mark
+        run["fingerprint"] = None if fingerprint is None else digest(str(fingerprint))
         if refitter.strata is not None:
             run["strata"] = digest(refitter.strata.of_unit.tolist())
         refitter.checkpoint = Checkpoint(checkpoint, run)

@@ -10,9 +10,10 @@ from bayes_ij.core.design import Floats
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
+from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.refit import statistics
 from bayes_ij.refit.base import RefitResult
-from bayes_ij.refit.matching import matched_names
+from bayes_ij.refit.compare import matched_names
 from bayes_ij.refit.weights import Strata
 from bayes_ij.results.base import Result
 
@@ -100,12 +101,14 @@ class JackknifeResult(RefitResult):
 
     def _doubts(self) -> list[str]:
         noisy = (self._noise**2).sum(axis=0) > _TOLERABLE_NOISE * self._variance
+        if not noisy.any():
+            return []
         return [
             f"The fit's own Monte Carlo noise makes up over {_TOLERABLE_NOISE:.0%} of the "
             f"jackknife variance of {listing(self._names[noisy])}, because the jackknife "
             "multiplies it by the number of units. Read jackknife_se_debiased, take more draws in "
             "each fit, or use the bootstrap, which does not magnify noise."
-        ] * bool(noisy.any())
+        ]
 
 
 class BootstrapResult(RefitResult):
@@ -196,8 +199,6 @@ class BootstrapResult(RefitResult):
         return statistics.acceleration(-_finished(JackknifeResult(left_out.mean(), left_out)))
 
     def _borrow(self, source: Result) -> Floats:
-        from bayes_ij.posterior.result import IJResult, analysis_of
-
         if isinstance(source, JackknifeResult):
             if source._strata is not None:  # noqa: SLF001
                 raise InputError("influence has strata, and the bootstrap none. Leave them out.")
@@ -216,7 +217,8 @@ class BootstrapResult(RefitResult):
                 f"resampled {self.n_units:,}. Use the same data and clusters for both."
             )
         mine, theirs = matched_names([self, source])
-        if missing := list(self._names[~mine.isin(theirs)]):
+        missing = list(self._names[~mine.isin(theirs)])
+        if missing:
             raise InputError(f"influence lacks these quantities: {listing(missing)}. Add them.")
         return acceleration[theirs.get_indexer(mine)]
 

@@ -79,8 +79,7 @@ def z_and_delta(
 
     Z = (V - V_ref) / sqrt(mcse^2 + mcse_ref^2)        Delta = (V - V_ref) / (|V_ref| + mcse_ref)
     """
-    z, delta = (
-        (value - reference) / np.where(divisor > 0, divisor, np.nan)
-        for divisor in (np.hypot(value_mcse, reference_mcse), np.abs(reference) + reference_mcse)
-    )
+    z_scale, delta_scale = np.hypot(value_mcse, reference_mcse), np.abs(reference) + reference_mcse
+    z = (value - reference) / np.where(z_scale > 0, z_scale, np.nan)
+    delta = (value - reference) / np.where(delta_scale > 0, delta_scale, np.nan)
     return z, delta

@@ -13,7 +13,7 @@ from bayes_ij.posterior.presentation import folded_effects, is_upper_bound, shar
 from bayes_ij.posterior.reading import has_flag, verdicts
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.posterior.selection import select_names
-from bayes_ij.refit.matching import matched_names
+from bayes_ij.refit.compare import matched_names
 from bayes_ij.report.drawing import ERRORS_DRAWN
 from bayes_ij.results.base import Result, own_estimate
 from bayes_ij.results.estimate import Estimate

@@ -18,7 +18,7 @@ from bayes_ij.posterior.derived.shown_labels import shown_names
 from bayes_ij.posterior.estimates import estimate
 from bayes_ij.posterior.presentation import is_upper_bound, shared_names
 from bayes_ij.posterior.result import IJResult, analysis_of
-from bayes_ij.refit.matching import matched_names
+from bayes_ij.refit.compare import matched_names
 from bayes_ij.report import comparison, estimates, units
 from bayes_ij.report.canvas import (
     add_caption,

@@ -28,10 +28,10 @@ def check_limit(what: str, size: int, limit: int, fix: str) -> None:
 
 def check_memory(what: str, n_bytes: int, fix: str) -> None:
     """Refuse what cannot fit in memory. `what` names the step, as in 'Reading draws.csv'."""
-    if n_bytes > _ALWAYS_FITS and n_bytes > (room := usable_memory()):
+    if n_bytes > _ALWAYS_FITS and n_bytes > usable_memory():
         raise InputError(
-            f"{what} needs at least {n_bytes / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB "
-            f"can be used here. {fix}"
+            f"{what} needs at least {n_bytes / 1e9:,.1f} GB of memory, and "
+            f"{usable_memory() / 1e9:,.1f} GB can be used here. {fix}"
         )
 
 
@@ -52,7 +52,8 @@ def usable_memory() -> int:
 
     page = os.sysconf("SC_PAGE_SIZE")
     caps = [page * os.sysconf("SC_PHYS_PAGES"), _first_number("/sys/fs/cgroup/memory.max")]
-    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if cap != resource.RLIM_INFINITY:
         caps.append(max(cap - page * _first_number("/proc/self/statm"), 1))
     return min(filter(None, caps))
 

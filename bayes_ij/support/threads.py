@@ -47,7 +47,8 @@ def single_threaded_blas() -> Iterator[None]:
         yield
     finally:
         with _blas_lock:
-            if (limit := _blas_holders.pop()) is not None:
+            limit = _blas_holders.pop()
+            if limit is not None:
                 limit.restore_original_limits()
 
 

@@ -55,7 +55,8 @@ def _without_booleans(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _without_booleans(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return (tuple if isinstance(value, tuple) else list)(map(_without_booleans, value))
+        items = [_without_booleans(item) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
     if isinstance(value, bool | np.bool_):
         return int(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "bO":

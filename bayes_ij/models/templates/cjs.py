@@ -133,11 +133,9 @@ def _read_text_histories(path: Path) -> pd.DataFrame:
     named = start > 0 and rows[start - 1][0] == ""
     table = _table([row[named:] for row in rows[start:]])
     header = rows[start - 1][named:] if start else []
-    return (
-        table.set_axis(header, axis=1)
-        if len(set(header)) == len(header) == table.shape[1]
-        else table
-    )
+    if len(set(header)) == len(header) == table.shape[1]:
+        return table.set_axis(header, axis=1)
+    return table
 
 
 def _is_history(cells: list[str]) -> bool:
@@ -161,7 +159,8 @@ def _table(data: Any) -> pd.DataFrame:
     rows: list[Any] = list(data) if np.iterable(data) else []
     if not rows or not all(isinstance(row, Sized) for row in rows):
         raise InputError("Give the histories as a matrix: animals by occasions, of 0 and 1.")
-    if ragged := [at + 1 for at, row in enumerate(rows) if len(row) != len(rows[0])]:
+    ragged = [at + 1 for at, row in enumerate(rows) if len(row) != len(rows[0])]
+    if ragged:
         raise InputError(
             f"Row 1 has {len(rows[0])} columns, but these rows have not: {listing(ragged)}. Give "
             "every animal a 0 or 1 for each occasion."
@@ -180,7 +179,8 @@ def _histories(data: Any) -> NDArray[np.int64]:
     for name, values in zip(columns.names, y.T, strict=True):
         fix = "Every column is an occasion: 1 if the animal was seen, and 0 if not."
         columns.refuse(name, ~np.isin(values, (0, 1)), values, "is neither 0 nor 1", fix)
-    if (unseen := np.flatnonzero(~y.any(axis=1))).size:
+    unseen = np.flatnonzero(~y.any(axis=1))
+    if unseen.size:
         raise InputError(
             f"Every column is 0 in {listing([f'row {row + 1}' for row in unseen])}, counting rows "
             "of data from 1. A history starts with a sighting, so remove those animals."

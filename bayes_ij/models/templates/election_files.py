@@ -40,7 +40,8 @@ _ADJUST_FOR_PARTY = ("ABC", "Washington Post", "Ipsos", "Pew", "YouGov", "NBC")
 
 
 def read_folder(folder: Path) -> dict[str, Any]:
-    if missing := [name for name in FILES if not (folder / name).is_file()]:
+    missing = [name for name in FILES if not (folder / name).is_file()]
+    if missing:
         raise InputError(
             f"The folder {folder} lacks {listing(missing)}. The election template reads these "
             "files of the folder data/ in the repository TheEconomist/us-potus-model."
@@ -162,7 +163,8 @@ def _by_state(
     used = among & state.isin(states)
     repeated = used & state.where(used).duplicated()
     refuse_rows("state", repeated, state, "repeats a state", "Keep one row for each state.")
-    if absent := states.difference(state[used]).tolist():
+    absent = states.difference(state[used]).tolist()
+    if absent:
         raise InputError(f"The column 'state' lacks {listing(absent)}. Add a row for each.")
     rows = np.flatnonzero(used)[pd.Index(state[used]).get_indexer(states)]
     return [_numbers(table, name, used)[rows] for name in names]

@@ -12,9 +12,8 @@ from scipy.special import expit
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import unknown_name
 from bayes_ij.models.base import Template
-from bayes_ij.models.columns import Columns
+from bayes_ij.models.columns import Columns, mean_and_sd
 from bayes_ij.models.formula import INTERCEPT, parse_formula
-from bayes_ij.models.priors import mean_and_sd
 from bayes_ij.models.records import Draws, Prepared
 from bayes_ij.models.templates.glmm_groups import Batch, batches_of, group_variables, pymc_effects
 
@@ -194,9 +193,11 @@ def _group_labels(
     """The dimensions of the variables that group terms bring, and their labels."""
     dims: dict[str, tuple[str, ...]] = {}
     coords: dict[str, Any] = {}
-    if terms := [f"{batch.group}:{term}" for batch in batches for term in batch.terms]:
+    terms = [f"{batch.group}:{term}" for batch in batches for term in batch.terms]
+    if terms:
         dims["group_sd"], coords["varying"] = ("varying",), terms
-    if pairs := [f"{b.group}:{x}~{y}" for b in batches for x, y in combinations(b.terms, 2)]:
+    pairs = [f"{b.group}:{x}~{y}" for b in batches for x, y in combinations(b.terms, 2)]
+    if pairs:
         dims["group_corr"], coords["varying_pair"] = ("varying_pair",), pairs
     for batch in batches:
         level, term = f"{batch.group}_level", f"{batch.group}_term"

@@ -54,7 +54,8 @@ def batches_of(groups: Sequence[GroupTerm], columns: Columns, n_rows: int) -> tu
         together = [list(design)] if group.correlated else [[term] for term in design]
         batches += [Batch(name, levels, level_of, tuple(t), design[t].to_numpy()) for t in together]
     counts = Counter(f"{batch.group}:{term}" for batch in batches for term in batch.terms)
-    if repeated := [label for label, count in counts.items() if count > 1]:
+    repeated = [label for label, count in counts.items() if count > 1]
+    if repeated:
         raise InputError(
             f"The formula lets {listing(repeated)} vary twice. A term such as (x | g) includes an "
             "intercept; write (0 + x | g) for one without."

@@ -9,8 +9,7 @@ import pandas as pd
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.models.base import Template
-from bayes_ij.models.columns import Columns
-from bayes_ij.models.priors import mean_and_sd
+from bayes_ij.models.columns import Columns, mean_and_sd
 from bayes_ij.models.records import Prepared
 
 FACTORS = ("group", "scenario")

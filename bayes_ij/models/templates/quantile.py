@@ -10,9 +10,8 @@ from scipy.linalg import qr
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
 from bayes_ij.models.base import Template
-from bayes_ij.models.columns import Columns
+from bayes_ij.models.columns import Columns, mean_and_sd
 from bayes_ij.models.formula import parse_formula
-from bayes_ij.models.priors import mean_and_sd
 from bayes_ij.models.records import Prepared
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_ij.models.templates.election_data import prepare
+from bayes_ij.models.templates.election import prepare
 from bayes_ij.models.templates.election_files import FILES, read_folder
 from bayes_ij.studies.election import tasks
 from bayes_ij.studies.election.findings import NATION, Findings
