@@ -36,6 +36,7 @@ class Method(StrEnum):
     debiased = "debiased"
     jackknife = "jackknife"
     robust = "robust"
+    total = "total"
 
 
 class Combine(StrEnum):
@@ -61,7 +62,10 @@ SaveOption = Annotated[
 ]
 MethodOption = Annotated[
     Method | None,
-    Option(help="The error behind the interval: robust for people, ij for ci_lower and ci_upper."),
+    Option(help="The error behind the interval: total for people, ij for ci_lower and ci_upper."),
+]
+AllErrorsOption = Annotated[
+    bool, Option("--all-errors", help="Also show robust_se, ij_se, the df and the prior's share.")
 ]
 CiProbOption = Annotated[float, Option(metavar="P", help="The interval's probability.")]
 TestOption = Annotated[

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_ij.core.cancellation import Absorbed
 from bayes_ij.core.design import Floats, Ints, as_run
 from bayes_ij.core.kernel import Projection
 from bayes_ij.core.reduction import Partial, Reduction, Second
@@ -30,6 +31,7 @@ class SecondMoments:
     # Each tile's loud units, and their (quantity, unit) v.
     units: list[Ints] = field(default_factory=list)
     v: list[Floats] = field(default_factory=list)
+    absorbed: list[Absorbed] = field(default_factory=list)
     # Over the probes: the sums of c k and of c^2.
     probed: Any = 0.0
 
@@ -83,6 +85,7 @@ class Accumulator:
         self._k_totals[:, :, partial.strata] += second.totals
         sums.units.append(units[second.columns])
         sums.v.append(second.v)
+        sums.absorbed += second.absorbed
         if second.probes is not None:
             c = partial.scores[:, second.columns[second.probes]]
             sums.probed += (c * np.stack([second.k[:, second.probes], c])).sum(axis=2)

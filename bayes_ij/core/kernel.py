@@ -133,6 +133,11 @@ class Projection:
                 squares = np.square(values)
                 np.matmul(factors[:, : len(k)], squares, out=k[:, blocks].transpose(1, 0, 2))
 
+    def centred(self, rows: slice) -> Floats:
+        """(quantity, draw) values up to a factor, for the rows of one `Contributions`."""
+        first, left, _ = self._groups[rows.start // _QUANTITIES_PER_PRODUCT]
+        return left[rows.start - first : rows.stop - first]
+
     def stacked(self, tile: Tile) -> Floats:
         """u for all quantities."""
         u = np.empty((self.n_quantities, len(self.blocks), tile.shape[1]))

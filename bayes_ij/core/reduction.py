@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_ij.core.cancellation import Absorbed, absorbed
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.core.kernel import Contributions, Projection
 from bayes_ij.core.units import Tile
@@ -49,6 +50,7 @@ class Second:
     v: Floats  # (quantity, unit)
     fold_products: Floats  # of v, as (quantity, fold, fold)
     fold_totals: Floats  # of v, as (quantity, fold)
+    absorbed: list[Absorbed]
     # Positions among `columns`, if the tile was screened.
     probes: Ints | None = None
 
@@ -109,7 +111,7 @@ class Reduction:
         with np.errstate(invalid="ignore", over="ignore"):
             for part in self._parts(tile, robust, strata, done.log_lik):
                 if done.second:
-                    self._add_second(done.second, *part)
+                    self._add_second(done.second, tile, *part)
                 self._add(done, *part)
         return done
 
@@ -122,7 +124,7 @@ class Reduction:
         second = self._no_second(loud.columns, strata, loud.probes)
         with np.errstate(invalid="ignore", over="ignore"):
             for part in self._parts(tile, True, strata):
-                self._add_second(second, *part)
+                self._add_second(second, tile, *part)
         return second
 
     def _no_second(self, columns: Ints, strata: Ints, probes: Ints | None = None) -> Second:
@@ -131,7 +133,7 @@ class Reduction:
         sums = (np.zeros((size, n_blocks, n_blocks)), np.zeros((size, n_blocks, len(strata))))
         each = (np.empty((size, len(columns))), np.empty((size, len(columns))))
         folds = (np.zeros((size, n_folds, n_folds)), np.zeros((size, n_folds)))
-        return Second(columns, *sums, *each, *folds, probes)
+        return Second(columns, *sums, *each, *folds, [], probes)
 
     def _parts(
         self, tile: Tile, second: bool, strata: Ints, total: Floats | None = None
@@ -163,11 +165,13 @@ class Reduction:
         _add_squares(done.products[rows], u)
 
     def _add_second(
-        self, second: Second, part: Contributions, run: slice, membership: Floats
+        self, second: Second, tile: Tile, part: Contributions, run: slice, membership: Floats
     ) -> None:
         rows, u, k, v = part.rows, part.u, part.k, part.v
         assert k is not None and v is not None
         second.k[rows, run], second.v[rows, run] = np.ones(k.shape[1]) @ k, v.sum(axis=1)
+        quantities, shares = self.projection.centred(rows), second.v[rows, run]
+        second.absorbed.extend(absorbed(quantities, tile[:, run], shares, rows.start))
         second.totals[rows] += k @ membership
         if self.scale is not None:
             k *= self.scale[run] ** 2

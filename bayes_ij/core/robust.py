@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayes_ij.core.accumulator import Accumulator
-from bayes_ij.core.blocks import Blocks
+from bayes_ij.core.cancellation import hides_noise
 from bayes_ij.core.design import Floats, Ints, sum_by_group
 from bayes_ij.core.monte_carlo import beyond_error, debiased, jackknife_error, leave_one_out, pairs
 from bayes_ij.core.units import Spread
@@ -26,41 +26,9 @@ MAX_QUIET_LEVERAGE = 0.003
 _MAX_INFORMATION_OVER_LEVERAGE = 4
 # Light tails are believed only among so many effective units, and raise the df by so much at most.
 _MIN_UNITS_FOR_KURTOSIS, _MAX_GAIN = 10, 4
-# A direction of the scales with less of the variance than this is a curve, and might absorb q.
-_MIN_VARIANCE_OF_REGRESSOR = 0.1
+# Weights over time that cancel more of a quantity's information than this hide its noise.
+MAX_CANCELLED_OVER_TIME = 0.5
 _VALUES_PER_STEP = 2**17
-
-
-def information_weights(centred: Floats, log_scales: Floats, blocks: Blocks) -> Floats:
-    """(draw, quantity) weights whose product with l_n is v_n = -Cov(q, l_n) / Var(g).
-
-    q = g^2 is first freed of what g and the scale parameters explain, or skew and a unit's effect
-    on a scale would pass for information. Each fold has its own regression, and stays independent.
-    """
-    variance = np.einsum("mp,mp->p", centred, centred) / len(centred)
-    standard = centred / np.sqrt(np.where(variance > 0, variance, 1.0))
-    edges = np.cumsum(blocks.in_folds().sizes)[:-1]
-    for g, scales in zip(np.split(standard, edges), np.split(log_scales, edges), strict=True):
-        size, basis = len(g), _basis(scales)
-        q = g * g
-        for values in (g, q):
-            values -= basis @ (basis.T @ values)
-        squares = np.einsum("mp,mp->p", g, g)
-        usable = squares > _MIN_VARIANCE_OF_REGRESSOR * size
-        g *= np.einsum("mp,mp->p", g, q) / np.where(usable, squares, np.inf)
-        g -= q
-        g *= size / max(size - basis.shape[1] - 1, 1) / len(centred)
-    return standard
-
-
-def _basis(scales: Floats) -> Floats:
-    """Orthonormal columns: a constant, and the scales' clear directions."""
-    size = len(scales)
-    centred = scales - scales.mean(axis=0)
-    centred = centred[:, centred.std(axis=0) > 1e-9]
-    directions, lengths, _ = np.linalg.svd(centred / centred.std(axis=0), full_matrices=False)
-    clear = directions[:, lengths**2 > _MIN_VARIANCE_OF_REGRESSOR * size][:, : size // 10]
-    return np.column_stack([np.full(size, size**-0.5), clear])
 
 
 def _quiet_leverage(sums: Accumulator) -> Floats:
@@ -93,6 +61,15 @@ class Shares:
     # Between the scores of neighbouring units, with its standard error if they are independent.
     neighbour_correlation: Floats
     neighbour_error: Floats
+    # The share of the information whose noise cancels between neighbouring periods.
+    cancelled: Floats
+
+
+def _by_unit(values: Floats, units: Ints, n_units: int) -> Floats:
+    """(unit, quantity), from the (quantity, unit) values of some units."""
+    whole = np.zeros((n_units, len(values)))
+    whole[units] = values.T
+    return whole
 
 
 def _shares(sums: Accumulator, spread: Spread) -> Shares:
@@ -138,6 +115,9 @@ def _shares(sums: Accumulator, spread: Spread) -> Shares:
             (odds * odds) @ copies,
             neighbours,
             neighbour_error,
+            sums.term.diagonal(_by_unit(v - level[:, None], units, len(design.labels)))
+            if sums.term.time
+            else np.zeros(len(w)),
         )
 
     found = spread(of, range(0, sums.scores.shape[1], step))
@@ -154,6 +134,7 @@ class Correction:
     leverage: Floats
     df: Floats
     shares: Shares
+    scores_cancel: NDArray[np.bool_]
 
 
 def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correction:
@@ -166,7 +147,9 @@ def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correctio
     variance = with_and_without(products)
     if term.sign < 0:
         none = np.zeros(variance.shape[1])
-        return Correction(-1, variance, np.ones_like(variance), none, none + np.inf, shares)
+        return Correction(
+            -1, variance, np.ones_like(variance), none, none + np.inf, shares, none > 0
+        )
     squares, cross = sums.unit_products(), sums.cross_products()
     cc, ck = with_and_without(squares), with_and_without(cross)
     # Where noise hides the debiased sums, their ratio means nothing, and the plain ones serve.
@@ -175,18 +158,27 @@ def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correctio
     leverage = -ck / (2 * np.where(cc > 0, cc, np.inf))
     leverage += shares.quiet_leverage
     leverage = np.clip(leverage, shares.centring, MAX_LEVERAGE)
-    df = _effective_df(sums, shares, leverage[0])
-    return Correction(1, variance, (1 - shares.centring) / (1 - leverage), leverage[0], df, shares)
+    vv = _squared_information(sums)
+    df = _effective_df(sums, shares, vv, leverage[0])
+    cancel = hides_noise(sums.second.absorbed, len(df))
+    cancel |= shares.cancelled - np.maximum(shares.vv - vv, 0) > MAX_CANCELLED_OVER_TIME
+    factor = (1 - shares.centring) / (1 - leverage)
+    return Correction(1, variance, factor, leverage[0], df, shares, cancel)
 
 
-def _effective_df(sums: Accumulator, shares: Shares, leverage: Floats) -> Floats:
-    """Satterthwaite's: one over the sum of the squares of the units' expected shares."""
-    term, second, size = sums.term, sums.second, sums.design.n_units
+def _squared_information(sums: Accumulator) -> Floats:
+    """The sum of v_n^2, free of its Monte Carlo bias."""
+    second, size = sums.second, sums.design.n_units
     totals = second.fold_totals
     centred = second.fold_products - totals[:, :, None] * totals[:, None, :] / size
     with np.errstate(invalid="ignore", divide="ignore"):
         spread = debiased(pairs(centred), sums.projection.blocks.in_folds().shares)
-    vv = np.fmax(spread / np.maximum(totals.sum(axis=1), 1) ** 2, 0) + 1 / size
+    return np.asarray(np.fmax(spread / np.maximum(totals.sum(axis=1), 1) ** 2, 0) + 1 / size)
+
+
+def _effective_df(sums: Accumulator, shares: Shares, vv: Floats, leverage: Floats) -> Floats:
+    """Satterthwaite's: one over the sum of the squares of the units' expected shares."""
+    term, size = sums.term, sums.design.n_units
     vw = np.clip(shares.vw, 1 / size, MAX_LEVERAGE)
 
     # Information gives the shares if variances are equal; vw and ww / 3 show where they are not.
@@ -211,6 +203,8 @@ class Robust:
 
     variance: Floats
     variance_mcse: Floats
+    # The variance before the posterior's was put under it as a floor.
+    measured: Floats
     # That of the design, and the smaller one that also allows for Monte Carlo error.
     design_df: Floats
     df: Floats
@@ -218,6 +212,7 @@ class Robust:
     # False where the draws cannot tell the variance from zero, so that it is an upper bound.
     resolved: NDArray[np.bool_]
     high_leverage: NDArray[np.bool_]
+    scores_cancel: NDArray[np.bool_]
 
 
 def robust(
@@ -262,9 +257,11 @@ def robust(
         # The scores cannot show that unit's noise, so the model's own account of it is the floor.
         variance=np.where(high, np.maximum(variance, posterior_variance), variance),
         variance_mcse=error,
+        measured=np.where(sizeable, variance, 0.0),
         design_df=df,
         df=np.maximum(1 / (1 / df + noise), 1),
         leverage=np.minimum(leverage, MAX_LEVERAGE),
         resolved=resolved,
         high_leverage=high & (resolved | (largest_v > HIGH_LEVERAGE)),
+        scores_cancel=np.any([each.scores_cancel for each in positive], axis=0),
     )

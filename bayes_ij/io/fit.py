@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fitted_table import FittedTable
-from bayes_ij.io.stored_fit import Groups
+from bayes_ij.io.stored_fit import LP_NAMES, Groups, stored_lp
+from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.support.threads import threaded_map
 
 if TYPE_CHECKING:
@@ -128,3 +130,15 @@ class Fit:
     line_parameters: tuple[str, ...] | None = None
     # Doubts that arise later, as `observation_values` matches values to the observations.
     matching_doubts: list[str] = field(default_factory=list)
+
+    @cached_property
+    def lp(self) -> NDArray[np.float64] | None:
+        """The sampler's own log density at each kept draw, up to its sign and a constant."""
+        inside = [self.posterior[name] for name in LP_NAMES if name in self.posterior]
+        if inside and inside[0].dims == DRAW_DIMS:
+            kept = np.asarray(inside[0].values[self.kept], dtype=np.float64)
+        elif (stored := stored_lp(self.groups, self.draws)) is not None:
+            kept = stored[self.draws.grid[self.kept]]
+        else:
+            return None
+        return kept if np.isfinite(kept).all() and np.ptp(kept) > 0 else None

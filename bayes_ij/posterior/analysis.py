@@ -1,20 +1,23 @@
 """From an opened fit to everything that a result holds."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from bayes_ij import __version__
 from bayes_ij.core.blocks import make_blocks
-from bayes_ij.core.design import Design, Floats
+from bayes_ij.core.design import Design, Floats, Ints
+from bayes_ij.core.information import Densities, information_weights
 from bayes_ij.core.jackknife.leave_out import Jackknife
 from bayes_ij.core.kernel import Projection
 from bayes_ij.core.passes import LeftOut, NotFiniteError, Passed, run_pass
-from bayes_ij.core.robust import information_weights, robust
+from bayes_ij.core.robust import Robust, robust
 from bayes_ij.core.sensitivity import Sensitivity
+from bayes_ij.core.variance import make_variance
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.io.fit import Fit, LogLik, Tile
 from bayes_ij.io.not_finite import log_lik_not_finite
@@ -26,6 +29,7 @@ from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.posterior.request import Request
 from bayes_ij.posterior.sampling import Sampling, given_options, label_files, sampling
 from bayes_ij.posterior.statistics import statistics
+from bayes_ij.posterior.totals import Totals, totals
 from bayes_ij.support.arguments import whole_number
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import single_threaded_blas, threaded_map
@@ -65,6 +69,8 @@ class Analysis:
     # From `statistics`, with the column `flags`.
     table: pd.DataFrame
     about: About
+    # None for a result that was saved before the total error existed.
+    densities: Densities | None
     # The files that were read, in full, so that saving cannot overwrite one.
     inputs: tuple[str, ...] = ()
 
@@ -82,6 +88,11 @@ class Analysis:
     def has_robust(self) -> bool:
         """False for a result that was saved in format 1."""
         return "robust_variance" in self.table
+
+    @property
+    def has_total(self) -> bool:
+        """False for a result that was saved in format 1 or 2."""
+        return "total_variance" in self.table
 
     def sensitivity(self, method: str) -> Sensitivity:
         return self.left_out.sensitivity if self.left_out and method == "jackknife" else self.ij
@@ -112,10 +123,18 @@ def analyse(fit: Fit, request: Request) -> Analysis:
     # The work is spread over threads of our own, which BLAS's would only get in the way of.
     with single_threaded_blas():
         ess, r_hat = ess_and_r_hat(draws)
-        passed = _reduce(sampled, request, draws, ess, per_observation)
-        corrected = robust(passed.corrections, passed.posterior_variance, passed.ij.variances)
-        table = statistics(draws, ess, r_hat, passed, corrected)
-    evidence = Evidence(table, draws, passed, corrected, sampled, chosen.is_own_effect)
+        scales = reported.log_scales(fit, per_observation)
+        jackknife = None
+        if request.jackknife:
+            parameters = structure.parameter_draws(fit, per_observation)
+            jackknife = Jackknife(_WithProgress(fit.log_lik), sampled.variance.design, parameters)
+        passed, corrected, total = _errors(sampled, draws, ess, scales, request.seed, jackknife)
+        if chosen.is_new_effect.any():
+            _take_same_groups(total, sampled, draws, ess, np.flatnonzero(chosen.is_new_effect))
+        table = statistics(draws, ess, r_hat, passed, corrected, total.columns)
+    evidence = Evidence(
+        table, draws, passed, corrected, sampled, chosen.is_own_effect, total.scores_cancel
+    )
     flags, warnings = raise_flags(evidence, chosen.folded)
     table["flags"] = flags
     about = About(
@@ -131,32 +150,48 @@ def analyse(fit: Fit, request: Request) -> Analysis:
         same_groups=sampled.same_groups,
     )
     inputs = tuple(str(path.resolve()) for path in (*fit.paths, *label_files(fit, request)))
-    return Analysis(draws, passed.ij, passed.left_out, table, about, inputs)
+    return Analysis(draws, passed.ij, passed.left_out, table, about, total.densities, inputs)
 
 
-def _reduce(
+def _take_same_groups(
+    total: Totals, sampled: Sampling, draws: QuantityDraws, ess: Floats, rows: Ints
+) -> None:
+    """Gives the new groups' own effects the total of new observations from the same groups."""
+    fit, design = sampled.fit, sampled.variance.terms[0].design
+    counts = design.copies if design.unit_of is None else design.multiplier
+    same = Sampling(fit, make_variance(fit.log_lik.labels, freq_weights=counts), question="")
+    own = replace(draws, values=draws.values[:, rows], names=draws.names[rows], variables=())
+    found = _errors(same, own, ess[rows], total.densities.log_scales, seed=0)[2]
+    for name, column in total.columns.items():
+        column[rows] = found.columns[name]
+    # A contrast of them has the scores of new groups, which say nothing of its error.
+    total.columns["keeps_sd"][rows] = 1.0
+    total.scores_cancel[rows] = found.scores_cancel
+
+
+def _errors(
     sampled: Sampling,
-    request: Request,
     draws: QuantityDraws,
     ess: Floats,
-    per_observation: list[str],
-) -> Passed:
+    scales: Floats,
+    seed: int,
+    jackknife: Jackknife | None = None,
+) -> tuple[Passed, Robust, Totals]:
+    """One pass over the log-likelihood, and the errors that follow from it."""
     fit, variance, centred = sampled.fit, sampled.variance, draws.centred()
     blocks = make_blocks(draws.chain_lengths, min(ess[~draws.is_constant], default=len(centred)))
-    scales = reported.log_scales(fit, per_observation)
     information = partial(information_weights, log_scales=scales, blocks=blocks)
     projection = Projection(centred, blocks, information, threaded_map)
     del centred
-    source, seed, jackknife = _WithProgress(fit.log_lik), int(request.seed), None
-    if request.jackknife:
-        parameters = structure.parameter_draws(fit, per_observation)
-        jackknife = Jackknife(source, variance.design, parameters)
+    source = _WithProgress(fit.log_lik)
     try:
-        return run_pass(
-            source, variance, projection, seed, sampled.log_priors, jackknife, threaded_map
+        passed = run_pass(
+            source, variance, projection, int(seed), sampled.log_priors, jackknife, threaded_map
         )
     except NotFiniteError:
         raise log_lik_not_finite(fit) or InputError(
             f"The covariances of {fit.log_lik.name} with the quantities overflow. Check for chains "
             "that diverged, and rescale very large quantities."
         ) from None
+    corrected = robust(passed.corrections, passed.posterior_variance, passed.ij.variances)
+    return passed, corrected, totals(draws, sampled, passed, corrected, scales)

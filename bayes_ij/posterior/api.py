@@ -42,7 +42,7 @@ def ij(
 ) -> IJResult:
     """Robust standard errors of posterior means, from one fit. They hold when the model is wrong.
 
-    Report `robust_se`, with the interval from `robust_lower` to `robust_upper`. The rows are taken
+    Report `total_se`, with the interval from `total_lower` to `total_upper`. The rows are taken
     to be independent unless you say otherwise: give `groups` for a multilevel model, `cluster` for
     clustered rows, or `time` for a series.
 
@@ -105,7 +105,7 @@ def ij(
     -------
     IJResult
         Print it for a table and its reading, or call `summary()` for a DataFrame. Its `se` and
-        `cov()` are the plain IJ's; ``cov("robust")`` is the robust covariance.
+        `cov()` are the plain IJ's; ``cov("total")`` goes with `total_se`.
 
     Raises
     ------
@@ -125,7 +125,9 @@ def ij(
         Var(posterior mean) = N / (N - 1) * sum_n (c_n - mean c)(c_n - mean c)'
 
     Its root is `ij_se`. The robust error removes its Monte Carlo bias, corrects it for leverage,
-    and has degrees of freedom of its own. That and `groups` are this package's extensions.
+    and has degrees of freedom of its own. The total error adds the prior's share of the posterior
+    variance, which is the mean squared bias from shrinkage. Those two and `groups` are this
+    package's extensions.
 
     Examples
     --------
@@ -133,13 +135,13 @@ def ij(
 
     >>> import bayes_ij as bij
     >>> table = bij.ij("examples/engel.nc").summary()
-    >>> table.loc["slope", ["mean", "sd", "robust_se"]].astype(float).round(2).to_dict()
-    {'mean': 0.48, 'sd': 0.01, 'robust_se': 0.06}
+    >>> table.loc["slope", ["mean", "sd", "total_se"]].astype(float).round(2).to_dict()
+    {'mean': 0.48, 'sd': 0.01, 'total_se': 0.06}
 
     A fit that was saved without its log-likelihood needs only a line:
 
     >>> line = "normal_lpdf(food | intercept + slope * income, sigma)"
-    >>> print(f"{bij.ij('examples/engel.nc', log_lik=line).summary().robust_se['slope']:.2f}")
+    >>> print(f"{bij.ij('examples/engel.nc', log_lik=line).summary().total_se['slope']:.2f}")
     0.06
 
     In a multilevel model, new groups move the intercept far more than new rows do:
@@ -218,20 +220,20 @@ def summary(
     ci_prob
         The intervals' probability.
     method
-        The error behind `ci_lower` and `ci_upper`: "ij", "debiased", "robust", or "jackknife",
-        which implies ``jackknife=True``. The robust columns are there in any case.
+        The error behind `ci_lower` and `ci_upper`: "ij", "debiased", "robust", "total", or
+        "jackknife", which implies ``jackknife=True``. The total's columns are there in any case.
 
     Returns
     -------
     pandas.DataFrame
         An unrounded row for each quantity, with the columns of `IJResult.summary`. Report
-        `robust_se`, `robust_lower` and `robust_upper`.
+        `total_se`, `total_lower` and `total_upper`.
 
     Examples
     --------
     >>> import bayes_ij as bij
     >>> table = bij.summary("examples/engel.nc", "slope", ci_prob=0.9)
-    >>> table[["mean", "robust_lower", "robust_upper"]].round(1).loc["slope"].tolist()
+    >>> table[["mean", "total_lower", "total_upper"]].round(1).loc["slope"].tolist()
     [0.5, 0.4, 0.6]
     """
     check_ci_prob(ci_prob)

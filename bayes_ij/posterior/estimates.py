@@ -8,16 +8,27 @@ import numpy as np
 from bayes_ij.core.design import Floats
 from bayes_ij.core.entries import posterior_covariance_mcse
 from bayes_ij.core.monte_carlo import beyond_error
+from bayes_ij.core.total import prior_part
 from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.results.estimate import Estimate
 
-METHODS = ("ij", "debiased", "jackknife", "robust")
+METHODS = ("ij", "debiased", "jackknife", "robust", "total")
 NO_ROBUST = (
     "This result was saved in format 1, before the robust error existed, so it has no robust "
     "columns. They need the log-likelihood: compute the result again from the fit."
 )
+NO_TOTAL = (
+    "This result was saved before the total error existed, so it has no total columns and no "
+    "prior_share. They need the log-likelihood: compute the result again from the fit."
+)
+_LACKING = {
+    "robust": NO_ROBUST,
+    "total": NO_TOTAL,
+    "jackknife": "The jackknife was not computed for this result. Compute it again from the fit, "
+    "with jackknife=True / --jackknife.",
+}
 # In comparisons, "jackknife" is the one by refits.
 _ESTIMATOR_OF = {"jackknife": "one_fit_jackknife"}
 
@@ -32,12 +43,7 @@ def estimate(analysis: Analysis, method: str, *, or_posterior: bool = False) -> 
         raise unknown_name("method", method, allowed)
     columns, names = analysis.numbers, analysis.draws.names
     if f"{method}_variance" not in columns:
-        raise InputError(
-            NO_ROBUST
-            if method == "robust"
-            else "The jackknife was not computed for this result. Compute it again from the fit, "
-            "with jackknife=True / --jackknife."
-        )
+        raise InputError(_LACKING[method])
     variance, se_mcse = columns[f"{method}_variance"], columns.get(f"{method}_se_mcse")
     error = columns.get(f"{method}_variance_mcse")
     return Estimate(
@@ -57,9 +63,27 @@ def estimate(analysis: Analysis, method: str, *, or_posterior: bool = False) -> 
     )
 
 
-def leading(analysis: Analysis) -> Estimate:
+def leading_method(analysis: Analysis) -> str:
     """The error that we tell people to report."""
-    return estimate(analysis, "robust" if analysis.has_robust else "debiased")
+    return "total" if analysis.has_total else "robust" if analysis.has_robust else "ij"
+
+
+def what_it_lacks(analysis: Analysis) -> list[str]:
+    """Why a result that an earlier release saved has fewer columns."""
+    return (
+        [] if analysis.has_total else [NO_TOTAL] if analysis.has_robust else [NO_ROBUST, NO_TOTAL]
+    )
+
+
+def total_covariance(
+    analysis: Analysis, centred: Floats, robust: Floats, variance: Floats
+) -> Floats:
+    """For any functions of the draws, given their robust covariance and their total variances."""
+    assert analysis.densities is not None
+    added = np.sqrt(np.maximum(variance - np.diag(robust), 0))
+    prior = _standardised(prior_part(centred, robust, analysis.densities, analysis.ij.blocks))
+    se = np.sqrt(variance)
+    return _standardised(robust + prior * np.outer(added, added)) * np.outer(se, se)
 
 
 def _covariance(analysis: Analysis, method: str) -> Floats:
@@ -69,6 +93,9 @@ def _covariance(analysis: Analysis, method: str) -> Floats:
     if method == "robust":
         se = np.sqrt(analysis.table["robust_variance"].to_numpy())
         return _robust_correlation(analysis) * np.outer(se, se)
+    if method == "total":
+        robust, variance = _covariance(analysis, "robust"), analysis.numbers["total_variance"]
+        return total_covariance(analysis, analysis.draws.centred(), robust, variance)
     source = analysis.sensitivity(method)
     return source.debiased() if method == "debiased" else source.covariance()
 
@@ -110,6 +137,13 @@ def _covariance_mcse(analysis: Analysis, method: str) -> Floats:
     if method == "posterior":
         covariance = _covariance(analysis, method)
         return posterior_covariance_mcse(analysis.draws.centred(), covariance, source.blocks)
+    if method == "total":
+        matrix = _covariance_mcse(analysis, "robust")
+        squares = analysis.numbers["total_variance_mcse"] ** 2 - np.diag(matrix) ** 2
+        added = np.sqrt(np.maximum(squares, 0))
+        # A product of two variables has half the variance of a square, unless they correlate.
+        alike = (1 + _standardised(_covariance(analysis, "posterior")) ** 2) / 2
+        return np.asarray(np.sqrt(matrix**2 + alike * np.outer(added, added)))
     matrix = (
         source.debiased_mcse() if method in ("debiased", "robust") else source.covariance_mcse()
     )

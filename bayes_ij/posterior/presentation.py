@@ -6,8 +6,8 @@ import pandas as pd
 from bayes_ij.errors import counted, listing
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
-from bayes_ij.posterior.estimates import estimate
-from bayes_ij.posterior.reading import has_flag, plain_reading
+from bayes_ij.posterior.estimates import estimate, leading_method
+from bayes_ij.posterior.reading import is_upper_bound, is_void, plain_reading, prior_decides
 from bayes_ij.results.tables import display_table
 
 ERROR_NAMES = {
@@ -15,13 +15,20 @@ ERROR_NAMES = {
     "debiased": "the debiased IJ error",
     "jackknife": "the jackknife error",
     "robust": "the robust error",
+    "total": "the total error",
 }
 ERROR_COLUMNS = {
     "ij": "ij_se",
     "debiased": "ij_se_debiased",
     "jackknife": "jackknife_se",
     "robust": "robust_se",
+    "total": "total_se",
 }
+PRIOR_MEANING = (
+    "prior: most of the information is not in this log-likelihood, so the error takes it on trust. "
+    "It comes from a prior, such as that of group effects, or else the log-likelihood is not the "
+    "whole of the one that was fitted."
+)
 
 
 def summary(analysis: Analysis, ci_prob: float, method: str) -> pd.DataFrame:
@@ -56,6 +63,11 @@ def summary(analysis: Analysis, ci_prob: float, method: str) -> pd.DataFrame:
         }
         columns["robust_lower"], columns["robust_upper"] = robust.interval(ci_prob)
         columns["leverage"] = table["leverage"].to_numpy()
+    if analysis.has_total:
+        total = estimate(analysis, "total")
+        columns |= {"total_se": total.se, "total_se_mcse": total.se_mcse, "total_df": total.df}
+        columns["total_lower"], columns["total_upper"] = total.interval(ci_prob)
+        columns["prior_share"] = table["prior_share"].to_numpy()
     return pd.DataFrame(columns, ij.names)
 
 
@@ -73,8 +85,8 @@ def reading(analysis: Analysis) -> list[str]:
 
 
 def shown_method(analysis: Analysis, method: str | None) -> str:
-    """People get the robust interval unless they ask for another."""
-    return method or ("robust" if analysis.has_robust else "ij")
+    """People get the total interval unless they ask for another."""
+    return method or leading_method(analysis)
 
 
 def shared_names(analysis: Analysis) -> pd.Index:
@@ -82,19 +94,27 @@ def shared_names(analysis: Analysis) -> pd.Index:
     return analysis.draws.names.drop(list(analysis.about.folded))
 
 
-def is_upper_bound(analysis: Analysis) -> pd.Series:
-    """Where the robust and plain errors only bound the truth. With high leverage they may not."""
-    return has_flag(analysis.table, "mc_noise") & ~has_flag(analysis.table, "high_leverage")
+def _shown_methods(analysis: Analysis, method: str, all_errors: bool) -> list[str]:
+    methods = [leading_method(analysis), method]
+    if all_errors:
+        methods += ["robust", "ij"] if analysis.has_robust else []
+    if not analysis.has_robust:
+        methods.append("debiased")
+    if analysis.left_out is not None:
+        methods.append("jackknife")
+    return list(dict.fromkeys(methods))
 
 
 def display(
-    analysis: Analysis, ci_prob: float = 0.95, method: str | None = None, fold: bool = True
+    analysis: Analysis,
+    ci_prob: float = 0.95,
+    method: str | None = None,
+    fold: bool = True,
+    all_errors: bool = False,
 ) -> pd.DataFrame:
     """The columns that people need, as text that is rounded to its Monte Carlo error."""
     method, table = shown_method(analysis, method), analysis.table
-    chosen = estimate(analysis, method)
-    methods = ["robust", "ij"] if analysis.has_robust else ["ij", "debiased"]
-    methods += [method, *["jackknife"] * (analysis.left_out is not None)]
+    chosen, methods = estimate(analysis, method), _shown_methods(analysis, method, all_errors)
     records = {"sd": estimate(analysis, "posterior", or_posterior=True)}
     records |= {ERROR_COLUMNS[each]: estimate(analysis, each) for each in methods}
     values = {"mean": chosen.mean, **{name: record.se for name, record in records.items()}}
@@ -102,12 +122,22 @@ def display(
     values["lower"], values["upper"] = chosen.interval(ci_prob)
     errors["lower"] = errors["upper"] = chosen.end_mcse(ci_prob)
     shown = display_table(pd.DataFrame(values, chosen.names), errors)
-    for name in shown.columns.intersection(["robust_se", "ij_se"]):
-        marked = is_upper_bound(analysis) & (shown[name] != "nan")
-        shown[name] = np.where(marked, "<" + shown[name], shown[name])
-    dfs = [f"{df:.{int(df < 9.95)}f}" for df in np.broadcast_to(chosen.df, len(shown))]
-    shown.insert(len(records) + 1, "df", dfs)
-    shown["flags"] = table["flags"].str.replace(",", " ")
+    void = is_void(analysis)
+    for each in methods:
+        cells = shown[ERROR_COLUMNS[each]]
+        cells = cells.mask(is_upper_bound(analysis, each) & (cells != "nan"), "<" + cells)
+        shown[ERROR_COLUMNS[each]] = cells.mask(void, cells + "?")
+    for end in ("lower", "upper"):
+        shown[end] = shown[end].mask(void, shown[end] + "?")
+    if all_errors:
+        dfs = np.broadcast_to(chosen.df, len(shown))
+        shown["df"] = [f"{df:.{int(df < 9.95)}f}" for df in dfs]
+        if analysis.has_total:
+            shown["prior_share"] = table["prior_share"].map("{:.2f}".format)
+    # That flag concerns the plain IJ error alone.
+    flags = table["flags"] if "ij" in methods else table["flags"].str.replace("mc_bias", "")
+    flags = flags.str.replace(",+", " ", regex=True).str.strip()
+    shown["flags"] = flags.mask(prior_decides(analysis), "prior " + flags).str.strip()
     shown = shown.loc[shared_names(analysis)] if fold else shown
     return shown.set_axis(shown_names(analysis, shown.index))
 
@@ -119,14 +149,23 @@ def folded_effects(analysis: Analysis) -> str:
     return f"{counted(len(folded), 'effect')} of single groups, in {listing(variables)}"
 
 
-def interval_legend(analysis: Analysis, ci_prob: float, method: str | None) -> str:
-    method = shown_method(analysis, method)
-    line = f"lower and upper: a {100 * ci_prob:g}% t interval from {ERROR_COLUMNS[method]}"
-    line += ", the error to report." if method == "robust" else "."
-    if is_upper_bound(analysis)[shared_names(analysis)].any():
-        line += " < marks an upper bound"
-        line += ", whose interval errs on the wide side." if method in ("robust", "ij") else "."
-    return line
+def column_legend(analysis: Analysis, ci_prob: float, method: str | None) -> list[str]:
+    """What the columns and the marks of `display` mean."""
+    method, shared = shown_method(analysis, method), shared_names(analysis)
+    interval = f"lower and upper: a {100 * ci_prob:g}% t interval from {ERROR_COLUMNS[method]}."
+    if analysis.has_total:
+        interval = (
+            "total_se: the standard error of the mean, allowing for a wrong model and for "
+            f"shrinkage by the prior. {interval}"
+        )
+    lines = [interval]
+    if is_upper_bound(analysis, method)[shared].any():
+        lines.append("< marks an upper bound, whose interval errs on the wide side.")
+    if is_void(analysis)[shared].any():
+        lines.append("? marks an error that its flag puts in doubt: do not report it as it is.")
+    if prior_decides(analysis)[shared].any():
+        lines.append(PRIOR_MEANING)
+    return lines
 
 
 def legend(analysis: Analysis, ci_prob: float = 0.95, method: str | None = None) -> list[str]:
@@ -134,4 +173,4 @@ def legend(analysis: Analysis, ci_prob: float = 0.95, method: str | None = None)
     folded = (
         f"Not shown: {folded_effects(analysis)}. summary(), --var-names and --format csv have them."
     )
-    return [*[folded] * bool(analysis.about.folded), interval_legend(analysis, ci_prob, method)]
+    return [*[folded] * bool(analysis.about.folded), *column_legend(analysis, ci_prob, method)]

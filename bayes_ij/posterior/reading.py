@@ -8,30 +8,62 @@ from bayes_ij.core.design import Floats
 from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import listing
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.posterior.estimates import leading
+from bayes_ij.posterior.estimates import estimate, leading_method
+from bayes_ij.posterior.flags.catalogue import VOIDING
 
 # The chance of accusing any quantity of a right model.
 _LEVEL = 0.05
 # An sd within this factor of the error is right for practical purposes.
 _CLOSE = 1.1
-_WELL_BELOW_ONE = 0.75
+# A bound on this part of the total variance can leave the total error 10% too large.
+_BOUNDED_PART = 0.2
 
 
 def has_flag(table: pd.DataFrame, flag: str) -> pd.Series:
     return pd.Series([flag in row.split(",") for row in table["flags"].tolist()], table.index, bool)
 
 
+def is_void(analysis: Analysis) -> pd.Series:
+    """The rows whose error we do not vouch for."""
+    flags = [not set(VOIDING).isdisjoint(row.split(",")) for row in analysis.table["flags"]]
+    return pd.Series(flags, analysis.table.index, bool)
+
+
+def is_upper_bound(analysis: Analysis, method: str) -> pd.Series:
+    """Where an error only bounds the truth. With high leverage it may not even do that."""
+    table = analysis.table
+    bounded = has_flag(table, "mc_noise") & ~has_flag(table, "high_leverage")
+    if method == "total":
+        return bounded & (table["robust_variance"] > _BOUNDED_PART * table["total_variance"])
+    return bounded & (method in ("robust", "ij"))
+
+
+def prior_decides(analysis: Analysis) -> pd.Series:
+    """The rows whose prior share is over a half, and over two Monte Carlo errors."""
+    table = analysis.table
+    if not analysis.has_total:
+        return pd.Series(False, table.index)
+    return table["prior_share"] > np.maximum(0.5, 2 * table["prior_share_mcse"])
+
+
+def _judging_method(analysis: Analysis) -> str:
+    return leading_method(analysis) if analysis.has_robust else "debiased"
+
+
 def verdicts(analysis: Analysis) -> pd.DataFrame:
     """For each quantity, a `verdict` on its posterior sd and the `ratio` that it rests on.
 
-    The verdict is "too small", "too large", "agrees", "unknown", "other question" or "constant".
+    The verdict is "too small", "too large", "agrees", "prior", "unknown", "other question" or
+    "constant".
     """
-    table, about, error = analysis.table, analysis.about, leading(analysis)
+    table, about, method = analysis.table, analysis.about, _judging_method(analysis)
+    error = estimate(analysis, method)
     posterior = table["posterior_variance"].to_numpy()
     n_judged = max((posterior > 0).sum() - len(about.folded), 1)
     with np.errstate(invalid="ignore", divide="ignore"):
         # The relative variance of a variance is 2 / df, or more where the scores have heavy tails.
-        sampling = np.maximum(2 / error.df, _concentration(analysis))
+        from_scores = analysis.numbers.get("robust_variance", error.variance) / error.variance
+        sampling = np.maximum(2 / error.df, _concentration(analysis) * from_scores**2)
         if not analysis.has_robust:
             sampling += (error.variance_mcse / error.variance) ** 2
         own_df = posterior / (2 * table["posterior_se_mcse"].to_numpy() ** 2)
@@ -40,16 +72,20 @@ def verdicts(analysis: Analysis) -> pd.DataFrame:
     limit = _LEVEL / (2 * n_judged)
     # Such an error can only be too small, which proves nothing against a larger sd.
     partial = about.same_groups or has_flag(table, "dependent").any()
+    is_noise = (
+        is_upper_bound(analysis, method) if analysis.has_total else has_flag(table, "mc_noise")
+    )
     verdict = np.select(
         [
             posterior == 0,
-            has_flag(table, "mc_noise") | has_flag(table, "mismatch"),
+            is_noise | has_flag(table, "mismatch"),
             (1 - below < limit) & (ratio > _CLOSE),
             np.full(len(table), partial),
-            has_flag(table, "high_leverage"),
+            has_flag(table, "high_leverage") | has_flag(table, "scores_cancel"),
+            prior_decides(analysis),
             (below < limit) & (ratio < 1 / _CLOSE),
         ],
-        ["constant", "unknown", "too small", "other question", "unknown", "too large"],
+        ["constant", "unknown", "too small", "other question", "unknown", "prior", "too large"],
         "agrees",
     )
     columns = {"verdict": verdict, "ratio": ratio, "unconverged": has_flag(table, "unconverged")}
@@ -67,7 +103,7 @@ def _concentration(analysis: Analysis) -> Floats:
 
 def plain_reading(analysis: Analysis) -> list[str]:
     about, judged = analysis.about, verdicts(analysis).drop(list(analysis.about.folded))
-    error = "robust error" if analysis.has_robust else "debiased IJ error"
+    error = f"{_judging_method(analysis)} error".replace("debiased", "debiased IJ")
     paragraphs = []
     for verdict in ("too small", "too large"):
         ratios = judged.ratio[judged.verdict == verdict]
@@ -77,15 +113,13 @@ def plain_reading(analysis: Analysis) -> list[str]:
                 f"The posterior sd is {verdict}, beyond chance, for {listing(sizes)}. In brackets: "
                 f"the {error} over the sd."
             )
-    if (
-        not about.new_groups
-        and (judged.ratio[judged.verdict == "too large"] < _WELL_BELOW_ONE).any()
-    ):
-        paragraphs[-1] += (
-            " A strong prior does that. So does a multilevel model, whose sd allows for new groups "
-            "while these errors do not."
+    if not analysis.has_total and (judged.verdict == "too large").any():
+        paragraphs[-1] += " A strong prior does that too, and so does a multilevel model."
+    cause = "take correlated rows for independent"
+    if about.same_groups:
+        cause = (
+            "take the model's word for its groups" if analysis.has_total else "hold groups fixed"
         )
-    cause = "hold groups fixed" if about.same_groups else "take correlated rows for independent"
     sentences = {
         "agrees": f"The posterior sd and the {error} agree, within chance or 10%, for {{}}.",
         "other question": f"These errors {cause}, so they cannot show that the posterior sd is "

@@ -29,7 +29,9 @@ _MAX_SCALES, _MAX_SCALE_ELEMENTS, _MAX_SCALE_VARIABLES = 8, 100, 200
 @dataclass(frozen=True)
 class Chosen:
     draws: QuantityDraws
+    # The own effects of any groups, and of those that are new.
     is_own_effect: NDArray[np.bool_]
+    is_new_effect: NDArray[np.bool_]
     folded: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -73,12 +75,15 @@ def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> C
         notes.append(f"Constant over the draws, so their errors are 0: {listing(constant)}.")
     is_new, is_fixed = (_among(draws, e) for e in (sampled.new_effects, sampled.fixed_effects))
     warning = (
-        "A group's own effect has no error under new groups, so the rows of "
-        f"{listing(draws.names[is_new])} answer no question. For those, take the same groups."
+        "A group's own effect has no error under new groups. So the total error of "
+        f"{listing(draws.names[is_new])} is that of the same groups, and their other errors answer "
+        "no question."
     )
     folds = not (request.selects or wanted_dims or is_fixed.all())
     folded = tuple(draws.names[is_fixed]) if folds else ()
-    return Chosen(draws, is_new | is_fixed, folded, tuple(notes), (warning,) * bool(is_new.any()))
+    return Chosen(
+        draws, is_new | is_fixed, is_new, folded, tuple(notes), (warning,) * bool(is_new.any())
+    )
 
 
 def _among(draws: QuantityDraws, names: Collection[str]) -> NDArray[np.bool_]:

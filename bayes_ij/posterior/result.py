@@ -22,8 +22,8 @@ from bayes_ij.support.files import PathLike
 class IJResult(Result):
     """Robust errors of posterior means. `bayes_ij.ij` and `bayes_ij.load` make one.
 
-    Print it for a rounded table and its reading. Report `robust_se`, `robust_lower` and
-    `robust_upper` from `summary`. `se` is the plain IJ error, `ij_se`.
+    Print it for a rounded table and its reading. Report `total_se`, `total_lower` and
+    `total_upper` from `summary`. `se` is the plain IJ error, `ij_se`.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -72,14 +72,15 @@ class IJResult(Result):
         ci_prob
             The intervals' probability.
         method
-            The error behind `ci_lower` and `ci_upper`: "ij", "debiased", "jackknife" or "robust".
+            The error behind `ci_lower` and `ci_upper`: "ij", "debiased", "jackknife", "robust" or
+            "total".
 
         Returns
         -------
         pandas.DataFrame
-            An unrounded row for each quantity. Report `mean`, `robust_se`, and the t interval from
-            `robust_lower` to `robust_upper`, with `robust_df` degrees of freedom. `sd` is the
-            posterior's, `ij_se` the plain IJ error, and `flags` the reasons for doubt. The manual's
+            An unrounded row for each quantity. Report `mean`, `total_se`, and the t interval from
+            `total_lower` to `total_upper`, unless `flags` gives a reason for doubt. `sd` is the
+            posterior's, and `prior_share` the prior's share of the information. The manual's
             "Reading the table" explains every column.
 
         Examples
@@ -87,8 +88,8 @@ class IJResult(Result):
         >>> import bayes_ij as bij
         >>> result = bij.ij("examples/engel.nc")
         >>> slope = result.summary().loc["slope"]
-        >>> print(f"sd {slope.sd:.2f}, robust error {slope.robust_se:.2f}")
-        sd 0.01, robust error 0.06
+        >>> print(f"sd {slope.sd:.2f}, total error {slope.total_se:.2f}")
+        sd 0.01, total error 0.06
         """
         return presentation.summary(self._analysis, ci_prob, method)
 
@@ -98,8 +99,9 @@ class IJResult(Result):
         Parameters
         ----------
         method
-            "ij", "robust", "debiased" or "jackknife"; or "posterior", for that of the draws. The
-            debiased and the two-way plain matrix may be indefinite; a warning then says so.
+            "total", "robust", "ij", "debiased" or "jackknife"; or "posterior", for that of the
+            draws. The debiased and the two-way plain matrix may be indefinite; a warning then says
+            so.
 
         Returns
         -------
@@ -121,7 +123,7 @@ class IJResult(Result):
         ):
             warn(
                 f"The {'two-way' if is_signed else method} covariance is indefinite: by chance, "
-                "some combination of the quantities has a negative variance. Use method 'robust', "
+                "some combination of the quantities has a negative variance. Use method 'total', "
                 "or select fewer."
             )
         return chosen.labelled(matrix)
@@ -192,7 +194,8 @@ class IJResult(Result):
         value
             What they equal under the hypothesis: one number, or one for each.
         method
-            The error to test with: "robust", "ij", "debiased" or "jackknife".
+            The error to test with: "robust", "total", "ij", "debiased" or "jackknife". Only "total"
+            allows for shrinkage by the prior, and the others warn where that matters.
 
         Returns
         -------
@@ -244,7 +247,7 @@ class IJResult(Result):
         Parameters
         ----------
         method
-            "ij", "robust", "debiased" or "jackknife".
+            "total", "robust", "ij", "debiased" or "jackknife".
 
         Returns
         -------
@@ -255,11 +258,13 @@ class IJResult(Result):
         --------
         >>> import bayes_ij as bij
         >>> result = bij.ij("examples/engel.nc")
-        >>> print(f"{result.adjusted_draws('robust').posterior['slope'].std():.2f}")
+        >>> print(f"{result.adjusted_draws('total').posterior['slope'].std():.2f}")
         0.06
         """
         draws, covariance = self._analysis.draws, estimate(self._analysis, method).covariance()
-        values = adjusted.adjusted_values(draws, covariance, self.n_units)
+        values = adjusted.adjusted_values(
+            draws, covariance, None if method == "total" else self.n_units
+        )
         return adjusted.as_datatree(draws, values, method)
 
     def to_netcdf(self, path: PathLike) -> None:

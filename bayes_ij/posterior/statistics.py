@@ -1,5 +1,6 @@
 """Every number that is reported for a quantity, with its Monte Carlo error."""
 
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,12 @@ _QUANTITIES_PER_STEP = 64
 
 
 def statistics(
-    draws: QuantityDraws, ess: Floats, r_hat: Floats, passed: Passed, robust: Robust
+    draws: QuantityDraws,
+    ess: Floats,
+    r_hat: Floats,
+    passed: Passed,
+    robust: Robust,
+    totals: Mapping[str, Floats],
 ) -> pd.DataFrame:
     """One row for each quantity. The summary is a view of it, and a saved result stores it."""
     ij, left_out = passed.ij, passed.left_out
@@ -32,6 +38,7 @@ def statistics(
         "robust_variance_mcse": robust.variance_mcse,
         "robust_df": robust.df,
         "leverage": robust.leverage,
+        **totals,
         "largest_share": np.max([each.largest_w for each in shares], axis=0),
         "squared_shares": np.max([each.ww for each in shares], axis=0),
         "ess_bulk": ess,

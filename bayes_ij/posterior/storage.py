@@ -1,6 +1,6 @@
 """A result as a NetCDF file, which holds plain arrays and JSON text only.
 
-Format 2 has the attribute bayes_ij_format and these variables, all in the root group:
+Format 3 has the attribute bayes_ij_format and these variables, all in the root group:
   description (byte): JSON with every label and message, so that no text is altered on the way
   draws (draw, quantity), statistics (quantity, statistic), block_size and block_progress (block)
   copies, stratum and period (unit), where the design has them
@@ -8,12 +8,14 @@ Format 2 has the attribute bayes_ij_format and these variables, all in the root 
     block, block), and any of NAME_covariance_mcse, NAME_debiased and NAME_debiased_mcse
   pareto_k and extrapolated (unit), with the jackknife
   with two ways of clustering, whose cells are the units: way_N_scores and way_N_copies
-Format 1 has no periods, ways or robust statistics, and a description without their keys.
+  data_density and perhaps lp (draw), and log_scales (draw, scale), for the total error
+Format 2 lacks that last line, and the statistics of the total error.
+Format 1 also has no periods, ways or robust statistics, and has a description without their keys.
 """
 
 import json
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,19 +26,20 @@ import xarray as xr
 from bayes_ij.core import entries
 from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design
+from bayes_ij.core.information import Densities
 from bayes_ij.core.passes import LeftOut
 from bayes_ij.core.periods import TimeWeights
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError, counted
 from bayes_ij.posterior.analysis import About, Analysis
-from bayes_ij.posterior.estimates import NO_ROBUST
+from bayes_ij.posterior.estimates import what_it_lacks
 from bayes_ij.posterior.quantities import QuantityDraws, Variable
 from bayes_ij.posterior.selection import label_texts
 from bayes_ij.support import limits
 from bayes_ij.support.files import PathLike, atomic_path, check_output
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY = "bayes_ij_format"
 _MATRICES = ("covariance_mcse", "debiased", "debiased_mcse")
 # Saving computes the costly matrices first if each takes fewer multiplications than this.
@@ -55,6 +58,11 @@ def save(analysis: Analysis, path: PathLike) -> None:
         "block_progress": ("block", ij.blocks.progress),
         **_sensitivity_variables("ij", ij, _MATRICES),
     }
+    if densities := analysis.densities:
+        variables["data_density"] = ("draw", densities.data)
+        variables |= {} if densities.lp is None else {"lp": ("draw", densities.lp)}
+        if densities.log_scales.size:
+            variables["log_scales"] = (("draw", "scale"), densities.log_scales)
     per_unit = {"copies": design.copies, "stratum": design.stratum_of}
     time, ways = ij.variance.time, [term.design for term in ij.variance.terms[:-1]]
     per_unit["period"] = None if time is None else time.position
@@ -227,7 +235,12 @@ def _analysis(stored: xr.Dataset) -> Analysis:
     about |= {key: tuple(value) for key, value in about.items() if isinstance(value, list)}
     if "heading" not in about:
         about["heading"] = counted(design.n_units, "unit")
-        about["notes"] += (NO_ROBUST,)
         # Format 1 does not say whether the model had groups.
         about["same_groups"] = any("conditional" in flags for flags in description["flags"])
-    return Analysis(draws, sensitivity("ij", 1), left_out, table, About(**about))
+    densities = None
+    if "data_density" in stored:
+        scales = optional("log_scales") if "log_scales" in stored else draws.values[:, :0]
+        densities = Densities(optional("data_density"), optional("lp"), scales)
+    found = Analysis(draws, sensitivity("ij", 1), left_out, table, About(**about), densities)
+    notes = tuple(dict.fromkeys([*found.about.notes, *what_it_lacks(found)]))
+    return replace(found, about=replace(found.about, notes=notes))

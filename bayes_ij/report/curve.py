@@ -52,7 +52,7 @@ def plot_curve(
     legend: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """A variable's posterior mean along its coordinate, with posterior and robust bands.
+    """A variable's posterior mean along its coordinate, with posterior and total bands.
 
     The bands are pointwise: each point has its own interval, and the chance that a band holds the
     whole curve is lower than `ci_prob`.
@@ -69,8 +69,8 @@ def plot_curve(
     coords : mapping, optional
         One label for each of the variable's other dimensions, as in ``{"sex": "female"}``.
     methods : str or sequence of str, optional
-        Any of "robust", "ij", "debiased" and "jackknife". The first is a band, and the others are
-        broken lines. By default the first two, and the jackknife if it was computed.
+        Any of "total", "robust", "ij", "debiased" and "jackknife". The first is a band, and the
+        others are broken lines. By default "total", and the jackknife if it was computed.
     ci_prob : float, default 0.95
         The probability of each point's interval.
     legend : bool, default True

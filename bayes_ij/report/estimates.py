@@ -8,9 +8,9 @@ import pandas as pd
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import shown_names
-from bayes_ij.posterior.estimates import estimate
-from bayes_ij.posterior.presentation import folded_effects, is_upper_bound, shared_names
-from bayes_ij.posterior.reading import has_flag, verdicts
+from bayes_ij.posterior.estimates import available, estimate, leading_method
+from bayes_ij.posterior.presentation import folded_effects, shared_names
+from bayes_ij.posterior.reading import has_flag, is_upper_bound, verdicts
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.posterior.selection import select_names
 from bayes_ij.refit.compare import matched_names
@@ -61,13 +61,13 @@ def most_telling(result: IJResult, names: Sequence[str], count: int) -> list[str
 
 
 def telling_methods(result: IJResult, names: Sequence[str]) -> list[str]:
-    """The robust and the plain error, and any jackknife.
+    """The error to report, and any jackknife.
 
     A result with no robust error gets the debiased one where a flag calls for it.
     """
     analysis = analysis_of(result)
     biased = has_flag(analysis.table.loc[list(names)], "mc_bias").any()
-    first = ["robust", "ij"] if analysis.has_robust else ["ij", *["debiased"] * bool(biased)]
+    first = [leading_method(analysis), *["debiased"] * bool(biased and not analysis.has_robust)]
     return [*first, *["jackknife"] * (analysis.left_out is not None)]
 
 
@@ -79,19 +79,21 @@ def captions(result: IJResult, names: Sequence[str], folded: bool = False) -> li
     if about.same_groups or about.new_groups:
         lines.append(f"Errors over {about.question.partition(' vary over ')[2]}")
     if has_flag(rows, "multilevel").any() or has_flag(rows, "conditional").any():
-        lines.append("For new groups they can be several times larger.")
+        lines.append("For new groups they can be larger.")
     if has_flag(analysis.table, "dependent").any():
         lines.append("The rows seem dependent: errors may be much too small.")
     doubts = {
         "mismatch": "The log-likelihood may not belong to these draws.",
         "unconverged": "The sampler has not converged for all of these.",
         "high_leverage": "High leverage: some errors may be too small.",
+        "scores_cancel": "Scores cancel: some errors hold only if the model is right.",
     }
     lines += [text for flag, text in doubts.items() if has_flag(rows, flag).any()]
     if folded and about.folded:
         lines.append(f"Not drawn: {folded_effects(analysis)}.")
-    if not analysis.has_robust:
-        lines.append("No robust error: the result was saved in format 1. Compute it again.")
+    if not analysis.has_total:
+        lacking = "total" if analysis.has_robust else "robust"
+        lines.append(f"No {lacking} error: an earlier release saved this result. Compute it again.")
     return lines
 
 
@@ -113,8 +115,11 @@ def estimates(
         parts[record.estimator] = _t_intervals(result, record, ci_prob).loc[list(names)]
     for position, other in enumerate(others, start=2):
         records = [own_estimate(other)]
-        if "robust" in methods and isinstance(other, IJResult) and analysis_of(other).has_robust:
-            records = [estimate(analysis_of(other), "robust"), *records * ("ij" in methods)]
+        if isinstance(other, IJResult):
+            theirs = analysis_of(other)
+            corrected = [m for m in methods if m in ("total", "robust") and m in available(theirs)]
+            plain = records if "ij" in methods or not corrected else []
+            records = [*(estimate(theirs, method) for method in corrected), *plain]
         for record in records:
             rows = _t_intervals(other, record, ci_prob).set_axis(matched_names([result, other])[1])
             shared = [name for name in names if name in rows.index]
@@ -160,6 +165,6 @@ def _t_intervals(result: Result, record: Estimate, ci_prob: float) -> pd.DataFra
     for end, value in zip(("lower", "upper"), record.interval(ci_prob), strict=True):
         columns |= {end: value, f"{end}_from": value - reach, f"{end}_to": value + reach}
     table = pd.DataFrame(columns, record.names).assign(bound=False)
-    if isinstance(result, IJResult) and record.estimator in ("robust", "ij"):
-        table["bound"] = is_upper_bound(analysis_of(result))
+    if isinstance(result, IJResult):
+        table["bound"] = is_upper_bound(analysis_of(result), record.estimator)
     return table

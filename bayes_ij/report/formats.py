@@ -12,7 +12,7 @@ from bayes_ij.errors import counted, listing
 from bayes_ij.posterior import presentation
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import short_labels, shown_names
-from bayes_ij.posterior.estimates import NO_ROBUST
+from bayes_ij.posterior.estimates import what_it_lacks
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report.hypotheses import Tested
 from bayes_ij.report.latex import latex_table, with_headings
@@ -23,7 +23,12 @@ SCHEMA = 1
 
 
 def format_summary(
-    result: IJResult, form: str, ci_prob: float, method: str | None, tests: Sequence[Tested] = ()
+    result: IJResult,
+    form: str,
+    ci_prob: float,
+    method: str | None,
+    tests: Sequence[Tested] = (),
+    all_errors: bool = False,
 ) -> str:
     analysis, summary = analysis_of(result), result.summary(ci_prob, method or "ij")
     if form == "csv":
@@ -34,18 +39,17 @@ def format_summary(
         body = {"method": method or "ij", "ci_prob": ci_prob, "quantities": rows}
         found = [{**test.record(), "warnings": list(test.doubts)} for test in tests]
         return _json(result, body | ({"tests": found} if found else {}))
-    shown = presentation.display(analysis, ci_prob, method)
+    shown = presentation.display(analysis, ci_prob, method, all_errors=all_errors)
     sentences = [test.sentence() for test in tests]
-    why = [] if analysis.has_robust else [NO_ROBUST]
+    why = what_it_lacks(analysis)
     if form == "latex":
         flags = list(shown.pop("flags"))
-        interval = presentation.interval_legend(analysis, ci_prob, method)
-        interval = with_headings(interval.replace(", the error to report", ""))
+        legend = presentation.column_legend(analysis, ci_prob, method)
         notes = [
             f"Posterior means and sds, with infinitesimal jackknife (IJ) errors from "
             f"{analysis.about.heading}.",
             analysis.about.question,
-            interval.replace("lower and upper", "Lower and Upper"),
+            *(with_headings(line) for line in legend if line != presentation.PRIOR_MEANING),
         ]
         return latex_table(shown, flags, [*notes, *_not_shown(analysis), *why, *sentences])
     below = [*presentation.legend(analysis, ci_prob, method), *why, *presentation.reading(analysis)]

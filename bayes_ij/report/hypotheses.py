@@ -43,9 +43,14 @@ class Tested:
         return " ".join([text, *self.doubts])
 
 
-def tested(result: IJResult, restrictions: Sequence[str], method: str | None) -> Tested:
+def tested(
+    result: IJResult, restrictions: Sequence[str], method: str | None, for_programs: bool = False
+) -> Tested:
     """By the error that the table shows. Its doubts are kept, for outputs that are files."""
     analysis = analysis_of(result)
+    # Programs were promised the numbers of the robust test.
+    if for_programs and analysis.has_robust:
+        method = method or "robust"
     method = shown_method(analysis, method)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", IJWarning)

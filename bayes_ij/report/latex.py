@@ -9,13 +9,16 @@ from string import ascii_lowercase
 import pandas as pd
 
 from bayes_ij.posterior.flags.catalogue import MEANINGS
+from bayes_ij.posterior.presentation import PRIOR_MEANING
 from bayes_ij.results.tables import is_numeric
 from bayes_ij.support.text import printable
 
 _HEADINGS = {
     "mean": "Mean",
     "sd": "SD",
+    "total_se": "SE",
     "robust_se": "Robust SE",
+    "prior_share": "Prior share",
     "ij_se": "Plain IJ",
     "ij_se_debiased": "Debiased",
     "jackknife_se": "Jackknife",
@@ -27,7 +30,8 @@ _HEADINGS = {
     "variance_share": "Share of variance",
     "pareto_k": "Pareto k",
 }
-_COLUMN_NAME = re.compile(r"\b(robust_se|ij_se|ij_se_debiased|jackknife_se)\b")
+_COLUMN_NAME = re.compile(r"\b(\w+_se|ij_se_debiased|lower(?= and)|upper(?=:))\b")
+_MEANINGS = {"prior": PRIOR_MEANING.partition(": ")[2].capitalize(), **MEANINGS}
 _GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho
 varsigma sigma tau upsilon phi chi psi omega"""
 _GREEK_CAPITALS = """A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X
@@ -98,10 +102,10 @@ def latex_text(text: object) -> str:
 
 
 def _number(cell: str) -> str:
-    if cell in ("nan", ""):
+    if cell in ("nan", "nan?", ""):
         return "--"
     cell = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell).replace("inf", r"\infty")
-    return "${}$".format(cell.replace("%", r"\%").replace("<", "{<}"))
+    return "${}$".format(cell.replace("%", r"\%").replace("<", "{<}").replace("?", "{?}"))
 
 
 def _name(text: str, mark: str = "") -> str:
@@ -118,7 +122,7 @@ def _n_lines(text: str) -> int:
 
 def latex_table(shown: pd.DataFrame, flags: Sequence[str], notes: Sequence[str]) -> str:
     """`shown` is text, and `flags` each row's. They become letters, explained under the table."""
-    raised = [flag for flag in MEANINGS if any(flag in row.split() for row in flags)]
+    raised = [flag for flag in _MEANINGS if any(flag in row.split() for row in flags)]
     letters = dict(zip(raised, ascii_lowercase, strict=False))
     n_index = shown.index.nlevels
     columns = [
@@ -165,6 +169,6 @@ def with_headings(sentence: str) -> str:
 def _flag_notes(letters: Mapping[str, str]) -> list[str]:
     return [
         rf"\par\textsuperscript{{{letter}}}\,"
-        + latex_text(f"{flag}: {with_headings(MEANINGS[flag].partition('. ')[0].rstrip('.'))}.")
+        + latex_text(f"{flag}: {with_headings(_MEANINGS[flag].partition('. ')[0].rstrip('.'))}.")
         for flag, letter in letters.items()
     ]

@@ -33,6 +33,7 @@ class Look:
 # so that no figure depends on colour.
 _LOOKS = {
     "posterior": Look("Posterior", "#858585", "s"),
+    "total": Look("Total", "#332288", "p"),
     "robust": Look("Robust", "#882255", "d"),
     "ij": Look("Plain IJ", "#0072B2", "o"),
     "debiased": Look("IJ, debiased", "#D55E00", "D"),
@@ -43,7 +44,7 @@ _LOOKS = {
     "exact": Look("Exact IJ", _INK, "x", linestyle="--"),
     "truth": Look("Truth", _INK, "*", linestyle=":"),
 }
-_SPARE = [("#117733", "h"), ("#999933", "<"), ("#332288", ">"), ("#44AA99", "p"), ("#AA4499", "H")]
+_SPARE = [("#117733", "h"), ("#999933", "<"), ("#CC6677", ">"), ("#44AA99", "8"), ("#AA4499", "H")]
 _VARIANTS = [("none", "--"), ("left", "-."), ("bottom", ":")]
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from bayes_ij.errors import counted
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.estimates import estimate
-from bayes_ij.posterior.presentation import ERROR_NAMES, is_upper_bound, shared_names
+from bayes_ij.posterior.presentation import ERROR_NAMES, shared_names
+from bayes_ij.posterior.reading import is_upper_bound
 from bayes_ij.posterior.result import IJResult, analysis_of
 
 # Keyed by the way in which the paragraph cites them.
@@ -26,6 +27,9 @@ _WORKS = {
     "Lazarus et al. 2018": "Lazarus, E., Lewis, D. J., Stock, J. H. and Watson, M. W. (2018). HAR "
     "inference: recommendations for practice. Journal of Business & Economic Statistics 36(4), "
     "541-559. doi:10.1080/07350015.2018.1506926.",
+    "Marra and Wood 2012": "Marra, G. and Wood, S. N. (2012). Coverage properties of confidence "
+    "intervals for generalized additive model components. Scandinavian Journal of Statistics "
+    "39(1), 53-74.",
     "Newey and West 1987": "Newey, W. K. and West, K. D. (1987). A simple, positive semi-definite, "
     "heteroskedasticity and autocorrelation consistent covariance matrix. Econometrica 55(3), "
     "703-708. doi:10.2307/1913610.",
@@ -128,7 +132,13 @@ def _corrections(analysis: Analysis) -> list[str]:
         "corrections are estimated from the draws, and for least squares they approximate the CR2 "
         "error and its Satterthwaite degrees of freedom (Bell and McCaffrey 2002).",
     ]
-    if is_upper_bound(analysis).any():
+    if analysis.has_total:
+        sentences.append(
+            "The total error, another extension, adds to the robust variance the prior's share of "
+            "the posterior variance, which is the mean squared bias from shrinkage if the truth is "
+            "like a draw from the prior, as is done for additive models (Marra and Wood 2012)."
+        )
+    if is_upper_bound(analysis, "robust").any():
         sentences.append(
             "Where the draws could not tell a variance from zero, an upper bound is given (<)."
         )

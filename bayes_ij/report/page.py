@@ -13,9 +13,9 @@ from bayes_ij.errors import counted, listing
 from bayes_ij.posterior import presentation
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
-from bayes_ij.posterior.estimates import NO_ROBUST
+from bayes_ij.posterior.estimates import what_it_lacks
 from bayes_ij.posterior.flags.catalogue import MEANINGS
-from bayes_ij.posterior.reading import has_flag
+from bayes_ij.posterior.reading import has_flag, is_upper_bound, is_void, prior_decides
 from bayes_ij.posterior.reading import verdicts as judged
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import methods, pictures
@@ -34,7 +34,7 @@ _N_CURVES, _N_UNITS_LISTED = 6, 5
 # The flags which put every error, or its question, in doubt. Their advice opens the page.
 _HEADLINES = {
     "mismatch": "The log-likelihood may not belong to these draws.",
-    "multilevel": "These errors hold the model's groups fixed.",
+    "multilevel": "These errors take the model's word for its groups.",
     "conditional": "These errors hold the model's groups fixed.",
     "dependent": "The rows seem to be dependent.",
 }
@@ -42,7 +42,8 @@ _TALLY = {
     "too small": "is too small for {:,}",
     "too large": "is too large for {:,}",
     "agrees": "agrees with the error for {:,}",
-    "other question": "answers another question than these errors for {:,}",
+    "prior": "rests on the prior for {:,}",
+    "other question": "cannot be checked by these errors for {:,}",
     "unknown": "cannot be judged for {:,}",
 }
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "arviz-stats", "matplotlib")
@@ -61,6 +62,7 @@ def render_page(
     ci_prob: float = 0.95,
     method: str | None = None,
     tests: Sequence[Tested] = (),
+    all_errors: bool = False,
 ) -> str:
     analysis = analysis_of(result)
     about, method = analysis.about, presentation.shown_method(analysis, method)
@@ -71,7 +73,8 @@ def render_page(
     compared = most_telling(result, single if len(single) else shared, _N_COMPARED)
     varying = [name for name in compared if verdicts[name] != "constant"]
     detailed = most_telling(result, varying, _N_DETAILED)
-    shown = presentation.display(analysis, ci_prob, method, fold=False).rename_axis("quantity")
+    shown = presentation.display(analysis, ci_prob, method, fold=False, all_errors=all_errors)
+    shown = shown.rename_axis("quantity")
     shown.insert(shown.shape[1] - 1, "posterior sd", verdicts.to_numpy())
     tables = {"summary": shown, "diagnostics": _diagnostics(analysis).set_axis(shown.index)}
 
@@ -89,7 +92,8 @@ def render_page(
         subject=listing(about.files) or "a fit held in memory",
         result=result,
         about=about,
-        no_robust=None if analysis.has_robust else NO_ROBUST,
+        lacks=what_it_lacks(analysis),
+        columns={*shown.columns, *tables["diagnostics"].columns},
         advice=_advice(flags),
         question=question,
         reading=reading,
@@ -106,7 +110,11 @@ def render_page(
         whole=rows(shared) if len(compared) < len(shared) else None,
         folded=rows(about.folded) if about.folded else None,
         folded_effects=presentation.folded_effects(analysis),
-        has_bounds=presentation.is_upper_bound(analysis).any(),
+        has_bounds=is_upper_bound(analysis, method).any(),
+        has_void=is_void(analysis).any(),
+        prior=presentation.PRIOR_MEANING.partition(": ")[2]
+        if prior_decides(analysis).any()
+        else "",
         jackknifed=analysis.left_out is not None,
         tests=[test.sentence() for test in tests],
         flags=flags,
@@ -142,12 +150,13 @@ def _diagnostics(analysis: Analysis) -> pd.DataFrame:
     """The columns of the summary that the first table leaves out, as text."""
     table = presentation.summary(analysis, 0.95, "ij")
     table["mean_mcse"] = analysis.table["mean_mcse"]
-    errors = ["mean_mcse", "robust_se_mcse", "ij_se_mcse", "ij_se_debiased"]
-    shown = display_table(table.filter(errors), {"ij_se_debiased": table["ij_se_mcse"]})
+    shown = display_table(table).filter(["mean_mcse", "total_se_mcse", "robust_se", "ij_se"])
     shown.insert(0, "ess_bulk", table["ess_bulk"].map("{:.0f}".format))
     shown.insert(1, "r_hat", table["r_hat"].map("{:.3f}".format))
-    for name in table.filter(["ratio", "leverage", "jackknife_ratio", "pareto_k"]):
+    for name in table.filter(["prior_share", "leverage", "jackknife_ratio", "pareto_k"]):
         shown[name] = table[name].map("{:.2f}".format)
+    if analysis.has_total:
+        shown["total_df"] = table["total_df"].map("{:.0f}".format)
     return shown
 
 

@@ -16,7 +16,8 @@ from bayes_ij.posterior.derived.convergence import convergence
 from bayes_ij.posterior.derived.influence import dropping_shifts
 from bayes_ij.posterior.derived.shown_labels import shown_names
 from bayes_ij.posterior.estimates import estimate
-from bayes_ij.posterior.presentation import is_upper_bound, shared_names
+from bayes_ij.posterior.presentation import shared_names
+from bayes_ij.posterior.reading import is_upper_bound
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.refit.compare import matched_names
 from bayes_ij.report import comparison, estimates, units
@@ -50,7 +51,7 @@ def plot_comparison(
     legend: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Posterior, robust and plain IJ intervals side by side, with their Monte Carlo error.
+    """The posterior interval beside that of the total error, with their Monte Carlo error.
 
     Parameters
     ----------
@@ -59,13 +60,13 @@ def plot_comparison(
     *others : Result
         Results of `bootstrap`, `jackknife`, `sandwich` or `ij` to draw with it, matched by name.
     var_names : str or sequence of str, optional
-        Variables or single quantities, as in ArviZ. By default all, though a plot of the robust
-        error folds the groups' own effects into one line of text. Of more than 60 quantities,
+        Variables or single quantities, as in ArviZ. By default all, though a plot of the total or
+        robust error folds the groups' own effects into one line of text. Of over 60 quantities,
         those whose posterior sd is furthest from their error are drawn, with a warning.
     kind : {"interval", "se"}, default "interval"
         The central credible interval and t intervals, or the errors alone.
     methods : str or sequence of str, optional
-        Any of "robust", "ij", "debiased" and "jackknife". By default the first two, and the
+        Any of "total", "robust", "ij", "debiased" and "jackknife". By default the first, and the
         jackknife if it was computed.
     ci_prob : float, default 0.95
         The intervals' probability.
@@ -91,7 +92,7 @@ def plot_comparison(
     >>> result = bij.ij({"mu": mu}, log_lik=-0.5 * (y - mu[:, None]) ** 2)
     >>> ax = bij.plot_comparison(result)
     >>> [text.get_text() for text in ax.get_legend().texts]
-    ['Posterior', 'Robust', 'Plain IJ']
+    ['Posterior', 'Total']
     """
     estimates.check_result(result, "plot_comparison")
     for other in others:
@@ -105,7 +106,7 @@ def plot_comparison(
     check_ci_prob(ci_prob)
     methods = [methods] if isinstance(methods, str) else methods
     shared = shared_names(analysis_of(result))
-    fold = var_names is None and (methods is None or "robust" in methods)
+    fold = var_names is None and (methods is None or "total" in methods or "robust" in methods)
     # A result that holds only effects of single groups is there to be compared with those.
     fold &= all(shared.isin(matched_names([result, other])[1]).any() for other in others)
     names = estimates.selected(result, var_names, fold)
@@ -240,7 +241,11 @@ def plot_convergence(
     robust = 0.0
     if analysis.has_robust:
         robust = estimate(analysis, "robust").se[analysis.column(quantity)]
-        label = "Robust, upper bound" if is_upper_bound(analysis)[quantity] else "Robust, all draws"
+        label = (
+            "Robust, upper bound"
+            if is_upper_bound(analysis, "robust")[quantity]
+            else "Robust, all draws"
+        )
         ax.axhline(robust, color=look("robust").color, linewidth=2, label=label)
     draw = partial(lines_with_bands, ax, size="n_draws", log_size=False)
     draw(path.assign(estimator="ij"), value="ij_se", error="ij_se_mcse")

@@ -80,7 +80,7 @@ class Result(ABC):
     def se(self) -> pd.Series:
         """The roots of the diagonal of `cov()`: NaN where a variance is negative.
 
-        For a result of `ij` that is the plain `ij_se`. The robust error is a column of `summary()`.
+        For a result of `ij` that is the plain `ij_se`. The error to report is in `summary()`.
         """
         own = self._estimate()
         return pd.Series(own.se, own.names, name=f"{own.estimator}_se")

@@ -78,7 +78,7 @@ def _columns(shown: pd.DataFrame, max_rows: int | None = None) -> list[list[str]
 
 def is_numeric(cells: Iterable[str]) -> bool:
     filled = [
-        cell.lstrip("<").rstrip("%").replace(",", "") for cell in cells if cell not in ("", "...")
+        cell.lstrip("<").rstrip("%?").replace(",", "") for cell in cells if cell not in ("", "...")
     ]
     try:
         return bool([float(cell) for cell in filled])

@@ -6,6 +6,7 @@ The study `a-b` is the module `a_b`, or `a_b.experiment` if it takes several fil
 
 STUDIES = {
     "coverage": "Intervals for a regression slope, with few clusters or unequal variances",
+    "priors": "The total error where the prior matters",
     "new-groups": "Errors under new groups in hierarchical models",
     "dependent": "Panels, time series and joint tests",
     "poisson": "Poisson random effects, against simulated truth",

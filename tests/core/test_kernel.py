@@ -12,9 +12,9 @@ from bayes_ij import InputError
 from bayes_ij.core import accumulator, clusters, entries, kernel, passes
 from bayes_ij.core.blocks import make_blocks
 from bayes_ij.core.design import make_design
+from bayes_ij.core.information import information_weights
 from bayes_ij.core.kernel import Projection
 from bayes_ij.core.monte_carlo import debiased_error, resampling_weights
-from bayes_ij.core.robust import information_weights
 from bayes_ij.core.variance import Term, Variance
 
 seeds = st.integers(0, 10_000)

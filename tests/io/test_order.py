@@ -139,6 +139,8 @@ def written(fit, form, folder):
 
 def assert_same_numbers(result, expected, chains):
     tables = [each.summary().loc[NAMES].select_dtypes("number") for each in (result, expected)]
+    # Only some formats hold an lp, which the total error uses.
+    tables = [table.loc[:, :"leverage"] for table in tables]
     if list(chains) != sorted(chains):
         # The seeded bootstrap behind a Monte Carlo error draws blocks by their place.
         tables = [table.loc[:, ~table.columns.str.endswith("_mcse")] for table in tables]

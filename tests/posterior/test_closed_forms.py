@@ -59,6 +59,7 @@ def test_summary_follows_the_definitions():
         *("mean", "sd", "ij_se", "ij_se_mcse", "ij_se_debiased", "ratio"),
         *("ci_lower", "ci_upper", "ess_bulk", "r_hat", "flags"),
         *("robust_se", "robust_se_mcse", "robust_df", "robust_lower", "robust_upper", "leverage"),
+        *("total_se", "total_se_mcse", "total_df", "total_lower", "total_upper", "prior_share"),
     ]
     se = np.sqrt(psi.var(axis=0, ddof=1) / 40)
     np.testing.assert_allclose(result.se, se)

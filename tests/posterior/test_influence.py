@@ -92,7 +92,7 @@ def test_fewer_units_than_quantities_is_said_openly():
     rng = np.random.default_rng(0)
     fit = fit_regression(rng, rng.normal(size=(100, 8)), rng.normal(size=100))
     result = fit.ij(var_names="beta", cluster=np.arange(100) % 5)
-    with pytest.warns(bij.IJWarning, match="singular: 5 units give it rank 4 in 8"):
+    with pytest.warns(bij.IJWarning, match="singular: the units give it rank 4 in 8"):
         adjusted = result.adjusted_draws()["posterior"]["beta"].values.reshape(-1, 8)
     np.testing.assert_allclose(np.cov(adjusted.T), result.cov(), atol=1e-12)
 

@@ -43,8 +43,9 @@ def test_selection(tree, keywords, expected):
 def test_expressions_and_functions_equal_quantities_computed_by_hand(tree):
     b, sigma = FIT.beta, FIT.sigma
     by_hand = {"a": np.log(sigma), "b": b[..., 1] - b[..., 2], "c": b[..., 0] > b[..., 0].mean()}
-    # The robust df also looks at the model's scale parameters, which these draws lack.
-    by_scales = ["robust_df", "robust_lower", "robust_upper"]
+    # The df and the total also look at the model's scale parameters, which these draws lack.
+    by_scales = ["robust_df", "robust_lower", "robust_upper", "prior_share"]
+    by_scales += [f"total_{part}" for part in ("se", "se_mcse", "df", "lower", "upper")]
     expected = quiet_ij(by_hand, log_lik=FIT.log_lik).summary().drop(columns=by_scales)
     expressions = {
         "a": "log(sigma)",

@@ -77,7 +77,7 @@ def test_files_that_are_no_result_are_refused(tmp_path):
     FIT.tree().to_netcdf(fit, engine="h5netcdf")
     (tmp_path / "cut.nc").write_bytes(saved.read_bytes()[:5000])
     with h5py.File(saved, "r+") as file:
-        file.attrs["bayes_ij_format"] = 3
+        file.attrs["bayes_ij_format"] = 99
     cases = {"result.nc": "Upgrade", "fit.nc": "give it to ij", "cut.nc": "damaged", "x": "no file"}
     for name, message in cases.items():
         with pytest.raises(bij.InputError, match=message):

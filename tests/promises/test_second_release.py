@@ -43,6 +43,9 @@ def test_a_result_of_format_2_opens_whole_and_can_be_saved_again(design, tmp_pat
         assert_as_released(expected["members"], robust_calls.members(opened))
         assert set(expected["sentences"]) <= {*opened.warnings, *opened.notes}
         assert opened.se.index[0] in repr(opened)
+        assert sum("before the total error existed" in note for note in opened.notes) == 1
+        with pytest.raises(bij.InputError, match="compute the result again"):
+            opened.cov("total")
 
 
 @pytest.mark.parametrize("design", ["plain", "two_clusters"])

@@ -31,13 +31,13 @@ def band(ax, label):
 
 
 def test_the_bands_are_each_points_intervals_in_the_order_of_x(two_way):
-    ax = bij.plot_curve(two_way, "f", coords={"sex": "m"}, ci_prob=0.8)
+    ax = bij.plot_curve(two_way, "f", coords={"sex": "m"}, ci_prob=0.8, methods=["total", "ij"])
     order = np.argsort(DOSES)
     values = DRAWS["a"][:, None] + DRAWS["b"][:, None] * (5 + order) / 4
     np.testing.assert_allclose(ax.lines[0].get_xydata().T, [DOSES[order], values.mean(axis=0)])
     np.testing.assert_allclose(band(ax, "Posterior").T, np.quantile(values, [0.1, 0.9], axis=0))
     rows = two_way.summary(0.8).loc[[f"f[m, {dose}]" for dose in DOSES[order]]]
-    np.testing.assert_allclose(band(ax, "Robust"), rows[["robust_lower", "robust_upper"]])
+    np.testing.assert_allclose(band(ax, "Total"), rows[["total_lower", "total_upper"]])
     plain = next(line for line in ax.lines if line.get_label() == "Plain IJ")
     np.testing.assert_allclose(plain.get_ydata(), rows["ci_lower"])
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("dose (pointwise 80% bands)", "f, m")
@@ -50,7 +50,8 @@ def test_x_stands_in_for_positions_and_bounds_are_marked():
     result = quietly(
         bij.ij, {"f": np.column_stack([DRAWS["a"], noise, DRAWS["b"]])}, log_lik=LOG_LIK
     )
-    ax = bij.plot_curve(result, "f", x=pd.date_range("1970-01-11", periods=3, name="day"))
+    days = pd.date_range("1970-01-11", periods=3, name="day")
+    ax = bij.plot_curve(result, "f", x=days, methods="robust")
     assert list(ax.lines[0].get_xdata()) == [10, 11, 12] and ax.get_xlabel().startswith("day")
     marks = next(line for line in ax.lines if line.get_label() == "Upper bound")
     assert marks.get_xydata().tolist() == [[11, result.summary().at["f[1]", "robust_upper"]]]

@@ -32,10 +32,10 @@ def test_the_table_fits_100_columns_and_loses_nothing(scale):
     names = ["Sigma[Subject:(Intercept), (Intercept)]", "cor_Subject__Intercept__Days" * 3]
     options = {"n_units": 8, "n_draws": 200, "scales": scale, "jackknife": True}
     result = result_for(names, **options)
-    text = format_summary(result, "table", 0.95, "debiased")
+    text = format_summary(result, "table", 0.95, "debiased", all_errors=True)
     assert max(map(len, text.splitlines())) <= 100
-    table = text.partition("\nlower and upper")[0]
-    assert re.search("sd +robust_se +ij_se +ij_se_debiased", table)
+    table = text.partition("\ntotal_se: ")[0]
+    assert re.search("sd +total_se +ij_se_debiased +robust_se", table)
     flags = ",".join(result.summary()["flags"]).split(",")
     assert len(flags) >= 4 and all(table.count(flag) == flags.count(flag) for flag in flags)
     assert "(Intercept)" in table
@@ -72,7 +72,10 @@ def test_tests_reach_every_format(cli, engel):
     row = bij.load(engel).summary().loc["slope"]
     single = 2 * stats.t.sf(row["mean"] / row.robust_se, row.robust_df)
     for form in ("table", "markdown", "latex"):
-        text = words(cli("summarize", engel, *options, "--format", form).out)
+        assert "by the total error" in words(
+            cli("summarize", engel, *options, "--format", form).out
+        )
+        text = words(cli("summarize", engel, *options, "--format", form, "--method", "robust").out)
         start = "Joint test of intercept = 0 and slope = 0.6, by the robust error"
         assert f"{start}: p = {joint.p_value:.2g} (Wald statistic" in text
         assert f"Test of slope = 0, by the robust error: p = {single:.2g}" in text

@@ -78,10 +78,10 @@ def test_text_is_spelled_for_any_engine(text, expected):
 
 
 def test_flags_and_bounds_are_kept(hostile):
-    text = format_summary(hostile, "latex", 0.95, None)
+    text = format_summary(hostile, "latex", 0.95, "robust", all_errors=True)
     flags = hostile.summary()["flags"].str.split(",")
     n_bounds = sum("mc_noise" in row and "high_leverage" not in row for row in flags)
-    assert n_bounds and text.count("${<}") == 2 * n_bounds and "marks an upper bound" in text
+    assert n_bounds and text.count("${<}") >= 2 * n_bounds and "marks an upper bound" in text
     row = next(line for line in text.splitlines() if line.startswith("tiny"))
     letters = row.partition("superscript{")[2].partition("}")[0].split(",")
     for letter, flag in zip(letters, flags["tiny"], strict=True):

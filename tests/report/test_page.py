@@ -101,19 +101,19 @@ def test_the_page_holds_every_part(cli, tmp_path):
     assert all(text in text_of(section(page, "reading")) for text in result._reading()[1:])
     cells = re.findall("<td>(.*?)</td>", section(page, "table"))
     row = result.summary(0.9).loc["slope"]
-    first = ["mean", "sd", "robust_se", "ij_se", "robust_df", "robust_lower", "robust_upper"]
+    first = ["mean", "sd", "total_se", "total_lower", "total_upper"]
     # Two significant digits at the least.
-    np.testing.assert_allclose(np.array(cells[:7], float), row[first].astype(float), rtol=0.05)
+    np.testing.assert_allclose(np.array(cells[:5], float), row[first].astype(float), rtol=0.05)
     cells = re.findall("<td>(.*?)</td>", section(page, "diagnostics"))
     names = re.findall('"col">(.*?)<', section(page, "diagnostics"))[1:]
     shown = dict(zip(names, map(float, cells), strict=True))
-    for name in ("ess_bulk", "r_hat", "robust_se_mcse", "ij_se_mcse", "leverage"):
+    for name in ("ess_bulk", "r_hat", "robust_se", "ij_se", "leverage"):
         assert shown[name] == pytest.approx(row[name], rel=0.05)
     assert MEANINGS["dominant_unit"] in text_of(section(page, "flags").partition("<details")[0])
     # The richest household of Engel's data.
     assert re.search('scope="row">(.*?)<', section(page, "units"))[1] == "137"
     drawn = set().union(*map(svg_texts, images(page)))
-    assert {"Posterior", "Robust", "Shift in mean if dropped", "Draws"} <= drawn
+    assert {"Posterior", "Total", "Shift in mean if dropped", "Draws"} <= drawn
     methods = text_of(section(page, "methods"))
     assert shlex.join(["bayes-ij", *arguments]) in methods
     for fact in (
@@ -173,7 +173,7 @@ def test_the_methods_describe_and_cite_only_what_was_done(awkward):
         "80% t intervals from the jackknife error, with 8 degrees",
     ):
         assert phrase in full and phrase not in simple
-    assert (len(references(simple)), len(references(full))) == (4, 5)
+    assert (len(references(simple)), len(references(full))) == (5, 6)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +189,7 @@ def test_each_design_cites_its_own_sources(options, phrase, authors):
     paragraph = methods_paragraph(result_for(["a"], n_draws=400, **options), 0.95, "robust")
     assert phrase in paragraph and "computed from the draws" not in paragraph
     cited = [work.partition(",")[0] for work in references(paragraph)]
-    assert cited == sorted(["Bell", "Giordano", "Peng", "Vehtari", *authors])
+    assert cited == sorted(["Bell", "Giordano", "Marra", "Peng", "Vehtari", *authors])
 
 
 def test_the_methods_name_groups_and_a_line():
@@ -229,7 +229,7 @@ def test_the_page_shows_the_jackknifes_shifts_and_tests(cli, tmp_path):
     assert cli("report", ENGEL, *options, "-o", tmp_path / "r.html").code == 0
     page = (tmp_path / "r.html").read_text("utf-8")
     assert re.search(r"137 0\.068 \S+ \S+ 1\.7", text_of(section(page, "units")))
-    assert "Test of slope = 0.5, by the robust error: p = 0.8" in text_of(section(page, "reading"))
+    assert "Test of slope = 0.5, by the total error: p = 0.8" in text_of(section(page, "reading"))
     assert "Pustejovsky, J. E." in page
 
 

@@ -73,7 +73,10 @@ def assert_legible(ax, texts):
 
 
 def test_intervals_are_the_summarys_and_the_draws_quantiles(result):
-    ax = bij.plot_comparison(result, ci_prob=0.9, relative=False)
+    ax = bij.plot_comparison(result, ci_prob=0.9, relative=False, methods=["total", "robust", "ij"])
+    np.testing.assert_allclose(
+        bars(ax, "Total"), result.summary(0.9)[["total_lower", "total_upper"]]
+    )
     assert rows(ax) == NAMES
     np.testing.assert_allclose(bars(ax, "Plain IJ"), result.summary(0.9)[["ci_lower", "ci_upper"]])
     robust = result.summary(0.9)[["robust_lower", "robust_upper"]]
@@ -129,12 +132,12 @@ def caption(ax):
     return " ".join(ax.texts[-1].get_text().split())
 
 
-def test_the_robust_error_leads_and_the_jackknife_appears_if_computed(result):
+def test_the_total_error_leads_and_the_jackknife_appears_if_computed(result):
     names = legend(bij.plot_comparison(result_for(["a"], jackknife=True)))
-    assert names == ["Posterior", "Robust", "Plain IJ", "Jackknife from one fit"]
+    assert names == ["Posterior", "Total", "Jackknife from one fit"]
     other = quietly(bij.ij, DRAWS, log_lik=LOG_LIK, cluster=np.arange(60) // 2)
-    ax = bij.plot_comparison(result, other, kind="se", relative=False)
-    np.testing.assert_allclose(line(ax, "Robust, 30 units").get_xdata(), other.summary().robust_se)
+    ax = bij.plot_comparison(result, other, kind="se", relative=False, methods=["total", "ij"])
+    np.testing.assert_allclose(line(ax, "Total, 30 units").get_xdata(), other.summary().total_se)
     np.testing.assert_allclose(line(ax, "Plain IJ, 30 units").get_xdata(), other.se)
 
 
@@ -153,7 +156,7 @@ def test_own_effects_are_folded_and_the_question_is_in_the_picture():
     same = grouped()
     ax = bij.plot_comparison(same)
     assert rows(ax) == ["b_Intercept", "sd_site__Intercept"]
-    assert "same groups of site. For new groups they can be several times larger" in caption(ax)
+    assert "same groups of site. For new groups they can be larger" in caption(ax)
     assert "Not drawn: 12 effects of single groups, in r_site." in caption(ax)
     assert_legible(ax, [ax.xaxis.label, *ax.texts, *ax.get_legend().texts])
     assert bij.plot_influence(same).get_title() in rows(ax)
@@ -173,7 +176,7 @@ def test_a_result_of_format_1_plots_and_says_what_it_lacks():
     old = bij.load(FORMAT_1)
     ax = bij.plot_comparison(old)
     assert legend(ax) == ["Posterior", "Plain IJ", "IJ, debiased"]
-    assert "saved in format 1" in caption(ax)
+    assert "an earlier release saved" in caption(ax)
     with pytest.raises(bij.InputError, match="format 1"):
         bij.plot_comparison(old, methods="robust")
 

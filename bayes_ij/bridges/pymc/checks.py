@@ -185,7 +185,7 @@ def _gap_in_lp(
     if "index_in_trajectory" not in stats:
         gaps = [gap - gap.mean() for gap in gaps]
     gap = float(np.abs(gaps).max(axis=1).min())
-    arrays = [everywhere, *points[0].draw.data_vars.values()]
+    arrays: list[Any] = [everywhere, *points[0].draw.data_vars.values()]
     rounding = 1e-4 if any(array.dtype == np.float32 for array in arrays) else 1e-7
     return gap if gap > 0.01 + rounding * np.abs(stored).max() else 0
 

@@ -16,6 +16,7 @@ def command(
     context: Context,
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The page to write.")],
     method: options.MethodOption = None,
+    all_errors: options.AllErrorsOption = False,
     ci_prob: options.CiProbOption = 0.95,
     test: options.TestOption = None,
     save: options.SaveOption = None,
@@ -32,5 +33,6 @@ def command(
     tests = [tested(result, options.split_names([each]) or [], asked) for each in test or ()]
     if save is not None:
         result.to_netcdf(save)
-    emit(render_page(result, shlex.join(["bayes-ij", *context.obj]), ci_prob, asked, tests), output)
+    call = shlex.join(["bayes-ij", *context.obj])
+    emit(render_page(result, call, ci_prob, asked, tests, all_errors), output)
     tell("note", f"Wrote {output}.")

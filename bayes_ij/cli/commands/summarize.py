@@ -8,13 +8,14 @@ from bayes_ij.cli.streams import emit, tell
 def command(
     fit: options.FitOptions,
     method: options.MethodOption = None,
+    all_errors: options.AllErrorsOption = False,
     ci_prob: options.CiProbOption = 0.95,
     test: options.TestOption = None,
     form: options.FormatOption = options.Format.table,
     output: options.OutputOption = None,
     save: options.SaveOption = None,
 ) -> None:
-    """Show each posterior sd beside its robust standard error."""
+    """Show each posterior sd beside a standard error that allows for a wrong model."""
     from bayes_ij.core.intervals import check_ci_prob
     from bayes_ij.posterior.result import analysis_of
     from bayes_ij.report.formats import format_summary
@@ -23,8 +24,12 @@ def command(
     check_ci_prob(ci_prob)
     asked = method and method.value
     result = fit.result(output, save, method=asked)
-    tests = [tested(result, options.split_names([each]) or [], asked) for each in test or ()]
-    text = format_summary(result, form.value, ci_prob, asked, tests)
+    for_programs = form in (options.Format.csv, options.Format.json)
+    tests = [
+        tested(result, options.split_names([each]) or [], asked, for_programs)
+        for each in test or ()
+    ]
+    text = format_summary(result, form.value, ci_prob, asked, tests, all_errors)
     if form is options.Format.csv:
         tell("note", analysis_of(result).about.question)
         for each in tests:

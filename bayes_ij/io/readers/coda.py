@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.readers.indexed_columns import as_posterior, gaps, gather
+from bayes_ij.io.readers.indexed_columns import as_groups, gaps, gather
 from bayes_ij.io.readers.wide_text import Parsed, coarsely_rounded
 from bayes_ij.io.stored_fit import StoredFit, reading
 from bayes_ij.support import limits
@@ -133,7 +133,7 @@ def read_coda(given: Sequence[Path]) -> StoredFit:
     chain = np.repeat(np.arange(len(chains)), [len(values) for values in chains])
     parsed = Parsed(variables, np.fmin.reduce(rows), np.fmax.reduce(rows))
     return StoredFit(
-        {"posterior": as_posterior(variables, chain, np.concatenate(iterations))},
+        as_groups(variables, chain, np.concatenate(iterations)),
         "CODA",
         (index, *paths),
         tuple(notes),

@@ -19,7 +19,7 @@ from bayes_ij.io.readers.arrays import as_numbers
 from bayes_ij.io.readers.indexed_columns import (
     LOG_LIK_NAME,
     Columns,
-    as_posterior,
+    as_groups,
     column_variable,
     gaps,
     gather,
@@ -73,7 +73,6 @@ def _source(
     rows: pd.Index,
     path: Path | None,
     text: Sequence[str] = (),
-    lp: NDArray[Any] | None = None,
 ) -> StoredFit:
     """`rows` are the table's own numbers or labels for its rows."""
     for name, values in labels.items():
@@ -95,13 +94,17 @@ def _source(
         notes.append("The table has no .chain column, so its rows are read as one chain.")
     if renumbered := [columns.name for columns, _ in variables if columns.renumbered]:
         notes.append(f"Elements of {listing(renumbered)} are numbered from 0, as in ArviZ.")
-    posterior = as_posterior(variables, chain, draw)
+    groups = as_groups(variables, chain, draw)
+    groups["posterior"] = groups["posterior"].assign_coords(
+        {TABLE_ROW: ("sample", rows.to_numpy())}
+    )
+    lp = next((values for columns, values in variables if columns.name in _LP), None)
     return StoredFit(
-        {"posterior": posterior.assign_coords({TABLE_ROW: ("sample", rows.to_numpy())})},
+        groups,
         "table of draws",
         (path,) if path else (),
         tuple(notes),
-        (_NO_DENSITY,) if lp is not None and not np.any(lp) else (),
+        (_NO_DENSITY,) if lp is not None and not np.any(lp.values) else (),
         doubts=partial(gaps, names),
     )
 
@@ -139,8 +142,7 @@ def read_frame(frame: pd.DataFrame, path: Path | None = None) -> StoredFit:
 
     labels = {n: frame.iloc[:, i].to_numpy() for i, n in enumerate(names) if _is_label(n)}
     variables = _lazily(names, len(frame), read, path or "The table")
-    lp = next((frame[name].to_numpy(float, na_value=np.nan) for name in _LP if name in names), None)
-    return _source(variables, labels, names, own_rows, path, text, lp)
+    return _source(variables, labels, names, own_rows, path, text)
 
 
 def labelled_matrix(frame: pd.DataFrame) -> xr.DataArray:
@@ -199,18 +201,18 @@ def _read_plain_csv(path: Path) -> StoredFit | None:
         labels = [Columns(n, np.array(i)) for i, n in enumerate(names) if _is_label(n)]
         if not labels and not any(name.endswith("]") for name in names):
             return None
-        extra = labels + [Columns("lp__", np.array(names.index(n))) for n in _LP if n in names][:1]
         variables = _variables(names, path)
         # Numbers take about twice the bytes of their names.
         expected = path.stat().st_size // (2 * len(header.text))
         rows: list[int] = []
         try:
-            parsed = parse_lines(_noting(lines, rows), names, extra + variables, expected).variables
+            parsed = parse_lines(
+                _noting(lines, rows), names, labels + variables, expected
+            ).variables
         except InputError:
             return None
-    values = {columns.name: variable.values for columns, variable in parsed[: len(extra)]}
-    lp = values.pop("lp__", None)
-    return _source(parsed[len(extra) :], values, names, pd.Index(rows), path, lp=lp)
+    values = {columns.name: variable.values for columns, variable in parsed[: len(labels)]}
+    return _source(parsed[len(labels) :], values, names, pd.Index(rows), path)
 
 
 def _noting(lines: Iterator[Line], numbers: list[int]) -> Iterator[Line]:
@@ -242,7 +244,6 @@ def _read_parquet(path: Path) -> StoredFit:
             if is_needed and not is_numeric:
                 cells = file.read([name]).column(0).to_pylist()
                 check_numbers(path, pd.Series(cells, own_rows, object, name))
-        lp = next((file.read([n]).column(0).to_numpy() for n in _LP if n in schema.names), None)
     names = [name if keep else "" for name, keep in zip(schema.names, numeric, strict=True)]
     text = [n for n, kept in zip(schema.names, names, strict=True) if not kept and not _is_label(n)]
 
@@ -260,4 +261,4 @@ def _read_parquet(path: Path) -> StoredFit:
         return values.T
 
     variables = _lazily(names, metadata.num_rows, read, path)
-    return _source(variables, labels, names, own_rows, path, text, lp)
+    return _source(variables, labels, names, own_rows, path, text)

@@ -22,6 +22,7 @@ _BRACKETS = re.compile(r"([^\[]+)\[(.+)\]")
 _DOT_INDEX = re.compile(r"\.([0-9]{1,9})(?=[.:]|$)")
 _NUMBER = re.compile(r"[0-9]{1,9}")
 LOG_LIK_NAME = re.compile(r"log[_.]?lik|^ll$", re.IGNORECASE)
+LP = "lp__"
 _Member = tuple[int, tuple[str, ...]]
 
 
@@ -42,10 +43,10 @@ class Columns:
 
 
 def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Columns]:
-    """Variables in the order of their first column. Empty names and those in __ are left out."""
+    """Variables in the order of their first column. Of the sampler's own, only lp__ is kept."""
     members: dict[str, list[_Member]] = {}
     for position, name in enumerate(names):
-        if name and not name.endswith("__"):
+        if name == LP or (name and not name.endswith("__")):
             base, index = split_name(name)
             members.setdefault(base, []).append((position, index))
     index = pd.Index([name for name in names if name], dtype=object)
@@ -141,14 +142,17 @@ def column_variable(
     return lazy_variable(columns.name, ["sample", *columns.dims], shape, np.float64, read_box)
 
 
-def as_posterior(
+def as_groups(
     variables: Sequence[tuple[Columns, xr.Variable]], chain: NDArray[Any], draw: NDArray[Any]
-) -> xr.Dataset:
-    """Variables along a `sample` dimension, with each row's chain and draw."""
+) -> dict[str, xr.Dataset]:
+    """The posterior and any lp, along a `sample` dimension with each row's chain and draw."""
     if reserved := [c.name for c, _ in variables if c.name in ("chain", "draw", "sample")]:
         raise InputError(f"A variable cannot be named {listing(reserved)}. Rename that column.")
     coords: dict[str, Any] = {"chain": ("sample", chain), "draw": ("sample", draw)}
     for columns, _ in variables:
         labels = columns.labels or [pd.RangeIndex(size) for size in columns.positions.shape]
         coords.update(zip(columns.dims, labels, strict=True))
-    return xr.Dataset({columns.name: variable for columns, variable in variables}, coords)
+    whole = xr.Dataset({columns.name: variable for columns, variable in variables}, coords)
+    if LP not in whole:
+        return {"posterior": whole}
+    return {"posterior": whole.drop_vars(LP), "sample_stats": whole[[LP]]}

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.readers.indexed_columns import Columns, as_posterior, gaps, gather
+from bayes_ij.io.readers.indexed_columns import LP, Columns, as_groups, gaps, gather
 from bayes_ij.io.readers.stan_generated import doubts_on_pairing, in_order_of, rows_to_skip
 from bayes_ij.io.readers.stan_header import KIND, Header, read_header
 from bayes_ij.io.readers.wide_text import Line, Parsed, coarsely_rounded, lines_of, parse_lines
@@ -116,7 +116,7 @@ def read_stan_csv(paths: Sequence[Path], from_folder: bool = False) -> StoredFit
         )
     lengths = [each.n_draws for each in chains]
     return StoredFit(
-        {"posterior": _posterior(list((variables | generated).values()), lengths)},
+        _groups(list((variables | generated).values()), lengths),
         "Stan CSV",
         tuple(paths),
         tuple(notes),
@@ -126,7 +126,9 @@ def read_stan_csv(paths: Sequence[Path], from_folder: bool = False) -> StoredFit
 
 
 def _parse(lines: Iterator[Line], header: Header, expected: int) -> Parsed:
-    return parse_lines(lines, header.names, gather(header.names, header.path, stan=True), expected)
+    # A run that only generates quantities has no log density of its own.
+    names = ["" if name == LP and header.is_generated else name for name in header.names]
+    return parse_lines(lines, header.names, gather(names, header.path, stan=True), expected)
 
 
 def _by_name(variables: Variables) -> dict[str, tuple[Columns, xr.Variable]]:
@@ -150,9 +152,9 @@ def _read_generated(
     return parsed, doubts_on_pairing(list(zip(headers, ordered, strict=True)), named, shared)
 
 
-def _posterior(variables: Variables, lengths: list[int]) -> xr.Dataset:
+def _groups(variables: Variables, lengths: list[int]) -> dict[str, xr.Dataset]:
     draw = np.concatenate([np.arange(length) for length in lengths])
-    return as_posterior(variables, np.repeat(np.arange(len(lengths)), lengths), draw)
+    return as_groups(variables, np.repeat(np.arange(len(lengths)), lengths), draw)
 
 
 def _check_one_run(headers: list[Header], from_folder: bool) -> list[str]:
@@ -252,7 +254,7 @@ def read_cmdstanpy(given: Sequence[Any]) -> StoredFit:
             values = xr.Variable(["sample", *columns.dims], rows[:, columns.positions])
             variables[columns.name] = (columns, values)
     lengths = [fit.num_draws_sampling] * fit.chains
-    return StoredFit({"posterior": _posterior(list(variables.values()), lengths)}, "CmdStanMCMC")
+    return StoredFit(_groups(list(variables.values()), lengths), "CmdStanMCMC")
 
 
 def _files(fit: Any) -> list[Path]:

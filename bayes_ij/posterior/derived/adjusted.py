@@ -11,11 +11,11 @@ from bayes_ij.posterior.selection import DRAW_DIMS, label_texts
 _NEGLIGIBLE = 1e-12
 
 
-def adjusted_values(draws: QuantityDraws, covariance: Floats, n_units: int) -> Floats:
+def adjusted_values(draws: QuantityDraws, covariance: Floats, n_units: int | None) -> Floats:
     """Among linear maps of the draws that give `covariance`, the one that moves them least.
 
     Distance is measured in posterior sds, so the answer depends on neither the order nor the
-    scales of the quantities.
+    scales of the quantities. `n_units` bounds the rank of a covariance of scores.
     """
     centred = draws.centred() / np.sqrt(len(draws.values) - 1)
     scale = np.where(draws.is_constant, 1.0, np.linalg.norm(centred, axis=0))
@@ -29,14 +29,15 @@ def adjusted_values(draws: QuantityDraws, covariance: Floats, n_units: int) -> F
     if variances[0] < -_NEGLIGIBLE * abs(variances[-1]):
         raise InputError(
             "This covariance has a negative direction, so no draws can have it. Draw more, "
-            "select fewer quantities, or use method='robust'."
+            "select fewer quantities, or use method='total'."
         )
     factor = directions * np.sqrt(np.maximum(variances, 0.0))
     relative = np.linalg.svd(factor / lengths[:, None], compute_uv=False) ** 2
-    rank = min(int((relative > _NEGLIGIBLE * relative[0]).sum()), n_units - 1)
+    rank = int((relative > _NEGLIGIBLE * relative[0]).sum())
+    rank = rank if n_units is None else min(rank, n_units - 1)
     if rank < len(lengths):
         warn(
-            f"The covariance is singular: {counted(n_units, 'unit')} give it rank {rank} in "
+            f"The covariance is singular: the units give it rank {rank} in "
             f"{counted(len(lengths), 'direction')}. Each quantity's adjusted sd is its standard "
             "error, but some combinations of them do not vary at all, which is not real "
             "certainty. For joint statements, select fewer quantities than units."

@@ -12,13 +12,15 @@ from scipy.special import fdtrc
 
 from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.core.entries import Slabs
+from bayes_ij.core.information import data_share
 from bayes_ij.core.robust import MAX_LEVERAGE
 from bayes_ij.core.sensitivity import Sensitivity
+from bayes_ij.core.total import Sampled, total
 from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.language.syntax import Reference, parse
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.posterior.estimates import estimate
+from bayes_ij.posterior.estimates import estimate, total_covariance
 
 _EQUALS = re.compile(r"(?<![<>!=])==?(?![^\[]*\])")
 # With less of its variance than this left by the others, a restriction repeats them.
@@ -29,9 +31,11 @@ _OVERLAP = 0.1
 _ENTANGLED, _SIZEABLE_LEVERAGE = 0.02, 0.1
 # The mean over the least of the robust variances of combinations, each over its posterior one.
 _LOPSIDED = 5.0
+# A test that leaves out this much variance rejects 8% of the time at the 5% level.
+_SHRUNK = 1.25
 _DOUBTS = (
     *("mismatch", "multilevel", "dependent", "conditional"),
-    *("mc_noise", "unconverged", "high_leverage"),
+    *("mc_noise", "unconverged", "high_leverage", "scores_cancel"),
 )
 
 
@@ -50,25 +54,31 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
             f"{counted(size, 'restriction')} cannot be tested with {analysis.about.heading}, which "
             f"give {available:.0f} degrees of freedom. Test fewer at once."
         )
-    covariance = matrix @ record.covariance() @ matrix.T
+    is_corrected = method in ("robust", "total")
+    covariance = estimate(analysis, "robust" if is_corrected else method).covariance()
+    covariance, df = matrix @ covariance @ matrix.T, available
+    if is_corrected:
+        leverage, inverse_df, factors = _own_corrections(analysis, matrix)
+        covariance = covariance * np.sqrt(np.outer(factors, factors))
+        if method == "total":
+            covariance, inverse_df, available = _with_prior(
+                analysis, matrix, covariance, inverse_df
+            )
+        df = _joint_df(inverse_df, available)
     scale = np.sqrt(np.abs(np.diag(covariance))) + np.finfo(float).tiny
     if np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < _REDUNDANT:
         raise InputError(
             f"By the method {method!r}, some combination of {listing(texts)} has no positive "
             "variance, so there is no test. Test fewer at once, or draw more"
-            + ("." if method == "robust" else ", or use method 'robust'.")
+            + ("." if is_corrected else ", or use method 'total'.")
         )
-    df = available
-    if method == "robust":
-        leverage, inverse_df, factors = _own_corrections(analysis, matrix)
-        df, distance = _joint_df(inverse_df, available), distance / np.sqrt(factors)
-        if df >= size and leverage.max() > _SIZEABLE_LEVERAGE:
-            _warn_if_entangled(matrix @ analysis.draws.values.T, covariance, texts)
     if df < size:
         raise InputError(
             f"{counted(size, 'restriction')} cannot be tested with {df:.1f} effective degrees of "
             "freedom: too few units carry the information. Test fewer at once."
         )
+    if is_corrected and leverage.max() > _SIZEABLE_LEVERAGE:
+        _warn_if_entangled(matrix @ analysis.draws.values.T, covariance, texts)
     statistic = (
         distance / scale @ np.linalg.solve(covariance / np.outer(scale, scale), distance / scale)
     )
@@ -76,6 +86,8 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
     raised = ",".join(analysis.table["flags"]).split(",")
     if flags := [flag for flag in _DOUBTS if flag in raised]:
         warn(f"The test of {listing(texts)} rests on errors that are flagged {listing(flags)}.")
+    if method != "total" and analysis.has_total:
+        _warn_of_shrinkage(analysis, texts)
     found = {
         "statistic": statistic / size,
         "df_num": size,
@@ -83,6 +95,42 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
         "p_value": fdtrc(size, df_den, statistic / size * df_den / df),
     }
     return pd.Series(found, dtype=float, name=", ".join(texts))
+
+
+def _with_prior(
+    analysis: Analysis, matrix: Floats, robust: Floats, inverse_df: Floats
+) -> tuple[Floats, Floats, float]:
+    """The restrictions' total covariance, each one's 1 / df, and the df of the design.
+
+    The prior may decide a contrast of quantities that the data decide, or the reverse, so a
+    contrast's share is measured anew.
+    """
+    assert analysis.densities is not None
+    rows, centred = analysis.numbers, analysis.draws.centred() @ matrix.T
+    variance, posterior = np.diag(robust), centred.var(axis=0, ddof=1)
+    own = total(
+        Sampled(variance, np.zeros(len(matrix)), 1 / inverse_df, variance),
+        posterior,
+        *data_share(centred, analysis.densities, analysis.ij.blocks),
+        keeps_sd=np.abs(matrix) @ rows["keeps_sd"] > 0,
+    )
+    is_row = np.count_nonzero(matrix, axis=1) == 1
+    totals = np.where(is_row, matrix**2 @ rows["total_variance"], own.total_variance)
+    dfs = np.where(is_row, (matrix != 0) @ rows["total_df"], own.total_df)
+    available = analysis.ij.variance.df * float((dfs * inverse_df).mean())
+    return total_covariance(analysis, centred, robust, totals), 1 / dfs, available
+
+
+def _warn_of_shrinkage(analysis: Analysis, texts: list[str]) -> None:
+    rows = analysis.numbers
+    is_shrunk = (rows["prior_share"] > 4 * rows["prior_share_mcse"]) & (
+        rows["total_variance"] > _SHRUNK * rows["robust_variance"]
+    )
+    if is_shrunk.any():
+        warn(
+            f"The prior shrinks {listing(analysis.draws.names[is_shrunk])}, which this test of "
+            f"{listing(texts)} does not allow for. Give method='total' / --method total."
+        )
 
 
 def _narrowed(analysis: Analysis, used: Ints) -> Analysis:

@@ -18,8 +18,8 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
     ),
     "multilevel": (
         question.multilevel,
-        "The model seems to hold group effects, and the error holds those groups fixed. For a "
-        "claim about groups in general it can be several times too small: name the groups.",
+        "The model seems to hold group effects, and the error takes its word for how groups vary. "
+        "For an error that holds if that is wrong, name the groups.",
     ),
     "dependent": (
         units.dependent,
@@ -30,11 +30,11 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
     "mc_bias": (
         draws.mc_bias,
         "Monte Carlo noise makes up over 10% of the plain IJ variance, so ij_se is too large. "
-        "robust_se is free of that noise.",
+        "The total and the robust error are free of that noise.",
     ),
     "mc_noise": (
         draws.mc_noise,
-        "The variance cannot be told from zero, so robust_se and ij_se are only upper bounds. "
+        "The sampling variance cannot be told from zero, so the errors are only upper bounds. "
         "Draw more. If every quantity has this flag, the draws may not be paired with their own "
         "log-likelihood.",
     ),
@@ -45,8 +45,8 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
     ),
     "few_units": (
         units.few_units,
-        "With under 30 units, or under 10 effective degrees of freedom, an error is itself noisy "
-        "and ij_se tends to be too small. Report the robust interval, which allows for both.",
+        "With under 30 units, or under 10 effective degrees of freedom, an error is itself noisy. "
+        "Report its t interval, which allows for that.",
     ),
     "conditional": (
         question.conditional,
@@ -55,13 +55,18 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
     ),
     "dominant_unit": (
         units.dominant_unit,
-        "One unit carries over half of the variance, so the error rests on that unit. The robust "
+        "One unit carries over half of the variance, so the error rests on that unit. The "
         "interval widens for that. Look at the unit, and check it with the jackknife.",
     ),
     "high_leverage": (
         units.high_leverage,
         "The model fits the units that matter almost exactly, so their noise does not show and "
-        "cannot be corrected for. robust_se is at least the posterior sd, and may be too small.",
+        "cannot be corrected for. The error is at least the posterior sd, and may be too small.",
+    ),
+    "scores_cancel": (
+        units.scores_cancel,
+        "The fit absorbs the noise of the few units that the estimate rests on, so these data hold "
+        "no robust error for it. The total error falls back on the posterior sd.",
     ),
     "pareto_k": (
         draws.pareto_k,
@@ -70,6 +75,8 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
     ),
 }
 MEANINGS = {flag: meaning for flag, (_, meaning) in _FLAGS.items()}
+# With one of these flags, we do not vouch for a row's error.
+VOIDING = ("mismatch", "dependent", "unconverged", "conditional", "high_leverage", "scores_cancel")
 # Doubts that belong to no row. Each gives a warning, or "".
 _WARNINGS = (units.idle_units, units.negative_variance)
 

@@ -26,12 +26,13 @@ def mc_bias(evidence: Evidence) -> Finding:
         share = (1 - rows.debiased_variance / rows.ij_variance).clip(upper=1.0)
         return (
             "Monte Carlo noise is over 10% of the plain IJ variance of "
-            f"{worst_first(share, '{:.0%}')}, so ij_se is too large. Report robust_se, "
-            "which is free of that noise, as ij_se_debiased is."
+            f"{worst_first(share, '{:.0%}')}, so ij_se is too large. total_se and "
+            "robust_se are free of that noise."
         )
 
     threshold = (1 - MAX_NOISE_SHARE) * evidence["ij_variance"]
-    return (evidence["debiased_variance"] < threshold) & (threshold > 0), describe
+    is_biased = (evidence["debiased_variance"] < threshold) & (threshold > 0)
+    return is_biased & ~evidence.scores_cancel, describe
 
 
 def mc_noise(evidence: Evidence) -> Finding:
@@ -45,8 +46,8 @@ def mc_noise(evidence: Evidence) -> Finding:
         factor = (4 * scale / rows.debiased_variance.clip(lower=scale / 2)).max()
         needed = len(evidence.draws.values) * (max(factor, 2.0) if np.isfinite(factor) else 100.0)
         text = (
-            f"The variance of {listing(rows.index)} cannot be told from zero, so robust_se and "
-            f"ij_se are only upper bounds. About {_about(needed)} draws or more would be needed."
+            f"The sampling variance of {listing(rows.index)} cannot be told from zero, so the "
+            f"errors are only upper bounds. About {_about(needed)} draws or more would be needed."
         )
         # Among many unpaired quantities, a few pass the test by chance.
         by_chance = resolved.sum() <= len(rows) // 10 and (variance < 2 * margin)[resolved].all()
@@ -58,7 +59,7 @@ def mc_noise(evidence: Evidence) -> Finding:
             )
         return text
 
-    return ~resolved, describe
+    return ~resolved & ~evidence.scores_cancel, describe
 
 
 def unconverged(evidence: Evidence) -> Finding:

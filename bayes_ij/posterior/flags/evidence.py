@@ -26,6 +26,7 @@ class Evidence:
     robust: Robust
     sampled: Sampling
     is_own_effect: Mask
+    scores_cancel: Mask
 
     def __getitem__(self, column: str) -> NDArray[np.float64]:
         return np.asarray(self.table[column])

@@ -14,8 +14,9 @@ def multilevel(evidence: Evidence) -> Finding:
     def describe(rows: pd.DataFrame) -> str:
         return (
             f"The fit seems to hold group effects for {listing(seen.factors)}. The errors of "
-            f"{listing(rows.index)} hold those groups fixed, and can be several times too small "
-            f"for a claim about groups in general. {seen.advice}"
+            f"{listing(rows.index)} allow for other groups only as the model describes them: they "
+            "are not robust to a wrong model of the groups, and robust_se and ij_se can be several "
+            f"times too small. {seen.advice}"
         )
 
     return ~evidence.is_own_effect, describe

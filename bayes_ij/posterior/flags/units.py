@@ -33,8 +33,8 @@ def few_units(evidence: Evidence) -> Finding:
             dfs = worst_first(rows.robust_df, "{:.1f}", ascending=True)
             cause = f"With few effective degrees of freedom for {dfs}"
         return (
-            f"{cause}, an error is itself noisy, and ij_se tends to be too small. Report the "
-            "interval from robust_lower to robust_upper, which allows for both."
+            f"{cause}, an error is itself noisy. Report its t interval, from total_lower to "
+            "total_upper, which allows for that."
         )
 
     return is_small | (rests_on_few & evidence.robust.resolved), describe
@@ -58,7 +58,7 @@ def dominant_unit(evidence: Evidence) -> Finding:
             "One unit carries much of the variance of "
             f"{worst_first(rows.largest_share, '{:.0%}')}: "
             f"{'for the first, ' * (len(rows) > 1)}unit {label}. "
-            "robust_df allows for that. Look at the unit "
+            "The interval allows for that. Look at the unit "
             f"(most_influential() or `bayes-ij influence`){check}."
         )
 
@@ -70,10 +70,31 @@ def high_leverage(evidence: Evidence) -> Finding:
         return (
             f"The leverage of {worst_first(rows.leverage, '{:.2f}')} is too high to correct: the "
             "model fits the units that matter almost exactly, so their noise does not show. "
-            "robust_se is kept at or above the posterior sd, and may still be too small."
+            "The error is kept at or above the posterior sd, and may still be too small."
         )
 
     return evidence.robust.high_leverage, describe
+
+
+def scores_cancel(evidence: Evidence) -> Finding:
+    def describe(rows: pd.DataFrame) -> str:
+        variance = evidence.passed.ij.variance
+        if variance.time:
+            cause, fix = "a few periods, as in an event study", "Leave time out"
+        elif variance.terms[0].design.unit_of is None:
+            cause, fix = "rows that the model fits exactly", "Pool them with other rows"
+        else:
+            cause = "clusters that have a parameter of their own, such as a dummy"
+            fix = "Take smaller units than those clusters"
+        return (
+            f"The scores of {listing(rows.index)} cancel by design: the estimate rests on {cause}, "
+            "whose noise the fit absorbs. These data hold no robust error for it, however many "
+            "draws you take. total_se falls back on the posterior sd, which holds only if the "
+            f"model is right, and the other errors are too small. {fix}, if you can assume that "
+            "they are independent, or get data with more such units."
+        )
+
+    return evidence.scores_cancel, describe
 
 
 def dependent(evidence: Evidence) -> Finding:
@@ -117,7 +138,7 @@ def idle_units(evidence: Evidence) -> str:
         f"The log-likelihood of {counted(len(idle), 'unit')} of {len(design.labels):,} is the same "
         f"in every draw, as when all of a unit's weights are zero: {listing(design.labels[idle])}. "
         "They count as units, which is right for a survey's domain. Otherwise ij_se and its "
-        "interval are too small: give them freq_weights of 0, or report the robust columns."
+        "interval are too small: give them freq_weights of 0, or report the total error."
     )
 
 
@@ -125,6 +146,6 @@ def negative_variance(evidence: Evidence) -> str:
     negative = evidence.table.index[evidence["ij_variance"] < 0]
     return (
         f"The two-way variance of {listing(negative)} is negative, which happens by chance when "
-        "the clusters matter little, so ij_se and its interval are NaN. Report robust_se, which is "
+        "the clusters matter little, so ij_se and its interval are NaN. Report total_se, which is "
         "never below the larger one-way error."
     ) * bool(len(negative))

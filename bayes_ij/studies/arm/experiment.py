@@ -77,11 +77,11 @@ def _under_new_groups(
 ) -> dict[str, pd.DataFrame]:
     """The covariances by size: that of the other comparisons, and a longer run of both sides."""
     longer = Chains(draws=bootstraps.LONGER * _CHAINS.draws)
-    runs = [(_CHAINS, bootstraps.N_REFITS, done)]
+    runs: list[tuple[Chains, int, Mapping[str, Any]]] = [(_CHAINS, bootstraps.N_REFITS, done)]
     if refits:
         cases = {name: models[name].problem(folder, longer) for name in refits}
-        fits = study.map("long fits", fit_once, cases)
-        runs.append((longer, bootstraps.LONGER * bootstraps.N_REFITS, fits))
+        long_fits = study.map("long fits", fit_once, cases)
+        runs.append((longer, bootstraps.LONGER * bootstraps.N_REFITS, long_fits))
     sizes = {}
     for chains, count, fits in runs:
         analyses = {name: fit["new_groups"] for name, fit in fits.items() if "new_groups" in fit}

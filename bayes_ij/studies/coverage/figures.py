@@ -12,7 +12,7 @@ from bayes_ij.studies.coverage.tasks import CI_PROB
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DRAWN = {"posterior": "posterior", "ij": "ij", "robust": "robust", "cr2": "Exact CR2"}
+_DRAWN = {"posterior": "posterior", "ij": "ij", "total": "total", "cr2": "Exact CR2"}
 _COVERAGE = "Coverage, ±2 Monte Carlo errors"
 _WIDTH = "Mean width over the ideal width"
 

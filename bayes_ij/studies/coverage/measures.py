@@ -31,7 +31,7 @@ def cell_results(sets: pd.DataFrame, **about: Any) -> pd.DataFrame:
     rows = pd.DataFrame({name: values.unstack() for name, values in measures.items()})
     rows = rows.droplevel(1).reset_index(names="estimator")
     table = means_with_errors(rows, ["estimator"]).set_index("estimator")
-    for name in ("ij", "cr2"):
+    for name in ("ij", "cr2", "robust"):
         if name in width:
             table[f"width_over_{name}"] = width.mean() / width[name].mean()
             table[f"median_width_over_{name}"] = width.div(width[name], axis=0).median()

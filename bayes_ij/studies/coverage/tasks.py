@@ -118,7 +118,7 @@ def _one_fit(result: IJResult, truth: float) -> Row:
     analysis = analysis_of(result)
     row: Row = {}
     at = analysis.column("slope")
-    for method in ("ij", "debiased", "robust"):
+    for method in ("ij", "debiased", "robust", "total"):
         found = estimate(analysis, method)
         df = np.broadcast_to(found.df, found.mean.shape)[at]
         row |= _wald(method, found.mean[at] - truth, found.se[at], df)

@@ -11,6 +11,7 @@ _HEADINGS = {
     "ij": "Plain IJ",
     "debiased": "Debiased",
     "robust": "Robust",
+    "total": "Total",
     "cr2": "Exact CR2",
     "one_fit_jackknife": "One-fit jackknife",
     "jackknife": "Exact jackknife",
@@ -18,7 +19,7 @@ _HEADINGS = {
     PRETESTED: "Pre-tested",
     "bootstrap": "Bootstrap",
 }
-_FLAGS = ("few_units", "high_leverage", "dependent")
+_FLAGS = ("few_units", "high_leverage", "scores_cancel", "dependent")
 
 
 def body(designs: pd.DataFrame, cells: pd.DataFrame) -> list[str | pd.DataFrame]:
@@ -28,7 +29,7 @@ def body(designs: pd.DataFrame, cells: pd.DataFrame) -> list[str | pd.DataFrame]
         f"{error:.1f} points. Exact CR2 has the degrees of freedom of Bell and McCaffrey, and "
         "needs the design matrix; the robust interval has only the draws. Widths are ratios of "
         "means.",
-        "The last five columns are percentages of the data sets: a flag counts if the slope, the "
+        "The last six columns are percentages of the data sets: a flag counts if the slope, the "
         "intercept or sigma raises it, and so does the plain reading's verdict that a posterior "
         "sd is too small or too large (accused).",
         "## The robust interval in hard designs",
@@ -47,7 +48,9 @@ def body(designs: pd.DataFrame, cells: pd.DataFrame) -> list[str | pd.DataFrame]
 def robust_table(results: pd.DataFrame) -> pd.DataFrame:
     coverage = _wide(results, 100 * results["coverage"], "{:.1f}")
     robust = results[results["estimator"] == "robust"].set_index("cell")
+    total = results[results["estimator"] == "total"].set_index("cell")
     columns = {
+        "Total's width over robust": (total["width_over_robust"], "{:.3f}"),
         "Width over plain IJ's": (robust["width_over_ij"], "{:.2f}"),
         "Width over CR2's": (robust["width_over_cr2"], "{:.2f}"),
         "Median df": (robust["median_df"], "{:.0f}"),
@@ -56,7 +59,11 @@ def robust_table(results: pd.DataFrame) -> pd.DataFrame:
         "Accused": (100 * robust["accused"], "{:.1f}"),
     }
     shown = {name: values.dropna().map(form.format) for name, (values, form) in columns.items()}
-    return coverage[["Posterior", "Plain IJ", "Robust", "Exact CR2"]].assign(**shown).fillna("")
+    return (
+        coverage[["Posterior", "Plain IJ", "Robust", "Total", "Exact CR2"]]
+        .assign(**shown)
+        .fillna("")
+    )
 
 
 def _comparators(results: pd.DataFrame) -> list[str | pd.DataFrame]:

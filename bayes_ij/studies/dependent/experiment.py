@@ -45,7 +45,10 @@ class _Intervals:
                 "ij: independent rows": _covers(plain, "ci"),
                 "ij": _covers(own, "ci"),
                 "robust": _covers(own, "robust"),
+                "total": _covers(own, "total"),
             }
+            cancel = "scores_cancel" in own.at["b1", "flags"]
+            rows.append(("alarm", f"{name}, {label}", "scores_cancel", cancel))
             rows += [("coverage", f"{name}, {label}", *each) for each in covered.items()]
         return rows
 
@@ -74,12 +77,13 @@ class _Tests:
             with warnings.catch_warnings(record=True) as issued:
                 warnings.simplefilter("always", IJWarning)
                 try:
-                    robust = result.test(*test)["p_value"]
+                    robust, total = (result.test(*test, by).p_value for by in ("robust", "total"))
                 except InputError:
-                    robust = np.nan
+                    robust = total = np.nan
             rows += [
                 ("size", label, "ij", result.test(*test, method="ij")["p_value"] < _LEVEL),
                 ("size", label, "robust", robust < _LEVEL),
+                ("size", label, "total", total < _LEVEL),
                 ("test", label, "refused", np.isnan(robust)),
                 ("test", label, "collinear", any("collinear" in str(w.message) for w in issued)),
             ]
@@ -114,6 +118,8 @@ _HEADINGS = {
     "ij: independent rows": "As independent rows",
     "ij": "IJ",
     "robust": "Robust",
+    "total": "Total",
+    "scores_cancel": "scores_cancel",
     "dependent": "Flagged",
     "refused": "Refused",
     "collinear": "Warned as collinear",
@@ -160,7 +166,7 @@ def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
         "## Coverage of 95% intervals for the slope",
         "With firms and years, predictor and error each add a firm's, a year's and a row's own "
         "noise. In the series both are AR(1) at 0.7, and the 5 firms share half of such a series.",
-        _table(results, "coverage"),
+        _table(results, "coverage", "alarm"),
         f"## Size of a 5% joint test with {data.N_CLUSTERS} clusters",
         "Three slopes are tested at their true values, or contrasts of them. Clusters have 5 to 15 "
         "rows and an intraclass correlation of 0.3. A refusal counts as no rejection.",
@@ -181,5 +187,5 @@ def _figure(results: pd.DataFrame) -> Any:
         rows = results[results["measure"] == measure]
         grouped_estimates(ax, rows, "design", "rate", "rate_mcse", reference=nominal)
         ax.set(title=title, xlabel="Share of data sets, ±2 errors")
-    add_legend(figure, columns=3)
+    add_legend(figure, columns=4)
     return figure

@@ -22,11 +22,17 @@ from bayes_ij.studies.new_groups.linear_mixed import (
 N_DRAWS = 1000
 HEADINGS = {
     "posterior": "Posterior",
-    "ij: same groups": "Default",
+    "ij: same groups": "IJ, no options",
     "ij: new groups": "IJ, new groups",
     "robust: new groups": "Robust, new groups",
+    "total: same groups": "Total, no options",
+    "total: new groups": "Total, new groups",
 }
-ALARMS = {"pairing": "Pairing warning", "high_leverage": "high_leverage"}
+ALARMS = {
+    "pairing": "Pairing warning",
+    "high_leverage": "high_leverage",
+    "scores_cancel": "scores_cancel",
+}
 _MEASURES = ["coverage", "width", "df", *ALARMS]
 
 
@@ -62,6 +68,7 @@ def _one_data_set(design: str, rng: np.random.Generator) -> Floats:
     alarms = [
         any("paired with the wrong" in warning for warning in result.warnings),
         has_flag(table, "high_leverage").any(),
+        has_flag(table, "scores_cancel").any(),
     ]
     new = table.loc[names]
     ends = [
@@ -71,6 +78,8 @@ def _one_data_set(design: str, rng: np.random.Generator) -> Floats:
         same[["ci_lower", "ci_upper"]].to_numpy().T,
         new[["ci_lower", "ci_upper"]].to_numpy().T,
         new[["robust_lower", "robust_upper"]].to_numpy().T,
+        same[["total_lower", "total_upper"]].to_numpy().T,
+        new[["total_lower", "total_upper"]].to_numpy().T,
     ]
     lower, upper = np.swapaxes(ends, 0, 1) - TRUE_COEFFICIENT
     measures = (lower <= 0) & (upper >= 0), upper - lower, new["robust_df"].to_numpy(), *alarms
@@ -89,8 +98,8 @@ def section(results: pd.DataFrame) -> list[str | pd.DataFrame]:
     return [
         "## Coverage with few groups, slopes, nesting and crossing",
         "These Gaussian models are wrong in the same two ways. The one with random slopes instead "
-        "misses noise that grows with x. The default is the plain IJ's interval with no options, "
-        "and those for new groups come from `groups=`. One Monte Carlo error is at most "
+        "misses noise that grows with x. The intervals "
+        "for new groups come from `groups=`. One Monte Carlo error is at most "
         f"{robust['coverage_mcse'].max():.3f} for the robust interval.",
         pd.DataFrame(shown).rename_axis(["Design", "Quantity"]),
         "The share of fits with a false alarm, for any of the shared parameters:",
@@ -99,11 +108,11 @@ def section(results: pd.DataFrame) -> list[str | pd.DataFrame]:
 
 
 def figure(results: pd.DataFrame) -> Any:
-    drawn, axes = new_figure(2, 2, panel=(4.6, 2.6), sharex=True)
+    drawn, axes = new_figure(2, 2, panel=(4.6, 3.2), sharex=True)
     for ax, (design, rows) in zip(axes, results.groupby("design", sort=False), strict=True):
         grouped_estimates(ax, rows, "quantity", "coverage", "coverage_mcse", reference=0.95)
         ax.set_title(str(design))
     for ax in axes[2:]:
         ax.set_xlabel("Coverage of 95% intervals, ±2 errors")
-    add_legend(drawn, columns=len(HEADINGS))
+    add_legend(drawn, columns=3)
     return drawn

@@ -32,7 +32,7 @@ def test_mc_bias_rises_with_many_parameters_and_falls_with_more_draws():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(300, 150)), rng.normal(size=300)
     short, long = (fit_regression(rng, X, y, draws=n).ij(var_names="beta[0]") for n in (200, 5000))
-    assert "ij_se_debiased" in warning_for(short, "mc_bias")
+    assert "ij_se is too large" in warning_for(short, "mc_bias")
     assert "mc_bias" not in flags_of(long)
 
 

@@ -158,9 +158,9 @@ def test_an_effect_that_was_left_out_is_pointed_out(fit):
         assert any("each cluster in slope" in text for text in result.warnings) == pointed_out
 
 
-def test_the_reading_says_why_an_sd_may_seem_too_large(fit):
-    assert "So does a multilevel model" in " ".join(repr(fit.ij(cluster=None)).split())
-    assert "multilevel" not in repr(fit.ij(cluster_log_prior=fit.log_prior))
+def test_the_table_says_that_the_groups_prior_decides_unless_the_groups_are_new(fit):
+    assert "such as that of group effects" in " ".join(repr(fit.ij(cluster=None)).split())
+    assert "prior: " not in repr(fit.ij(cluster_log_prior=fit.log_prior))
 
 
 def test_inspect_offers_the_call_for_new_groups(fit, tmp_path, cli):

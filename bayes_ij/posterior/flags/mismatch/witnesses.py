@@ -26,7 +26,6 @@ _MAX_DRAWS, _MAX_CHAINS, _MAX_ELEMENTS = 1600, 16, 100
 _MAX_PARAMETERS, _DRAWS_PER_PARAMETER = 16, 20
 # So many elements are read for a line, or where there is a doubt already.
 MAX_WIDE = 400
-_LP = ("lp", "logp", "lp__", "log-posterior")
 # What samplers and programs store beside the parameters.
 _NO_PARAMETER = re.compile(r"lp|logp|log-posterior|lprior|deviance|mean_PPD|.*__|.*log_?lik.*")
 
@@ -84,7 +83,7 @@ def make_case(evidence: Evidence) -> Case | None:
     most = min(_MAX_PARAMETERS, rows.size // _DRAWS_PER_PARAMETER)
     surface = Surface(*parameter_values(fit, sizes, rows, most), len(rows))
     log_lik = evidence.passed.log_lik[rows.ravel()]
-    shape, lp = surface.shape(log_lik), _stored_lp(fit, rows)
+    shape, lp = surface.shape(log_lik), None if fit.lp is None else fit.lp[rows.ravel()]
     if not len(surface) or not 1e-12 < shape.variance < np.inf:
         return None
     # NumPyro stores the negative.
@@ -140,11 +139,6 @@ def parameter_values(
         columns.append(values[:, np.flatnonzero(varies)[: most - len(names)]])
         names += [name] * columns[-1].shape[1]
     return np.concatenate(columns, axis=1), names
-
-
-def _stored_lp(fit: Fit, rows: Ints) -> Floats | None:
-    """The sampler's own log density, up to its sign and a constant."""
-    return _stored_sum(fit, rows, "sample_stats", _LP, 1)
 
 
 def stored_log_prior(fit: Fit, rows: Ints) -> Floats | None:

@@ -1,0 +1,1 @@
+"""The total error where the prior matters: its coverage, and its cost where it does not."""
