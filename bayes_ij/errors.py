@@ -16,6 +16,10 @@ class InputError(ValueError):
     """Input that cannot give a trustworthy answer. The message names the cause and the fix."""
 
 
+class UnknownNameError(InputError):
+    """Private. A name that is not among the known ones."""
+
+
 class IJWarning(UserWarning):
     """A doubt about a result that was still computed."""
 
@@ -48,4 +52,4 @@ def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1, cutoff=0.5)
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
     choices = f" Available: {listing(names)}." if names else ""
-    return InputError(f"There is no {kind} named {str(name)!r}.{hint}{choices}")
+    return UnknownNameError(f"There is no {kind} named {str(name)!r}.{hint}{choices}")

@@ -1,6 +1,7 @@
 """Functions of the parameters, and their gradients for the delta method."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from bayes_ij.classical.derivatives import Function, central_difference
 from bayes_ij.classical.equations import Equations
 from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError, unknown_name
-from bayes_ij.language.syntax import Reference, parse
+from bayes_ij.errors import InputError
+from bayes_ij.language.compiler import values_of
+from bayes_ij.language.names import position_of
+from bayes_ij.language.syntax import parse
 from bayes_ij.refit.estimates import indexed_labels
 
 # In standard errors: the delta method presumes that a quantity is nearly linear over one.
@@ -58,16 +61,6 @@ def _function(name: str, definition: Any, equations: Equations) -> Function:
         return lambda values: np.array(definition(equations.as_given(values)), dtype=np.float64)
     if not isinstance(definition, str):
         raise InputError(f"The quantity {name!r} must be an expression or a function.")
-    expression = parse(definition)
-    positions = {found: _position(found, equations.names) for found in expression.references}
-    return lambda values: np.asarray(expression.evaluate(lambda found: values[positions[found]]))
-
-
-def _position(reference: Reference, names: pd.Index) -> int:
-    label = reference.name if reference.index is None else f"{reference.name}[{reference.index}]"
-    matches = np.flatnonzero(names == label)
-    if len(matches) > 1:
-        raise InputError(f"Several parameters are named {label!r}. Give each its own name.")
-    if not len(matches):
-        raise unknown_name("parameter", label, names)
-    return int(matches[0])
+    tree = parse(definition, map(str, equations.names))
+    position = cache(lambda name: position_of(name, equations.names, "parameter"))
+    return lambda values: values_of(tree, lambda name: values[position(name)])

@@ -22,6 +22,7 @@ from bayes_ij.classical.equations import (
 )
 from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats, make_design
+from bayes_ij.core.plan import Plan
 from bayes_ij.core.variance import Variance, described, make_variance, ways_of_clustering
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.results.base import Result
@@ -209,15 +210,9 @@ def sandwich(
         return values
 
     ways = ways_of_clustering(cluster, (size,), size)
-    variance = make_variance(
-        size,
-        [aligned(way, "cluster") for way in ways],
-        aligned(strata, "strata"),
-        freq_weights if is_statsmodels_fit(score) else aligned(freq_weights, "freq_weights"),
-        aligned(time, "time"),
-        lags,
-        power=int(bool(small_sample)),
-    )
+    plan = Plan(cluster=ways, strata=strata, time=time, lags=lags).read(aligned)
+    counts = freq_weights if is_statsmodels_fit(score) else aligned(freq_weights, "freq_weights")
+    variance = make_variance(size, replace(plan, freq_weights=counts), int(bool(small_sample)))
     rows = make_design(len(equations.scores), freq_weights=freq_weights)
     n_parameters = len(equations.names)
     if rows.n_units <= n_parameters and (prior_score is None or small_sample):

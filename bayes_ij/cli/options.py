@@ -4,9 +4,10 @@ import gc
 import inspect
 import re
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from functools import wraps
 from importlib import import_module
@@ -16,11 +17,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bayes_ij.cli.streams import tell
-from bayes_ij.errors import InputError, listing, warn
+from bayes_ij.core.plan import OPTIONS, Declaration, Plan
+from bayes_ij.errors import IJWarning, InputError, UnknownNameError, listing, warn
 from bayes_ij.support.files import check_output
 
 if TYPE_CHECKING:
     from bayes_ij.posterior.result import IJResult
+    from bayes_ij.report.hypotheses import Tested
 
 
 class Format(StrEnum):
@@ -72,7 +75,6 @@ TestOption = Annotated[
     list[str] | None,
     option("A,B", "Test jointly that these, or contrasts such as A-B, are 0. Repeatable."),
 ]
-_LABELS = "NAME|FILE:COLUMN"
 _NAMED = re.compile(r"([^=<>!]+)=(?!=)(.*)", re.DOTALL)
 
 
@@ -99,29 +101,9 @@ class FitOptions:
     combine: Annotated[
         Combine | None, Option(help="Several likelihoods: sum for the same units, else stack.")
     ] = None
-    unit_dim: Annotated[
-        list[str] | None,
-        option("DIM", "The dimension of the units; others are summed. Repeatable."),
-    ] = None
     table: Annotated[
         Path | None,
         option("FILE", "The rows that were fitted, or Stan's JSON. Options name its columns."),
-    ] = None
-    groups: Annotated[
-        list[str] | None, option("NAME|all", "A grouping factor whose groups are new. Repeatable.")
-    ] = None
-    cluster: Annotated[
-        list[str] | None, option(_LABELS, "Each observation's cluster. Twice for two ways.")
-    ] = None
-    time: Annotated[str | None, option(_LABELS, "Each observation's period, for a series.")] = None
-    lags: Annotated[int | None, option("N", "With --time: Newey-West, not cosine weights.")] = None
-    strata: Annotated[str | None, option(_LABELS, "Each observation's stratum.")] = None
-    freq_weights: Annotated[
-        str | None, option(_LABELS, "How many identical observations each stands for.")
-    ] = None
-    cluster_log_prior: Annotated[
-        list[str] | None,
-        option("NAME|LINE", "The clusters' log prior, for new groups. Repeatable."),
     ] = None
     jackknife: Annotated[
         bool, Option("--jackknife", help="Add the leave-one-unit-out jackknife.")
@@ -130,20 +112,19 @@ class FitOptions:
     scheduler: Annotated[
         str | None, option("ADDRESS", "Read and reduce the log-likelihood on this Dask cluster.")
     ] = None
+    # Its options are declared by its own fields.
+    plan: Plan = field(default_factory=Plan)
 
     def result(self, *outputs: Path | None, method: str | None = None) -> "IJResult":
         """Compute or load the result, and print its notes. No output may be an input."""
-        from bayes_ij.io.labels import label_file
+        from bayes_ij.io.labels import label_files
         from bayes_ij.posterior import api, storage
         from bayes_ij.posterior.result import analysis_of
 
         wanted = [path for path in outputs if path is not None]
         if len({path.resolve() for path in wanted}) < len(wanted):
             raise InputError(f"Two outputs are both {wanted[0]}. Give each a name of its own.")
-        tables = filter(
-            None,
-            map(label_file, (*(self.cluster or ()), self.strata, self.freq_weights, self.time)),
-        )
+        tables = label_files(value for _, value in self.plan.given())
         _check_outputs(wanted, [*self.paths, *tables, *filter(None, [self.table])])
         if len(self.paths) == 1 and storage.is_saved_result(self.paths[0]):
             self._refuse_options()
@@ -151,22 +132,45 @@ class FitOptions:
             for message in result.warnings:
                 warn(message)
         else:
-            result = self._computed(self.jackknife or method == "jackknife")
+            result = self._computed(method)
         # Only now is it known which files a pattern matched.
         _check_outputs(wanted, analysis_of(result).inputs)
         for note in result.notes:
             tell("note", note)
         return result
 
+    def tested(
+        self, result: "IJResult", tests: list[str] | None, method: str | None, for_programs: bool
+    ) -> list["Tested"]:
+        """A test may name variables that were not selected, which takes another pass."""
+        from bayes_ij.report.hypotheses import tested
+
+        def run(on: "IJResult") -> list["Tested"]:
+            known = on.se.index
+            each = ([text] if text in known else split_names([text]) or [] for text in tests or ())
+            return [tested(on, restrictions, method, for_programs) for restrictions in each]
+
+        try:
+            return run(result)
+        except UnknownNameError:
+            if not (self.var_names or self.quantity):
+                raise
+        with warnings.catch_warnings():
+            # The first pass gave them, and a test warns of its own rows' flags.
+            warnings.simplefilter("ignore", IJWarning)
+            wider = self._computed(method, tests or ())
+        return run(wider)
+
     def _refuse_options(self) -> None:
-        given = [f.name for f in fields(self)[1:] if getattr(self, f.name) != f.default]
+        given = [f.name for f in fields(self)[1:-1] if getattr(self, f.name) != f.default]
+        given += [name for name, _ in self.plan.given()]
         if given:
             flags = listing([f"--{name.replace('_', '-')}" for name in given])
             raise InputError(
                 f"{self.paths[0]} is a saved result, which {flags} cannot change. Give the fit."
             )
 
-    def _computed(self, jackknife: bool) -> "IJResult":
+    def _computed(self, method: str | None, mentioned_in: Sequence[str] = ()) -> "IJResult":
         from bayes_ij.posterior.api import run
         from bayes_ij.posterior.request import Request
         from bayes_ij.support.dask_client import dask_client
@@ -175,18 +179,10 @@ class FitOptions:
             var_names=split_names(self.var_names),
             filter_vars=self.filter_vars,
             quantities=_named(self.quantity),
-            unit_dim=split_names(self.unit_dim),
-            cluster=self.cluster[0]
-            if self.cluster and len(self.cluster) == 1
-            else self.cluster or None,
-            groups=split_names(self.groups),
-            time=self.time,
-            lags=self.lags,
-            strata=self.strata,
-            freq_weights=self.freq_weights,
-            cluster_log_prior=split_names(self.cluster_log_prior),
-            jackknife=jackknife,
+            plan=self.plan,
+            jackknife=self.jackknife or method == "jackknife",
             seed=self.seed,
+            mentioned_in=mentioned_in,
         )
         with dask_client(self.scheduler) if self.scheduler else nullcontext():
             return run(
@@ -206,19 +202,10 @@ def _check_outputs(outputs: list[Path], inputs: Any) -> None:
 
 def split_names(given: list[str] | None) -> list[str] | None:
     """Repeated options and comma-separated ones as one list. beta[a, b] and f(a, b) stay whole."""
-    names = [name.strip() for text in given or () for name in _outside_brackets(text)]
+    from bayes_ij.language.names import split_outside_brackets
+
+    names = [name for text in given or () for name in split_outside_brackets(text)]
     return [name for name in names if name] or None
-
-
-def _outside_brackets(text: str) -> list[str]:
-    parts, depth = [""], 0
-    for character in text:
-        depth = max(depth + (character in "([{") - (character in ")]}"), 0)
-        if character == "," and not depth:
-            parts.append("")
-        else:
-            parts[-1] += character
-    return parts
 
 
 def _named(given: list[str] | None) -> dict[str, str] | None:
@@ -244,17 +231,37 @@ def _import_numeric_stack() -> None:
             gc.enable()
 
 
+def _parameter(name: str, declared: Declaration) -> inspect.Parameter:
+    kind = list[str] if declared.repeatable else declared.type
+    described = option(declared.metavar, declared.help + " Repeatable." * declared.repeatable)
+    annotation = Annotated[kind | None, described]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _plan(given: dict[str, Any]) -> Plan:
+    values = {name: given.pop(name) for name in OPTIONS}
+    for name, declared in OPTIONS.items():
+        # The name of a column or of its file may hold commas.
+        if declared.repeatable:
+            values[name] = values[name] or None if declared.holds else split_names(values[name])
+    return Plan(**values)
+
+
 def with_fit_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a subcommand the shared options. It receives them as its first parameter."""
-    shared = inspect.signature(FitOptions).parameters
-    own = list(inspect.signature(command).parameters.values())[1:]
+    *shared, _ = inspect.signature(FitOptions).parameters.values()
+    design = [_parameter(name, declared) for name, declared in OPTIONS.items()]
+    _, *own = inspect.signature(command).parameters.values()
 
     @wraps(command)
     def wrapper(**given: Any) -> None:
         _import_numeric_stack()
-        command(FitOptions(**{name: given.pop(name) for name in shared}), **given)
+        fit = FitOptions(**{each.name: given.pop(each.name) for each in shared}, plan=_plan(given))
+        command(fit, **given)
 
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*shared.values(), *own)]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*shared, *design, *own)]
     wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
     return wrapper

@@ -5,12 +5,11 @@ from typing import Any
 
 from typer.core import TyperCommand
 
+from bayes_ij.core.plan import OPTIONS
 from bayes_ij.errors import InputError, warn
 
 # Dropping one of these would change the question. Scripts may rely on overriding the others.
-_OF_THE_DESIGN = frozenset(
-    {"cluster", "strata", "freq_weights", "survey_weights", "time", "lags", "table", "combine"}
-)
+_OF_THE_DESIGN = frozenset({*OPTIONS, "survey_weights", "table", "combine"})
 
 
 class Command(TyperCommand):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_ij.core.design import Design, Floats, make_design, one_each
 from bayes_ij.core.periods import TimeWeights, as_periods, calendar
+from bayes_ij.core.plan import Plan
 from bayes_ij.errors import InputError, counted
 
 _SHORT_PANEL = 50
@@ -91,21 +92,14 @@ class Variance:
         return np.sum(list(map(Term.matrix, self.terms, scores)), axis=0)
 
 
-def make_variance(
-    observations: pd.Index | int,
-    clusters: Sequence[Any] = (),
-    strata: Any = None,
-    freq_weights: Any = None,
-    time: Any = None,
-    lags: int | None = None,
-    power: int = 1,
-) -> Variance:
-    """The terms for no, one or two ways of clustering, or for periods."""
+def make_variance(observations: pd.Index | int, plan: Plan, power: int = 1) -> Variance:
+    """The terms for a plan that has been read, so that it holds each observation's values."""
     labels = pd.RangeIndex(observations) if isinstance(observations, int) else observations
-    _check_combination(len(clusters), strata is not None, time is not None, lags)
-    if time is not None:
-        return _over_time(labels, time, lags, freq_weights, power)
-    designs = [make_design(labels, each, strata, freq_weights) for each in clusters or [None]]
+    clusters, freq_weights = plan.cluster or [], plan.freq_weights
+    _check_combination(len(clusters), plan.strata is not None, plan.time is not None, plan.lags)
+    if plan.time is not None:
+        return _over_time(labels, plan.time, plan.lags, freq_weights, power)
+    designs = [make_design(labels, each, plan.strata, freq_weights) for each in clusters or [None]]
     if len(designs) == 1:
         return Variance((Term(designs[0], power),))
     return _two_way(labels, designs, freq_weights, power)

@@ -11,16 +11,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit, Observations
-from bayes_ij.io.log_lik.layouts import (
-    has_labels,
-    index_of,
-    is_positions,
-    is_unnamed,
-    levels_of,
-    may_be_positions,
-    order_by_levels,
-)
-from bayes_ij.language.labels import ANY_DRAW_DIMS
+from bayes_ij.io.log_lik.layouts import levels_of, may_be_positions, order_by_levels
+from bayes_ij.language.labels import ANY_DRAW_DIMS, has_labels, index_of, is_positions, is_unnamed
 
 _MOST_GUESSES = 60
 # Options whose values count. Of the others it only matters which observations share one.

@@ -1,6 +1,7 @@
 """One value for each observation (a cluster, a stratum, a count), however it was given."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -18,12 +19,12 @@ from bayes_ij.io.label_matching import (
     by_position,
     from_labelled,
     from_series,
-    label_order,
 )
 from bayes_ij.io.stored_fit import DATA_GROUPS
 from bayes_ij.io.tables.reader import read_table
 
-__all__ = ["label_file", "label_order", "observation_values"]
+# A longer list holds labels, and not the names of columns.
+_MOST_WAYS = 8
 
 
 def observation_values(fit: Fit, spec: Any, what: str) -> Any:
@@ -67,6 +68,16 @@ def label_file(spec: Any) -> Path | None:
     """The file that a FILE:COLUMN names, if it is one."""
     found = _split_file(spec) if isinstance(spec, str) else None
     return found[0] if found else None
+
+
+def label_files(specs: Iterable[Any]) -> list[Path]:
+    """The files that any of these options name."""
+    flat = (
+        each
+        for spec in specs
+        for each in (spec[:_MOST_WAYS] if isinstance(spec, list | tuple) else [spec])
+    )
+    return list(filter(None, map(label_file, flat)))
 
 
 def _split_file(spec: str) -> tuple[Path, str] | None:

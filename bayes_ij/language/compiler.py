@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -13,10 +13,12 @@ from bayes_ij.errors import InputError, counted, unknown_name
 from bayes_ij.language.axes import Axis, describe, numbered_axes
 from bayes_ij.language.codes import READINGS, positions_on
 from bayes_ij.language.densities import CATEGORY, CUTPOINTS, DENSITIES, Density
-from bayes_ij.language.functions import FUNCTIONS, Function
-from bayes_ij.language.labels import label_keys, label_position, label_texts
+from bayes_ij.language.functions import FUNCTIONS, OPERATORS, Function
+from bayes_ij.language.labels import is_unnamed, label_keys, label_position, label_texts
+from bayes_ij.language.names import Name, split_outside_brackets
 from bayes_ij.language.nodes import (
     Apply,
+    Array,
     Data,
     Gather,
     Node,
@@ -26,7 +28,7 @@ from bayes_ij.language.nodes import (
     applied,
     ordered_like,
 )
-from bayes_ij.language.syntax import OPERATORS, Call, Quoted, Reference, Tree, parse_line
+from bayes_ij.language.syntax import Call, Quoted, Tree, parse
 
 _SUMMARIES: dict[str, Callable[[Any], Any]] = {"mean": np.mean, "sd": partial(np.std, ddof=1)}
 _OF_ONE = (*_SUMMARIES, "transpose", *READINGS)
@@ -36,6 +38,10 @@ class Scope(Protocol):
     """What the names in a formula stand for."""
 
     notes: list[str]
+    # Without data, all that stands between brackets is a label.
+    has_data: bool
+
+    def known(self) -> list[str]: ...
 
     def holds(self, spelled: str) -> bool: ...
 
@@ -61,27 +67,45 @@ def density_named(name: str) -> Density | None:
     return DENSITIES.get(re.sub(r"_lu(p[dm]f)$", r"_l\1", name))
 
 
-def index_parts(index: str) -> list[str]:
-    """The text between brackets, split at the commas that lie in no further brackets."""
-    parts, depth = [""], 0
-    for character in index:
-        depth += (character in "([") - (character in ")]")
-        if character == "," and not depth:
-            parts.append("")
-        else:
-            parts[-1] += character
-    return [part.strip() for part in parts]
+@dataclass
+class _Flat:
+    """A scope in which each name, with its index, stands for a number or for a vector."""
+
+    look_up: Callable[[str], Any]
+    notes: list[str] = field(default_factory=list)
+    has_data: bool = False
+
+    def known(self) -> list[str]:
+        return []
+
+    def holds(self, spelled: str) -> bool:
+        return True
+
+    def node(self, spelled: str, numeric: bool = True) -> Node:
+        values = np.asarray(self.look_up(spelled), dtype=np.float64)
+        return Data(numbered_axes("row", values.shape), values)
+
+    def loaded(self, parameter: Parameter) -> Parameter:
+        return parameter
+
+
+def values_of(tree: Tree, look_up: Callable[[str], Any]) -> Array:
+    """A formula's value, given that of each name."""
+    return Compiler(_Flat(look_up)).node(tree).at()
 
 
 class Compiler:
-    def __init__(self, scope: Scope) -> None:
-        self.scope = scope
+    def __init__(self, scope: Scope, divides_as_stan: bool = False) -> None:
+        self.scope, self.divides_as_stan = scope, divides_as_stan
+        # Whether whole numbers in the data were divided, and left a remainder.
+        self.divided_integers = False
+        self.warnings: list[str] = []
         self.statements: list[Statement] = []
         # For each axis of a variable, the positions that were named one by one; None for all.
         self.elements: dict[tuple[str, int], set[int] | None] = {}
 
     def node(self, tree: Tree, numeric: bool = True) -> Node:
-        if isinstance(tree, Reference):
+        if isinstance(tree, Name):
             return self._reference(tree, numeric)
         if isinstance(tree, Quoted):
             raise InputError(f"A label in quotes must be compared, as in (x == {tree.text!r}).")
@@ -93,7 +117,7 @@ class Compiler:
             return self._density(density, trees)
         if name in ("==", "!=") and any(isinstance(tree, Quoted) for tree in trees):
             return self._compared(name, *sorted(trees, key=lambda tree: isinstance(tree, Quoted)))
-        if name not in (*FUNCTIONS, *OPERATORS, *_OF_ONE, "@", "[]", "negative"):
+        if name not in (*FUNCTIONS, *OPERATORS, *_OF_ONE, "[]", "negative"):
             raise _unknown_function(name)
         nodes = [self.node(tree) for tree in trees]
         if name in _OF_ONE:
@@ -105,12 +129,31 @@ class Compiler:
             made = numbered_axes("list", [len(nodes)])
             return applied(Function(name), nodes, "A list", made=made)
         if name not in FUNCTIONS:
-            return applied(Function(name), nodes, f"The operator {name}")
-        _, ranks, n_made = FUNCTIONS[name]
+            return self._operation(name, trees, nodes)
+        ranks, n_made = FUNCTIONS[name].ranks, FUNCTIONS[name].made
         _check_count(name, len(ranks), len(nodes))
         nodes = _with_one_length(name, nodes, ranks)
         made = nodes[ranks.index(n_made)].axes[-n_made:] if n_made else ()
         return applied(Function(name), nodes, name, ranks, made)
+
+    def _operation(self, symbol: str, trees: Sequence[Tree], nodes: list[Node]) -> Node:
+        """Element by element. Stan means something else by * and / of matrices and of integers."""
+        node = applied(Function(symbol), nodes, f"The operator {symbol}")
+        if symbol in ("*", "/") and sum(bool(each.axes) for each in nodes) > 1:
+            if any(isinstance(tree, Call) and tree.name == "transpose" for tree in trees):
+                raise InputError(
+                    f"With a transpose, {symbol} is a matrix operation in Stan, but here it acts "
+                    f"element by element. Write @ for a matrix product, or .{symbol} to confirm."
+                )
+            if sum(len(each.shape) > 1 and len(set(each.shape[-2:])) == 1 for each in nodes) > 1:
+                self.warnings.append(
+                    f"{symbol} of two square matrices acts element by element here, unlike in "
+                    f"Stan. Write @ for a matrix product, or .{symbol} to confirm."
+                )
+        if symbol == "/" and holds_data(node) and all(map(_is_whole, nodes)):
+            self.divided_integers |= not _is_whole(node)
+            return replace(node, function=Function("%/%")) if self.divides_as_stan else node
+        return node
 
     def _compared(self, symbol: str, tree: Tree, label: Tree) -> Node:
         node = self.node(tree, numeric=False)
@@ -153,30 +196,33 @@ class Compiler:
         if isinstance(tree, Call) and tree.name in READINGS and len(tree.arguments) == 1:
             stated, tree = tree.name, tree.arguments[0]
         node = self.node(tree, numeric=False)
-        name = str(tree) if isinstance(tree, Reference) else "the index"
+        name = str(tree) if isinstance(tree, Name) else "the index"
         if node.varies:
             raise InputError(f"{name} varies over draws. Only data can choose among the {target}.")
         positions, note = positions_on(axis, node.at(), name, target, stated)
         self.scope.notes += [note] if note else []
         return node, Data(node.axes, positions)
 
-    def _reference(self, reference: Reference, numeric: bool) -> Node:
-        name, index = reference.name, reference.index
+    def _reference(self, reference: Name, numeric: bool) -> Node:
+        if not self.scope.holds(str(reference)):
+            # A row's whole name, as it stands in backticks or among the known names.
+            reference = Name.printed(str(reference), self.scope.known())
+        name, index = reference.variable, reference.index
         if index is None or self.scope.holds(str(reference)):
             node = self.scope.node(str(reference), numeric)
             self.elements |= {(name, i): None for i in range(len(node.axes))}
             return node
         source = self.scope.node(name, numeric)
-        parts = [index] if len(source.axes) == 1 else index_parts(index)
+        parts = _as_labels(index, source.axes) or split_outside_brackets(index)
+        parts = [index] if len(source.axes) == 1 else parts
         if len(parts) > len(source.axes):
             raise InputError(
-                f"{reference} gives {counted(len(parts), 'index', 'indexes')}, but {name} has the "
-                f"dimensions {describe(source.axes)}. Give at most one for each."
+                f"{reference} gives {counted(len(parts), 'index', 'indexes')}, but {name} has "
+                f"{counted(len(source.axes), 'dimension')}: {describe(source.axes)}. Give at most "
+                "one for each."
             )
         parts += [":"] * (len(source.axes) - len(parts))
-        chosen = {
-            i: self._index(part.strip(), name, i, source.axes[i]) for i, part in enumerate(parts)
-        }
+        chosen = {i: self._index(part, name, i, source.axes[i]) for i, part in enumerate(parts)}
         picks = {i: pick for i, pick in chosen.items() if pick is not None}
         if not picks:
             return source
@@ -195,31 +241,52 @@ class Compiler:
 
     def _index(self, text: str, name: str, position: int, axis: Axis) -> Data | None:
         """A label as in a quantity, or else data that choose elements. None keeps the axis."""
-        key = (name, position)
-        spelled = {text.strip("'\""), ", ".join(index_parts(text))}
+        key, given, text = (name, position), text, text.strip()
+        spelled = {given, text.strip("'\""), ", ".join(split_outside_brackets(text))}
         is_label = not spelled.isdisjoint(label_texts(axis.labels))
         if text != ":" and (is_label or not self._is_data(text, axis)):
-            found = label_position(axis.labels, text, name)
+            found = label_position(axis.labels, given, name if is_unnamed(axis.name) else axis.name)
             if (named := self.elements.setdefault(key, set())) is not None:
                 named.add(found)
             return Data((), np.asarray(found))
         self.elements[key] = None
         if text == ":":
             return None
-        return self._positions(parse_line(text), axis, f"elements of {name}")[1]
+        return self._positions(parse(text), axis, f"elements of {name}")[1]
 
     def _is_data(self, text: str, axis: Axis) -> bool:
         """Whether an index that is no label was meant as data, as far as its spelling shows."""
-        if re.fullmatch(r"[-+]?[0-9.]+|\".*\"|'.*'", text):
+        if not self.scope.has_data or re.fullmatch(r"[-+]?[0-9.]+|\".*\"|'.*'", text):
             return False
         close = {label.casefold() for label in label_texts(axis.labels)}
         return text.casefold() not in close or self.scope.holds(text)
 
 
+def holds_data(node: Node) -> bool:
+    return any(isinstance(part, Data) and part.name for part in node.walk())
+
+
+def _is_whole(node: Node) -> bool:
+    return not node.varies and not (node.at() % 1).any()
+
+
+def _as_labels(index: str, axes: Sequence[Axis]) -> list[str] | None:
+    """An index as a table prints it, whose labels may hold commas and brackets themselves."""
+    if len(axes) < 2:
+        return [index] if axes and index in label_texts(axes[0].labels) else None
+    for label in label_texts(axes[0].labels):
+        if index.startswith(f"{label}, ") and (
+            rest := _as_labels(index[len(label) + 2 :], axes[1:])
+        ):
+            return [label, *rest]
+    return None
+
+
 def _unknown_function(name: str) -> InputError:
-    family = re.sub(r"_(lu?p[dm]f|logpdf|log)$", "", name.lower())
-    if meant := [d for d in DENSITIES.values() if d.name in (f"{family}_lpdf", f"{family}_lpmf")]:
-        return InputError(f"There is no function named {name!r}. Write {meant[0].signature}.")
+    # poisson_log is a family of its own, and normal_log is old Stan's name for normal_lpdf.
+    for family in (name.lower(), re.sub(r"_(lu?p[dm]f|logpdf|log)$", "", name.lower())):
+        if meant := density_named(f"{family}_lpdf") or density_named(f"{family}_lpmf"):
+            return InputError(f"There is no function named {name!r}. Write {meant.signature}.")
     if re.search(r"_(lu?p[dm]f|lc?cdf)$", name):
         families = dict.fromkeys(d.rpartition("_")[0] for d in DENSITIES if d[-3:] != "cdf")
         known = [d for d in DENSITIES if (d[-3:] == "cdf") == (name[-3:] == "cdf")]
@@ -241,7 +308,11 @@ def _of_one(name: str, node: Node) -> Node:
         raise InputError(f"{name} stands only around a whole index, or a categorical outcome.")
     if name == "transpose":
         places = tuple(range(len(node.axes)))[::-1]
-        return Apply(node.axes[::-1], Function("same"), (node,), (places,))
+        axes = node.axes[::-1]
+        if len(set(node.shape)) < len(axes):
+            # A square matrix's axes would be paired by their names as if nothing had changed.
+            axes = tuple(Axis(f"transpose_dim_{i}", axis.labels) for i, axis in enumerate(axes))
+        return Apply(axes, Function("same"), (node,), (places,))
     if node.varies:
         raise InputError(f"{name} is taken only of data, and its argument varies over draws.")
     return Data((), np.asarray(_SUMMARIES[name](node.at())))

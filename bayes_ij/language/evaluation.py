@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
+import xarray as xr
 
+from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.language.nodes import Array, Node
 from bayes_ij.support.boxes import Box, runs, shape_of
 from bayes_ij.support.threads import threaded_map
@@ -13,6 +15,13 @@ from bayes_ij.support.threads import threaded_map
 _BLOCK_VALUES = 1 << 16
 _BLOCKS_PER_TASK = 16
 _WIDEST = 4096
+
+
+def evaluated(node: Node, grid: tuple[int, ...]) -> xr.DataArray:
+    """All of a formula's values, as (chain, draw, ...) with the labels of its axes."""
+    values = Reader(node)((*(slice(0, size) for size in grid), *node.whole))
+    array = xr.DataArray(values, dims=(*DRAW_DIMS, *(axis.name for axis in node.axes)))
+    return array.assign_coords({a.name: a.labels.to_flat_index().rename(a.name) for a in node.axes})
 
 
 @dataclass(frozen=True)

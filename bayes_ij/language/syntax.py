@@ -1,112 +1,32 @@
-"""Arithmetic expressions that are parsed against an allow-list and never run as Python.
+"""Parsing formulas: quantities, hypotheses, log-likelihoods and log priors. None is run as Python.
 
 The grammar is our own because labels are not Python: `theta[St. Paul's]`, `lambda`, and
-names in backticks such as `1|site_sigma` are all valid here. Quantities use
-arithmetic alone. A line of a model may also hold densities, `@`, lists and quoted labels.
+names in backticks such as `1|site_sigma` are all valid here.
 """
 
-import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from bayes_ij.errors import InputError, unknown_name
+from bayes_ij.errors import InputError
+from bayes_ij.language.functions import COMPARISON, OPERATORS, OR, POWER, SIGN
+from bayes_ij.language.names import Name, split_outside_brackets
 from bayes_ij.support.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH, check_limit
 
-
-def _expit(x: Any) -> Any:
-    return np.exp(-np.logaddexp(0.0, -x))
-
-
-def _logit(p: Any) -> Any:
-    return np.log(p) - np.log1p(-p)
-
-
-# Name: (function, number of arguments). All act element by element.
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    "abs": (np.abs, 1),
-    "cos": (np.cos, 1),
-    "exp": (np.exp, 1),
-    "expit": (_expit, 1),
-    "expm1": (np.expm1, 1),
-    "inv_logit": (_expit, 1),
-    "log": (np.log, 1),
-    "log10": (np.log10, 1),
-    "log1p": (np.log1p, 1),
-    "log2": (np.log2, 1),
-    "logit": (_logit, 1),
-    "max": (np.maximum, 2),
-    "min": (np.minimum, 2),
-    "sin": (np.sin, 1),
-    "sqrt": (np.sqrt, 1),
-    "tan": (np.tan, 1),
-    "tanh": (np.tanh, 1),
-}
-
-
-def _indicator(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """A test as 0 or 1. An undefined operand gives NaN, which a plain comparison would hide."""
-
-    def nan_if_undefined(x: Any) -> Any:
-        return 0.0 * np.sign(x)
-
-    return lambda a, b: test(a, b) * 1.0 + nan_if_undefined(a) + nan_if_undefined(b)
-
-
-_COMPARISON, _SIGN, _POWER = 3, 6, 7
-# Symbol: (precedence, function).
-OPERATORS: dict[str, tuple[int, Callable[[Any, Any], Any]]] = {
-    "|": (1, _indicator(np.logical_or)),
-    "or": (1, _indicator(np.logical_or)),
-    "&": (2, _indicator(np.logical_and)),
-    "and": (2, _indicator(np.logical_and)),
-    "<": (_COMPARISON, _indicator(operator.lt)),
-    "<=": (_COMPARISON, _indicator(operator.le)),
-    ">": (_COMPARISON, _indicator(operator.gt)),
-    ">=": (_COMPARISON, _indicator(operator.ge)),
-    "==": (_COMPARISON, _indicator(operator.eq)),
-    "!=": (_COMPARISON, _indicator(operator.ne)),
-    "+": (4, operator.add),
-    "-": (4, operator.sub),
-    "*": (5, operator.mul),
-    "/": (5, operator.truediv),
-    "**": (_POWER, operator.pow),
-    "^": (_POWER, operator.pow),
-}
-_LINE_OPERATORS = {**OPERATORS, "@": (5, operator.matmul)}
-_DENSITY = re.compile(r".*_(lu?p[dm]f|lc?cdf)")
-
+_SYMBOLS = sorted((s for s in [*OPERATORS, *"(),[]="] if not s.isalpha()), key=len, reverse=True)
+_IDENTIFIER = r"[^\W\d]\w*(?:\.\w+)*"
 _TOKEN = re.compile(
-    r"""\s*(?:
-      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    | (?P<symbol>\*\*|[<>=!]=|[-+*/^<>&|(),]|(?:and|or)\b)
-    | (?P<name>[^\W\d]\w*|`[^`]+`) (?:\[(?P<index>(?:[^\[\]]|\[[^\[\]]*\])*)\])?
-    )""",
-    re.VERBOSE,
-)
-_LINE_TOKEN = re.compile(
-    r"""\s*(?:
-      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    | (?:\.(?=[*/]))? (?P<symbol>\*\*|[<>=!]=|[-+*/^<>&|(),@\[\]]|(?:and|or)\b)
+    rf"""(?P<number>(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    | (?P<symbol>{"|".join(map(re.escape, _SYMBOLS))}|(?:and|or)\b)
     | (?P<quoted>"[^"]*"|'[^']*')
-    | (?P<name>[^\W\d]\w*(?:\.\w+)*|`[^`]+`) (?:\[(?P<index>(?:[^\[\]]|\[[^\[\]]*\])*)\])?
-    )""",
+    | (?P<name>{_IDENTIFIER}|`[^`]+`)""",
     re.VERBOSE,
 )
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A variable, and the text between its brackets if it has any."""
-
-    name: str
-    index: str | None = None
-
-    def __str__(self) -> str:
-        return self.name if self.index is None else f"{self.name}[{self.index}]"
+_DENSITY = re.compile(r".*_(lu?p[dm]f|lc?cdf)")
+# A long sum or product is one call, so that it does not count as deep.
+_CHAINED = ("+", "*", "&", "|", "and", "or")
 
 
 @dataclass(frozen=True)
@@ -118,123 +38,127 @@ class Quoted:
 
 @dataclass(frozen=True)
 class Call:
-    """A function, an operator, a sign ("negative") or a list ("[]") in a line of a model."""
+    """A function, an operator, a sign ("negative") or a list ("[]"), not yet looked up."""
 
     name: str
     arguments: tuple["Tree", ...]
+    depth: int = 1
 
 
-Tree = np.float64 | Reference | Quoted | Call
+Tree = np.float64 | Name | Quoted | Call
+_Token = np.float64 | Name | Quoted | str
 
 
-@dataclass(frozen=True)
-class _Operation:
-    name: str
-    n_arguments: int
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        if self.name in OPERATORS:
-            return OPERATORS[self.name][1]
-        return operator.neg if self.name == "negative" else FUNCTIONS[self.name][0]
+def parse(text: str, known: Iterable[str] = ()) -> Tree:
+    """`known` names are recognised as they are printed, as (Intercept) is, without backticks."""
+    parser = _Parser(text, known)
+    return parser.whole(parser.expression(0, 0))
 
 
-_Step = np.float64 | Reference | Quoted | _Operation
-_Token = np.float64 | Reference | Quoted | str
+def parse_equation(text: str, known: Iterable[str]) -> Tree:
+    """The left side less the right one, which is 0 if there is no equals sign."""
+    names = [name for name in known if name in text]
+    for name in sorted(names, key=len, reverse=True):
+        # A whole side may be any name, even one that reads as arithmetic.
+        if side := re.fullmatch(rf"\s*{re.escape(name)}\s*(?:==?(.*))?", text, re.DOTALL):
+            return _joined("-", Name(name), parse(side[1] or "0", names))
+    parser = _Parser(text, names)
+    left = parser.expression(0, 0)
+    if parser.accept("="):
+        return parser.whole(_joined("-", left, parser.expression(0, 0)))
+    if isinstance(left, Call) and left.name == "==":
+        return parser.whole(_joined("-", *left.arguments))
+    return parser.whole(left)
 
 
-@dataclass(frozen=True)
-class Expression:
-    """A checked expression, as steps in postfix order."""
-
-    text: str
-    steps: tuple[_Step, ...]
-
-    @property
-    def references(self) -> list[Reference]:
-        return [step for step in self.steps if isinstance(step, Reference)]
-
-    def evaluate(self, lookup: Callable[[Reference], Any]) -> Any:
-        """The value, given a function from each reference to its float array."""
-        stack: list[Any] = []
-        with np.errstate(all="ignore"):
-            for step in self.steps:
-                if isinstance(step, _Operation):
-                    stack[-step.n_arguments :] = [step.function(*stack[-step.n_arguments :])]
-                else:
-                    stack.append(lookup(step) if isinstance(step, Reference) else step)
-        return stack[0]
+def walk(tree: Tree) -> Iterator[Tree]:
+    yield tree
+    for argument in tree.arguments if isinstance(tree, Call) else ():
+        yield from walk(argument)
 
 
-def parse(text: str) -> Expression:
-    """Parse `text`, or raise InputError for anything outside the allow-list."""
-    return Expression(text, _Parser(text, is_line=False).whole())
+def _call(name: str, *arguments: Tree) -> Call:
+    depth = 1 + max(each.depth if isinstance(each, Call) else 0 for each in arguments)
+    check_limit("The nesting of an expression", depth, MAX_EXPRESSION_DEPTH, "Simplify it.")
+    return Call(name, arguments, depth)
 
 
-def parse_line(text: str) -> Tree:
-    """A line of a model. Its functions are named and not yet looked up; a sum is one call."""
-    stack: list[tuple[Tree, int]] = []
-    for step in _Parser(text, is_line=True).whole():
-        if not isinstance(step, _Operation):
-            stack.append((step, 0))
-            continue
-        trees, depths = zip(*stack[-step.n_arguments :], strict=True)
-        name, depth = step.name, max(depths) + 1
-        if name == "-":
-            name, trees = "+", (trees[0], Call("negative", trees[1:]))
-        if name == "+" and isinstance(trees[0], Call) and trees[0].name == "+":
-            trees, depth = (*trees[0].arguments, trees[1]), max(depths[0], depths[1] + 1)
-        check_limit("The nesting of an expression", depth, MAX_EXPRESSION_DEPTH, "Simplify it.")
-        stack[-step.n_arguments :] = [(Call(name, trees), depth)]
-    return stack[0][0]
+def _joined(symbol: str, left: Tree, right: Tree) -> Call:
+    if symbol == "-":
+        symbol, right = "+", _call("negative", right)
+    if symbol in _CHAINED and isinstance(left, Call) and left.name == symbol:
+        return _call(symbol, *left.arguments, right)
+    return _call(symbol, left, right)
 
 
-def _spelled(token: _Token) -> str:
-    if isinstance(token, Quoted):
-        return repr(token.text)
-    return repr(token.name if isinstance(token, Reference) else str(token))
+def _reads_as_arithmetic(name: str) -> bool:
+    """Inside a longer formula, such a name could be meant either way."""
+    has_operator = any(len(split_outside_brackets(name, sign)) > 1 for sign in "+-*/^<>=&")
+    return has_operator or bool(re.fullmatch(r"[\d.eE\s]*|[(),\[\]|]", name))
 
 
 class _Parser:
     """Precedence climbing over a stack of tokens."""
 
-    def __init__(self, text: str, is_line: bool) -> None:
+    def __init__(self, text: str, known: Iterable[str]) -> None:
         fix = "Use a function instead."
         check_limit("The length of an expression", len(text), MAX_EXPRESSION_LENGTH, fix)
-        self.text, self.is_line = text, is_line
-        self.operators = _LINE_OPERATORS if is_line else OPERATORS
+        self.text = text
+        odd = (name for name in known if name in text and not re.fullmatch(_IDENTIFIER, name))
+        self.known = sorted((n for n in odd if not _reads_as_arithmetic(n)), key=len, reverse=True)
         self.tokens = list(self.scan())[::-1]
-        self.steps: list[_Step] = []
 
     def refusal(self, reason: str) -> InputError:
-        allowed = (
-            "Write it as in 'normal_lpdf(y | a[site] + X @ b, sigma)', with unusual names in "
-            "`backticks`."
-            if self.is_line
-            else "Allowed are numbers, variables such as beta[x] (unusual names in `backticks`), "
-            f"+ - * / **, comparisons, & |, and the functions {', '.join(FUNCTIONS)}."
+        return InputError(
+            f"Cannot read the expression {self.text!r}: {reason}. Write it as in "
+            "'exp(beta[x]) - 1' or 'normal_lpdf(y | a[site] + X @ b, sigma)', with unusual names "
+            "in `backticks`."
         )
-        return InputError(f"Cannot read the expression {self.text!r}: {reason}. {allowed}")
 
     def scan(self) -> Iterator[_Token]:
-        text, position = self.text.rstrip(), 0
-        while position < len(text):
-            match = (_LINE_TOKEN if self.is_line else _TOKEN).match(text, position)
-            if match is None:
-                raise self.refusal(f"{text[position:].lstrip()[:1]!r} is not allowed there")
-            if match["number"]:
-                yield np.float64(match["number"])
+        rest, follows_name = self.text.strip(), False
+        while rest:
+            token: _Token
+            # In exp(Intercept), the parentheses are the function's.
+            name = None if follows_name else self.known_at(rest)
+            if name is not None:
+                token, rest = self.indexed(name, rest[len(name) :])
+            elif not (match := _TOKEN.match(rest)):
+                raise self.refusal(f"{rest[0]!r} is not allowed there")
             elif match["name"]:
-                yield Reference(match["name"].strip("`"), match["index"])
+                token, rest = self.indexed(match["name"].strip("`"), rest[match.end() :])
             else:
-                yield match["symbol"] or Quoted(match["quoted"][1:-1])
-            position = match.end()
+                token = np.float64(match["number"]) if match["number"] else match[0]
+                token = Quoted(match[0][1:-1]) if match["quoted"] else token
+                rest = rest[match.end() :]
+            yield token
+            rest, follows_name = rest.lstrip(), isinstance(token, Name)
 
-    def whole(self) -> tuple[_Step, ...]:
-        self.expression(precedence=0, depth=0)
+    def known_at(self, rest: str) -> str | None:
+        starting = (name for name in self.known if rest.startswith(name))
+        return next((name for name in starting if not re.match(r"\w", rest[len(name) :])), None)
+
+    def indexed(self, variable: str, rest: str) -> tuple[Name, str]:
+        """The name with the brackets that follow it. b[g][0] is b[g, 0], as in Stan."""
+        indexes = []
+        while rest.lstrip().startswith("["):
+            rest = rest.lstrip()
+            depths = np.cumsum([(each == "[") - (each == "]") for each in rest])
+            if depths.all():
+                raise self.refusal("a closing bracket is missing")
+            end = int((depths == 0).argmax())
+            indexes.append(rest[1:end])
+            rest = rest[end + 1 :]
+        if any(":" in split_outside_brackets(index) for index in indexes[:-1]):
+            raise self.refusal(f"write all of the indexes of {variable} in one pair of brackets")
+        return Name(variable, ", ".join(indexes)) if indexes else Name(variable), rest
+
+    def whole(self, tree: Tree) -> Tree:
         if self.tokens:
-            raise self.refusal(f"an operator is missing before {_spelled(self.tokens[-1])}")
-        return tuple(self.steps)
+            token = self.tokens[-1]
+            spelled = token.text if isinstance(token, Quoted) else str(token)
+            raise self.refusal(f"an operator is missing before {spelled!r}")
+        return tree
 
     def next_symbol(self) -> str:
         return self.tokens[-1] if self.tokens and isinstance(self.tokens[-1], str) else ""
@@ -242,63 +166,53 @@ class _Parser:
     def accept(self, symbol: str) -> bool:
         return self.next_symbol() == symbol and bool(self.tokens.pop())
 
-    def expression(self, precedence: int, depth: int) -> None:
+    def expression(self, precedence: int, depth: int) -> Tree:
         check_limit("The nesting of an expression", depth, MAX_EXPRESSION_DEPTH, "Simplify it.")
-        self.operand(depth)
-        previous = 0
-        while (symbol := self.next_symbol()) in self.operators:
-            level = self.operators[symbol][0]
-            if level < precedence:
-                return
-            if level == previous == _COMPARISON:
+        tree, previous = self.operand(depth + 1), 0
+        while (symbol := self.next_symbol()) in OPERATORS and OPERATORS[symbol][0] >= precedence:
+            level = OPERATORS[symbol][0]
+            if level == previous == COMPARISON:
                 raise self.refusal("write a chain of comparisons as (a < b) & (b < c)")
             self.tokens.pop()
-            self.expression(level if level == _POWER else level + 1, depth + 1)
-            self.steps.append(_Operation(symbol, 2))
-            previous = level
+            right = self.expression(level if level == POWER else level + 1, depth + 1)
+            tree, previous = _joined(symbol, tree, right), level
+        return tree
 
-    def operand(self, depth: int) -> None:
+    def operand(self, depth: int) -> Tree:
         if not self.tokens:
             raise self.refusal("it ends where a value should follow")
         token = self.tokens.pop()
-        if isinstance(token, Reference) and token.index is None and self.accept("("):
-            self.call(token.name, depth)
-        elif not isinstance(token, str):
-            self.steps.append(token)
-        elif token in ("+", "-"):
-            self.expression(_SIGN, depth + 1)
-            self.steps += [_Operation("negative", 1)] if token == "-" else []
-        elif token == "(":
-            self.expression(0, depth + 1)
+        if isinstance(token, Name) and token.index is None and self.accept("("):
+            return self.call(token.variable, depth)
+        if not isinstance(token, str):
+            return token
+        if token in ("+", "-"):
+            tree = self.expression(SIGN, depth)
+            return _call("negative", tree) if token == "-" else tree
+        if token == "(":
+            tree = self.expression(0, depth)
             self.close(")")
-        elif token == "[":
-            self.steps.append(_Operation("[]", self.arguments("]", depth)))
-        else:
-            raise self.refusal(f"{token!r} stands where a value should")
+            return tree
+        if token == "[":
+            return _call("[]", *self.arguments("]", depth))
+        raise self.refusal(f"{token!r} stands where a value should")
 
-    def call(self, name: str, depth: int) -> None:
-        if self.is_line and _DENSITY.fullmatch(name):
-            # Here alone, the bar ends the outcome and is no logical or.
-            self.expression(OPERATORS["|"][0] + 1, depth + 1)
-            has_parameters = (self.accept("|") or self.accept(",")) and self.next_symbol() != ")"
-            given = 1 + self.arguments(")", depth) if has_parameters else 1
-            if not has_parameters:
-                self.close(")")
-        elif self.is_line or name in FUNCTIONS:
-            given = self.arguments(")", depth)
-        else:
-            raise unknown_name("allowed function", name, FUNCTIONS)
-        if name in FUNCTIONS and given != FUNCTIONS[name][1]:
-            raise self.refusal(f"{name} takes {FUNCTIONS[name][1]} argument(s), not {given}")
-        self.steps.append(_Operation(name, given))
+    def call(self, name: str, depth: int) -> Call:
+        if not _DENSITY.fullmatch(name):
+            return _call(name, *self.arguments(")", depth))
+        # Here alone, the bar ends the outcome and is no logical or.
+        outcome = self.expression(OR + 1, depth)
+        if (self.accept("|") or self.accept(",")) and self.next_symbol() != ")":
+            return _call(name, outcome, *self.arguments(")", depth))
+        self.close(")")
+        return _call(name, outcome)
 
-    def arguments(self, closing: str, depth: int) -> int:
-        given = 0
-        while given == 0 or self.accept(","):
-            self.expression(0, depth + 1)
-            given += 1
+    def arguments(self, closing: str, depth: int) -> list[Tree]:
+        trees = [self.expression(0, depth)]
+        while self.accept(","):
+            trees.append(self.expression(0, depth))
         self.close(closing)
-        return given
+        return trees
 
     def close(self, symbol: str) -> None:
         if not self.accept(symbol):

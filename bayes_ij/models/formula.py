@@ -13,7 +13,9 @@ import pandas as pd
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.language.syntax import Reference, parse
+from bayes_ij.language.compiler import values_of
+from bayes_ij.language.names import Name
+from bayes_ij.language.syntax import parse, walk
 from bayes_ij.models.columns import Columns, UnknownColumnError
 from bayes_ij.support.extras import require
 from bayes_ij.support.limits import MAX_EXPRESSION_LENGTH, check_limit
@@ -131,11 +133,7 @@ def _numbers(text: str, columns: Columns) -> Floats:
     """A column, or an expression of columns, with a finite value in every row."""
     if re.fullmatch(_NAME, text):
         return columns.numbers(text.strip("`"))
-
-    def lookup(reference: Reference) -> Floats:
-        return columns.numbers(reference.name)
-
-    values = parse(_without_identity(text)).evaluate(lookup)
+    values = values_of(parse(_without_identity(text)), columns.numbers)
     columns.refuse(
         text, ~np.isfinite(values), values, "is not finite", "Change the term or those rows."
     )
@@ -160,8 +158,15 @@ def _without_identity(text: str) -> str:
 def _check_factor(text: str) -> None:
     if re.fullmatch(_NAME, text) or _CATEGORICAL.fullmatch(text):
         return
-    references = parse(_without_identity(text)).references
-    if not references or any(reference.index is not None for reference in references):
+    names: list[str] = []
+
+    def noted(name: str) -> float:
+        names.append(name)
+        return 1.0
+
+    tree = parse(_without_identity(text))
+    values_of(tree, noted)
+    if not names or any(isinstance(part, Name) and part.index is not None for part in walk(tree)):
         raise _refusal(text, "a term must use whole columns, and at least one")
 
 

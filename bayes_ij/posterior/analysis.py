@@ -15,11 +15,13 @@ from bayes_ij.core.information import Densities, information_weights
 from bayes_ij.core.jackknife.leave_out import Jackknife
 from bayes_ij.core.kernel import Projection
 from bayes_ij.core.passes import LeftOut, NotFiniteError, Passed, run_pass
+from bayes_ij.core.plan import Plan
 from bayes_ij.core.robust import Robust, robust
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.variance import make_variance
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.io.fit import Fit, LogLik, Tile
+from bayes_ij.io.labels import label_files
 from bayes_ij.io.not_finite import log_lik_not_finite
 from bayes_ij.posterior import reported, structure
 from bayes_ij.posterior.flags.catalogue import raise_flags
@@ -27,7 +29,7 @@ from bayes_ij.posterior.flags.evidence import Evidence
 from bayes_ij.posterior.mixing import ess_and_r_hat
 from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.posterior.request import Request
-from bayes_ij.posterior.sampling import Sampling, given_options, label_files, sampling
+from bayes_ij.posterior.sampling import Sampling, given_options, sampling
 from bayes_ij.posterior.statistics import statistics
 from bayes_ij.posterior.totals import Totals, totals
 from bayes_ij.support.arguments import whole_number
@@ -116,7 +118,12 @@ class _WithProgress:
 
 def analyse(fit: Fit, request: Request) -> Analysis:
     whole_number("seed", request.seed, 0)
-    sampled = sampling(fit, request)
+    sampled = sampling(fit, request.plan)
+    if request.jackknife and (len(sampled.variance.terms) > 1 or sampled.variance.time):
+        raise InputError(
+            "The jackknife leaves out independent units, and with time, two ways of clustering or "
+            "crossed groups there are none. Leave it out: total_se corrects for leverage here too."
+        )
     fit, per_observation = sampled.fit, structure.per_observation_variables(sampled.fit)
     chosen = reported.choose(sampled, request, per_observation)
     draws = chosen.draws
@@ -140,7 +147,7 @@ def analyse(fit: Fit, request: Request) -> Analysis:
     about = About(
         log_lik=fit.log_lik.name,
         question=f"The errors say how much the posterior means would vary over {sampled.question}.",
-        options=given_options(fit, request),
+        options=given_options(fit, request.plan),
         files=tuple(path.name for path in fit.paths),
         version=__version__,
         notes=(*fit.notes, *chosen.notes),
@@ -149,7 +156,8 @@ def analyse(fit: Fit, request: Request) -> Analysis:
         folded=chosen.folded,
         same_groups=sampled.same_groups,
     )
-    inputs = tuple(str(path.resolve()) for path in (*fit.paths, *label_files(fit, request)))
+    tables = label_files(value for _, value in request.plan.given())
+    inputs = tuple(str(path.resolve()) for path in (*fit.paths, *tables))
     return Analysis(draws, passed.ij, passed.left_out, table, about, total.densities, inputs)
 
 
@@ -159,7 +167,7 @@ def _take_same_groups(
     """Gives the new groups' own effects the total of new observations from the same groups."""
     fit, design = sampled.fit, sampled.variance.terms[0].design
     counts = design.copies if design.unit_of is None else design.multiplier
-    same = Sampling(fit, make_variance(fit.log_lik.labels, freq_weights=counts), question="")
+    same = Sampling(fit, make_variance(fit.log_lik.labels, Plan(freq_weights=counts)), question="")
     own = replace(draws, values=draws.values[:, rows], names=draws.names[rows], variables=())
     found = _errors(same, own, ess[rows], total.densities.log_scales, seed=0)[2]
     for name, column in total.columns.items():

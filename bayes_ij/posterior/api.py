@@ -1,12 +1,15 @@
 """The public functions for a posterior: `ij`, `summary` and `load`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from inspect import Parameter, cleandoc, signature
+from textwrap import fill
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from bayes_ij.bridges.choice import bridge_to
 from bayes_ij.core.intervals import check_ci_prob
+from bayes_ij.core.plan import OPTIONS, Plan
 from bayes_ij.errors import unknown_name, warn
 from bayes_ij.io.opening import open_fit
 from bayes_ij.posterior import storage
@@ -17,7 +20,28 @@ from bayes_ij.posterior.request import Request
 from bayes_ij.posterior.result import IJResult
 from bayes_ij.support.files import PathLike
 
+F = TypeVar("F", bound=Callable[..., Any])
 
+
+def _with_design_options(function: F) -> F:
+    """Spells out `**design` in the signature and the docstring, from the options' declarations."""
+    own = signature(function)
+    *named, _ = own.parameters.values()
+    more = [name for name in OPTIONS if name not in own.parameters]
+    named += [Parameter(name, Parameter.KEYWORD_ONLY, default=None) for name in more]
+    function.__signature__ = own.replace(parameters=named)  # type: ignore[attr-defined]
+    indent = " " * 8
+    entries = (
+        f"{name}\n{fill(option.doc, 100, initial_indent=indent, subsequent_indent=indent)}"
+        for name, option in OPTIONS.items()
+    )
+    # Python 3.13 takes a docstring's margin away, and -OO the docstring.
+    text = "    " + "\n    ".join(cleandoc(function.__doc__ or "").splitlines())
+    function.__doc__ = text.replace("{design}", "\n    ".join(entries)).lstrip()
+    return function
+
+
+@_with_design_options
 def ij(
     data: Any,
     var_names: str | Sequence[str] | None = None,
@@ -36,9 +60,7 @@ def ij(
     *,
     model: Any = None,
     table: Any = None,
-    groups: str | Sequence[str] | None = None,
-    time: Any = None,
-    lags: int | None = None,
+    **design: Any,
 ) -> IJResult:
     """Robust standard errors of posterior means, from one fit. They hold when the model is wrong.
 
@@ -64,20 +86,7 @@ def ij(
         an array for a slice of observations.
     combine
         For several likelihoods: "sum" if they share their units, "stack" if they do not.
-    unit_dim
-        The log-likelihood dimension(s) that index units. The others are summed.
-    cluster
-        Each observation's cluster: an array, a name in the fit, a column of `table`, or
-        ``"FILE:COLUMN"``. A list of two, such as ``["firm", "year"]``, clusters both ways. If the
-        model has an effect for each cluster, you probably want `groups` instead.
-    strata, freq_weights
-        Each observation's stratum, and how many identical observations it stands for, in the forms
-        of one `cluster`. Survey weights belong in the model, and so in `log_lik`.
-    cluster_log_prior
-        With `cluster`, what `groups` does, for a model written by hand: the log prior density of
-        each cluster's effects. An expression such as ``"normal_lpdf(a | mu, tau)"``, a name in the
-        fit, a (chain, draw, cluster) array, or a list of terms to sum. With two crossed clusters,
-        a list of two: one for each.
+    {design}
     jackknife
         Also estimate the leave-one-unit-out jackknife from this one fit. Not with `time`, two
         clusters or crossed groups.
@@ -89,17 +98,6 @@ def ij(
     table
         The rows that were fitted: a DataFrame; a CSV, xlsx or Parquet file; or Stan's data, as
         JSON or a dict. `groups`, `cluster`, `time`, a line and the rest can then name its columns.
-    groups
-        A grouping factor of a multilevel model, a list of two crossed ones, or "all". The errors
-        are then, approximately, those under new groups with effects of their own; without it the
-        groups stay the same. Factors nested in the one named are new too. PyMC needs `model`,
-        brms and rstanarm need `table`, and Bambi needs either. Not with `cluster`.
-    time
-        Each observation's period, in the forms of one `cluster`. Near periods may then be
-        correlated, and so may all observations of one period.
-    lags
-        With `time`, use Newey and West's weights over this many lags. The default, cosine weights,
-        leaves nothing to choose.
 
     Returns
     -------
@@ -153,69 +151,49 @@ def ij(
     >>> new.robust_se.item() > 2 * same.robust_se.item()
     True
     """
-    request = Request(
-        var_names=var_names,
-        filter_vars=filter_vars,
-        coords=coords,
-        quantities=quantities,
+    if unknown := [name for name in design if name not in OPTIONS]:
+        raise TypeError(unknown_name("argument of ij", unknown[0], signature(ij).parameters))
+    plan = Plan(
         unit_dim=unit_dim,
         cluster=cluster,
         strata=strata,
         freq_weights=freq_weights,
         cluster_log_prior=cluster_log_prior,
-        groups=groups,
-        time=time,
-        lags=lags,
-        jackknife=jackknife,
-        seed=seed,
+        **design,
     )
+    request = Request(var_names, filter_vars, coords, quantities, plan, jackknife, seed)
     return run(data, request, log_lik=log_lik, combine=combine, model=model, table=table)
 
 
 def run(data: Any, request: Request, model: Any = None, **reading: Any) -> IJResult:
     """`ij` for the command, which has one more way of reading than the library."""
-    with open_fit(data, unit_dim=request.unit_dim, model=bridge_to(model), **reading) as fit:
+    with open_fit(data, unit_dim=request.plan.unit_dim, model=bridge_to(model), **reading) as fit:
         result = IJResult(analyse(fit, request))
     for message in result.warnings:
         warn(message)
     return result
 
 
+def _with_arguments_of_ij(function: F) -> F:
+    own = [
+        each for each in signature(function).parameters.values() if each.kind is each.KEYWORD_ONLY
+    ]
+    parameters = [*signature(ij).parameters.values(), *own]
+    function.__signature__ = signature(function).replace(parameters=parameters)  # type: ignore[attr-defined]
+    names = ", ".join(signature(ij).parameters)
+    function.__doc__ = (function.__doc__ or "").replace("{arguments}", names)
+    return function
+
+
+@_with_arguments_of_ij
 def summary(
-    data: Any,
-    var_names: str | Sequence[str] | None = None,
-    filter_vars: str | None = None,
-    coords: Mapping[str, Any] | None = None,
-    quantities: Quantities | None = None,
-    log_lik: Any = None,
-    combine: str | None = None,
-    unit_dim: str | Sequence[str] | None = None,
-    cluster: Any = None,
-    strata: Any = None,
-    freq_weights: Any = None,
-    cluster_log_prior: Any = None,
-    jackknife: bool = False,
-    seed: int = 0,
-    *,
-    ci_prob: float = 0.95,
-    method: str = "ij",
-    model: Any = None,
-    table: Any = None,
-    groups: str | Sequence[str] | None = None,
-    time: Any = None,
-    lags: int | None = None,
+    *arguments: Any, ci_prob: float = 0.95, method: str = "ij", **keywords: Any
 ) -> pd.DataFrame:
     """The table of `ij` as a DataFrame: ``ij(data, ...).summary(ci_prob, method)``.
 
     Parameters
     ----------
-    data, log_lik, combine, model, table
-        The fit, its log-likelihood and its data, as for `ij`.
-    var_names, filter_vars, coords, quantities
-        What to report, as for `ij`.
-    groups, cluster, cluster_log_prior, unit_dim, strata, freq_weights, time, lags
-        What would be sampled anew, as for `ij`.
-    jackknife, seed
+    {arguments}
         As for `ij`.
     ci_prob
         The intervals' probability.
@@ -239,28 +217,10 @@ def summary(
     check_ci_prob(ci_prob)
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    result = ij(
-        data,
-        var_names=var_names,
-        filter_vars=filter_vars,
-        coords=coords,
-        quantities=quantities,
-        log_lik=log_lik,
-        combine=combine,
-        unit_dim=unit_dim,
-        cluster=cluster,
-        strata=strata,
-        freq_weights=freq_weights,
-        cluster_log_prior=cluster_log_prior,
-        jackknife=True if method == "jackknife" else jackknife,
-        seed=seed,
-        model=model,
-        table=table,
-        groups=groups,
-        time=time,
-        lags=lags,
-    )
-    return result.summary(ci_prob, method)
+    given = signature(ij).bind(*arguments, **keywords).arguments
+    if method == "jackknife":
+        given["jackknife"] = True
+    return ij(**given).summary(ci_prob, method)
 
 
 def load(path: PathLike) -> IJResult:

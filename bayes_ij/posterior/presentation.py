@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.errors import counted, listing
+from bayes_ij.language.names import Name
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
 from bayes_ij.posterior.estimates import estimate, leading_method
@@ -145,7 +146,7 @@ def display(
 def folded_effects(analysis: Analysis) -> str:
     """As in "36 effects of single groups, in b"."""
     folded = analysis.about.folded
-    variables = dict.fromkeys(name.partition("[")[0] for name in folded)
+    variables = dict.fromkeys(Name.printed(name).variable for name in folded)
     return f"{counted(len(folded), 'effect')} of single groups, in {listing(variables)}"
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,33 +13,21 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
+from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.not_finite import name_draws
-from bayes_ij.language.syntax import parse
+from bayes_ij.language.axes import describe
+from bayes_ij.language.compiler import Compiler
+from bayes_ij.language.evaluation import evaluated
+from bayes_ij.language.labels import DRAW_DIMS, label_keys
+from bayes_ij.language.names import Name, Variable
+from bayes_ij.language.nodes import Apply, Node, Parameter
+from bayes_ij.language.syntax import Tree, parse
 from bayes_ij.posterior import selection
-from bayes_ij.posterior.selection import DRAW_DIMS, label_texts, own_dims
 from bayes_ij.support import limits
 
 Definition = str | Callable[[xr.Dataset], Any]
 Quantities = Mapping[str, Definition] | Sequence[str] | str
 _SELECT_FEWER = "Select fewer with var_names (--var-names)."
-
-
-@dataclass(frozen=True)
-class Variable:
-    """Consecutive quantities that form one array, with the labels of each of its dimensions."""
-
-    name: str
-    labels: Mapping[str, pd.Index]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(index) for index in self.labels.values())
-
-    def row_names(self) -> list[str]:
-        if not self.labels:
-            return [self.name]
-        cells = product(*map(label_texts, self.labels.values()))
-        return [f"{self.name}[{', '.join(cell)}]" for cell in cells]
 
 
 @dataclass(frozen=True)
@@ -107,10 +94,7 @@ def quantity_draws(
     arrays = [(name, _real(name, array)) for name, array in arrays if array.size]
     if not arrays:
         raise InputError(f"No quantity is selected. The posterior holds: {listing(available)}.")
-    variables = tuple(
-        Variable(name, {str(dim): array.get_index(dim) for dim in own_dims(array)})
-        for name, array in arrays
-    )
+    variables = tuple(Variable.of(name, array) for name, array in arrays)
     columns = [flat_draws(array, kept) for _, array in arrays]
     draws = QuantityDraws(
         np.concatenate(columns, axis=1) if len(columns) > 1 else columns[0],
@@ -174,12 +158,21 @@ def _definitions(quantities: Quantities | None) -> dict[str, Definition]:
 def _selected(posterior: xr.Dataset, name: str) -> xr.DataArray:
     if name in posterior.data_vars:
         return posterior[name]
-    return selection.look_up(posterior, selection.as_reference(name))
+    return _evaluated(posterior, Name.printed(name, posterior.data_vars), name)
+
+
+def _formula(posterior: xr.Dataset, text: str) -> Tree:
+    """The text may be, or hold, any name that a table prints."""
+    mentioned = [str(name) for name in posterior.data_vars if str(name) in text]
+    rows = [row for name in mentioned for row in Variable.of(name, posterior[name]).row_names()]
+    if text in rows or text in mentioned:
+        return Name(text)
+    return parse(text, [*mentioned, *rows])
 
 
 def _defined(posterior: xr.Dataset, name: str, how: Definition) -> xr.DataArray:
     if isinstance(how, str):
-        value = posterior[how] if how in posterior.data_vars else _evaluated(posterior, how)
+        value = _evaluated(posterior, _formula(posterior, how), how)
     elif callable(how):
         try:
             with np.errstate(all="ignore"):
@@ -194,43 +187,36 @@ def _defined(posterior: xr.Dataset, name: str, how: Definition) -> xr.DataArray:
     return _one_for_each_draw(posterior, name, value)
 
 
-def _evaluated(posterior: xr.Dataset, text: str) -> Any:
-    expression = parse(text)
-    arrays = {ref: selection.look_up(posterior, ref) for ref in expression.references}
-    arrays = {ref: _with_shared_dims(array, arrays.values()) for ref, array in arrays.items()}
-    sizes = {dim: array.sizes[dim] for array in arrays.values() for dim in own_dims(array)}
-    own = [set(own_dims(array)) for array in arrays.values()]
-    if sizes and set(sizes) not in own:
+def _evaluated(posterior: xr.Dataset, tree: Tree, text: str) -> xr.DataArray:
+    node = Compiler(Scope(posterior, {}, None)).node(tree)
+    if not node.varies:
+        return xr.DataArray(node.at())
+    _check_pairing(node, text)
+    grid = tuple(posterior.sizes[dim] for dim in DRAW_DIMS)
+    _check_size(math.prod(node.shape), math.prod(grid))
+    array = evaluated(node, grid)
+    # The dimensions come in the order in which the formula mentions them.
+    mentioned = (a.name for part in node.walk() if isinstance(part, Parameter) for a in part.axes)
+    order = [dim for dim in dict.fromkeys(mentioned) if dim in array.dims]
+    return array.transpose(*DRAW_DIMS, *order, ...)
+
+
+def _check_pairing(node: Node, text: str) -> None:
+    """A line's outcome shows when its vectors are paired wrongly, and a quantity has none."""
+    fix = "Index them, as in a[0] - b[0], or use a function."
+    sources = (part for part in node.walk() if not isinstance(part, Apply) or part.made)
+    if len(node.axes) > max(len(part.axes) for part in sources):
         raise InputError(
-            f"{text!r} combines variables along different dimensions ({listing(sizes)}), which "
-            "would pair every element of one with every element of the other. Index them, as in "
-            "a[0] - b[0], or use a function."
+            f"{text!r} combines variables along different dimensions {describe(node.axes)}, which "
+            f"would pair every element of one with every element of the other. {fix}"
         )
-    try:
-        xr.align(*arrays.values(), join="exact", copy=False)
-    except ValueError:
-        raise InputError(
-            f"{text!r} combines arrays whose elements have different labels. Index them, as in "
-            "a[0] - b[0], or use a function."
-        ) from None
-    _check_size(math.prod(sizes.values()), posterior.sizes["chain"] * posterior.sizes["draw"])
-    floats = {ref: _real(ref.name, array).astype(np.float64) for ref, array in arrays.items()}
-    return expression.evaluate(floats.__getitem__)
-
-
-def _with_shared_dims(array: xr.DataArray, operands: Collection[xr.DataArray]) -> xr.DataArray:
-    """Arrays of one shape whose dimensions nobody named, as Stan's, combine element by element."""
-
-    def unnamed_shape(operand: xr.DataArray) -> list[int] | None:
-        dims = own_dims(operand)
-        unnamed = all(selection.is_unnamed(dim) for dim in dims)
-        return [operand.sizes[dim] for dim in dims] if unnamed else None
-
-    if not (shape := unnamed_shape(array)):
-        return array
-    first = next(operand for operand in operands if unnamed_shape(operand) == shape)
-    renamed = zip(own_dims(array), own_dims(first), strict=True)
-    return array.rename({old: new for old, new in renamed if old != new})
+    for part in (part for part in node.walk() if isinstance(part, Apply)):
+        for operand, places in zip(part.operands, part.places, strict=True):
+            for axis, place in zip(operand.axes, places, strict=False):
+                if not label_keys(axis.labels).equals(label_keys(part.axes[place].labels)):
+                    raise InputError(
+                        f"{text!r} combines arrays whose elements have different labels. {fix}"
+                    )
 
 
 def _one_for_each_draw(posterior: xr.Dataset, name: str, value: Any) -> xr.DataArray:

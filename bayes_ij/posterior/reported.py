@@ -1,6 +1,7 @@
 """Which of a fit's variables are reported, which are folded away, and which may be scales."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,16 +13,16 @@ from bayes_ij.core.design import Floats
 from bayes_ij.core.moments import skewness
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
+from bayes_ij.language.labels import own_dims
+from bayes_ij.language.names import Name, Variable
 from bayes_ij.posterior.quantities import (
     QuantityDraws,
-    Variable,
     flat_draws,
     is_real,
     quantity_draws,
 )
 from bayes_ij.posterior.request import Request
 from bayes_ij.posterior.sampling import Sampling
-from bayes_ij.posterior.selection import own_dims
 
 _MAX_SCALES, _MAX_SCALE_ELEMENTS, _MAX_SCALE_VARIABLES = 8, 100, 200
 
@@ -55,7 +56,9 @@ def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> C
     if not request.selects and not wanted_dims:
         posterior, partly = _without_rows(posterior, set(sampled.new_effects) - set(variables))
         effects += partly
-    selection = (request.var_names, request.filter_vars, request.coords, request.quantities)
+    named = _mentioned(variables, request.mentioned_in)
+    wanted = (named, None) if named else (request.var_names, request.filter_vars)
+    selection = (*wanted, request.coords, request.quantities)
     draws = quantity_draws(posterior, *selection, kept=fit.kept, skip=skip)
     left_out = {
         "they hold a value for each observation: {}. Name them in var_names= / --var-names to see "
@@ -86,10 +89,15 @@ def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> C
     )
 
 
+def _mentioned(variables: Collection[object], texts: Sequence[str]) -> list[str]:
+    whole = {str(name): rf"(?<![\w.]){re.escape(str(name))}(?![\w.])" for name in variables}
+    return [name for name in whole if any(re.search(whole[name], text) for text in texts)]
+
+
 def _among(draws: QuantityDraws, names: Collection[str]) -> NDArray[np.bool_]:
     """The rows that are named themselves, or whose variable is."""
     wanted = set(names)
-    whole = [v.name in wanted or v.name.partition("[")[0] in wanted for v in draws.variables]
+    whole = [v.name in wanted or Name.printed(v.name).variable in wanted for v in draws.variables]
     sizes = [int(np.prod(variable.shape)) for variable in draws.variables]
     return np.asarray(np.repeat(whole, sizes) | draws.names.isin(wanted))
 
@@ -97,9 +105,9 @@ def _among(draws: QuantityDraws, names: Collection[str]) -> NDArray[np.bool_]:
 def _without_rows(posterior: xr.Dataset, rows: set[str]) -> tuple[xr.Dataset, list[str]]:
     """For a vector that mixes the effects of several factors, as rstanarm's b does."""
     cut = []
-    for name in sorted({row.partition("[")[0] for row in rows} & set(posterior.data_vars)):
+    for name in sorted({Name.printed(row).variable for row in rows} & set(posterior.data_vars)):
         if len(dims := own_dims(posterior[name])) == 1:
-            names = Variable(name, {str(dims[0]): posterior.get_index(dims[0])}).row_names()
+            names = Variable.of(name, posterior[name]).row_names()
             if gone := [row for row in names if row in rows]:
                 array = posterior[name].isel({dims[0]: [row not in rows for row in names]})
                 posterior = posterior.assign({name: array.rename({dims[0]: f"{name}_kept"})})

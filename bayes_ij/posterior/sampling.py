@@ -1,12 +1,13 @@
 """What is taken to be sampled anew: the units, their log priors, and the question in words."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayes_ij.core.design import Floats
+from bayes_ij.core.plan import Plan
 from bayes_ij.core.variance import Variance, described, make_variance, ways_of_clustering
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
@@ -16,9 +17,6 @@ from bayes_ij.posterior.groups.detection import SeenGroups, seen_groups
 from bayes_ij.posterior.groups.log_prior import cluster_log_prior
 from bayes_ij.posterior.groups.new_groups import new_groups
 from bayes_ij.posterior.groups.pairing import pairing_warning
-from bayes_ij.posterior.request import Request
-
-_OPTIONS = ("unit_dim", "cluster", "strata", "freq_weights", "cluster_log_prior", "groups", "time")
 
 
 @dataclass(frozen=True)
@@ -45,15 +43,10 @@ class Sampling:
         return described(self.variance, self.names)
 
 
-def sampling(fit: Fit, request: Request) -> Sampling:
-    _check_fitted_weights(fit, request)
-    found = _of_groups(fit, request) if request.groups is not None else _of_clusters(fit, request)
+def sampling(fit: Fit, plan: Plan) -> Sampling:
+    _check_fitted_weights(fit, plan)
+    found = _of_groups(fit, plan) if plan.groups is not None else _of_clusters(fit, plan)
     fit, variance = found.fit, found.variance
-    if request.jackknife and (len(variance.terms) > 1 or variance.time):
-        raise InputError(
-            "The jackknife leaves out independent units, and with time, two ways of clustering or "
-            "crossed groups there are none. Leave it out: robust_se corrects for leverage here too."
-        )
     doubts = [
         pairing_warning(fit.log_lik, term.design, prior)
         for term, prior in zip(variance.terms[:2], found.log_priors, strict=False)
@@ -67,34 +60,35 @@ def _telling(fit: Fit, notes: Any, warnings: Any) -> Fit:
     return replace(fit, notes=(*fit.notes, *notes), warnings=(*fit.warnings, *warnings))
 
 
-def _variance(fit: Fit, request: Request, clusters: list[Any]) -> Variance:
-    names = ("strata", "freq_weights", "time")
-    strata, counts, time = (observation_values(fit, getattr(request, name), name) for name in names)
-    return make_variance(fit.log_lik.labels, clusters, strata, counts, time, request.lags)
+def _read(fit: Fit, plan: Plan) -> Plan:
+    return replace(plan, cluster=_clusters(fit, plan)).read(partial(observation_values, fit))
 
 
-def _clusters(fit: Fit, request: Request) -> list[Any]:
+def _clusters(fit: Fit, plan: Plan) -> list[Any]:
     return ways_of_clustering(
-        request.cluster, tuple(fit.log_lik.dims.values()), len(fit.log_lik.labels)
+        plan.cluster, tuple(fit.log_lik.dims.values()), len(fit.log_lik.labels)
     )
 
 
-def _within(request: Request) -> str:
-    return " within each stratum" if request.strata is not None else ""
+def _within(plan: Plan) -> str:
+    return " within each stratum" if plan.strata is not None else ""
 
 
-def _of_groups(fit: Fit, request: Request) -> Sampling:
-    if request.cluster is not None or request.cluster_log_prior is not None:
+def _of_groups(fit: Fit, plan: Plan) -> Sampling:
+    if plan.cluster is not None or plan.cluster_log_prior is not None:
         raise InputError(
             "groups finds the clusters and their log prior itself, so it cannot be combined with "
             "cluster or cluster_log_prior. For groups that lie inside larger clusters, name the "
             "clusters' column in groups."
         )
-    found = new_groups(fit, request.groups or ())
-    variance = _variance(fit, request, [factor.values for factor in found.factors])
+    found = new_groups(fit, plan.groups or ())
+    variance = make_variance(
+        fit.log_lik.labels,
+        replace(_read(fit, plan), cluster=[factor.values for factor in found.factors]),
+    )
     priors = [factor.log_prior for factor in found.factors]
     priors += [_in_cells_order(found.cells, variance)] if found.cells else []
-    question = f"new groups of {listing(found.new)}{_within(request)}, each with effects of its own"
+    question = f"new groups of {listing(found.new)}{_within(plan)}, each with effects of its own"
     if found.fixed:
         question += f", while the groups of {listing(found.fixed)} stay the same"
     return Sampling(
@@ -111,21 +105,24 @@ def _of_groups(fit: Fit, request: Request) -> Sampling:
 
 def _in_cells_order(cells: Any, variance: Variance) -> Floats:
     """The cells' log prior, whose columns are in the order of their own labels."""
-    own, design = make_variance(len(cells.values), [cells.values]).design, variance.design
+    own, design = (
+        make_variance(len(cells.values), Plan(cluster=[cells.values])).design,
+        variance.design,
+    )
     order = np.empty(len(design.labels), dtype=np.intp)
     order[slice(None) if design.unit_of is None else design.unit_of] = np.asarray(own.unit_of)
     return np.asarray(cells.log_prior[:, order])
 
 
-def _of_clusters(fit: Fit, request: Request) -> Sampling:
-    specs = _clusters(fit, request)
-    variance = _variance(fit, request, [observation_values(fit, s, "cluster") for s in specs])
-    named = [request.time] if variance.time else specs if not variance.notes else []
+def _of_clusters(fit: Fit, plan: Plan) -> Sampling:
+    specs = _clusters(fit, plan)
+    variance = make_variance(fit.log_lik.labels, _read(fit, plan))
+    named = [plan.time] if variance.time else specs if not variance.notes else []
     names = tuple(map(_name, named))
-    grouped = bool(specs) or request.unit_dim is not None
+    grouped = bool(specs) or plan.unit_dim is not None
     designs = [term.design for term in variance.terms if term.sign > 0]
     priors: list[Floats] = []
-    for design, spec in zip(designs, _log_prior_specs(request, variance), strict=False):
+    for design, spec in zip(designs, _log_prior_specs(plan, variance), strict=False):
         prior = cluster_log_prior(fit, spec, design)
         fit = replace(fit, posterior=fit.posterior.drop_vars(prior.used))
         fit, priors = _telling(fit, prior.notes, prior.warnings), [*priors, prior.values]
@@ -137,13 +134,13 @@ def _of_clusters(fit: Fit, request: Request) -> Sampling:
         )
     )
     if priors:
-        question = f"new groups{_within(request)}, each with effects of its own (an approximation)"
+        question = f"new groups{_within(plan)}, each with effects of its own (an approximation)"
         return Sampling(fit, variance, question, names, tuple(priors), effects)
     seen = seen_groups(fit)
     if effects:
         question = "new data from the same groups, whose effects stay as they are"
     else:
-        question = _plain_question(request, variance, grouped)
+        question = _plain_question(plan, variance, grouped)
         if seen:
             question += f", from the same groups of {listing(seen.factors)}"
         elif not grouped:
@@ -153,8 +150,8 @@ def _of_clusters(fit: Fit, request: Request) -> Sampling:
     return Sampling(fit, variance, question, names, (), (), own, effects, seen, same)
 
 
-def _log_prior_specs(request: Request, variance: Variance) -> list[Any]:
-    given = request.cluster_log_prior
+def _log_prior_specs(plan: Plan, variance: Variance) -> list[Any]:
+    given = plan.cluster_log_prior
     if given is None:
         return []
     if variance.time:
@@ -169,19 +166,17 @@ def _log_prior_specs(request: Request, variance: Variance) -> list[Any]:
     return list(given)
 
 
-def _plain_question(request: Request, variance: Variance, grouped: bool) -> str:
+def _plain_question(plan: Plan, variance: Variance, grouped: bool) -> str:
     if variance.time:
         return "new stretches of time, in which periods that are near may be correlated"
     if len(variance.terms) > 1:
         return "new clusters of both kinds, where observations that share either may be correlated"
-    return (
-        f"new {'clusters' if grouped else 'observations'}, sampled independently{_within(request)}"
-    )
+    return f"new {'clusters' if grouped else 'observations'}, sampled independently{_within(plan)}"
 
 
-def _check_fitted_weights(fit: Fit, request: Request) -> None:
+def _check_fitted_weights(fit: Fit, plan: Plan) -> None:
     weights = fit.weights
-    if weights and weights.applied == (request.freq_weights is not None):
+    if weights and weights.applied == (plan.freq_weights is not None):
         raise InputError(
             "The fit was made with weights, which must enter its errors exactly once. If they "
             f"count identical observations, give only freq_weights={weights.name!r} / "
@@ -198,19 +193,14 @@ def _name(spec: Any) -> str | None:
     return name if isinstance(name, str) else None
 
 
-def given_options(fit: Fit, request: Request) -> dict[str, str]:
+def given_options(fit: Fit, plan: Plan) -> dict[str, str]:
     """The design options that were given: their names in the fit, or "an array"."""
 
     def text(value: Any) -> str:
-        names = [value] if isinstance(value, str) else value
+        names = [str(value)] if isinstance(value, str | int | float) else value
         is_list = isinstance(names, list | tuple) and len(names) < len(fit.log_lik.labels)
         return (
             ", ".join(names) if is_list and all(isinstance(n, str) for n in names) else "an array"
         )
 
-    return {n: text(getattr(request, n)) for n in _OPTIONS if getattr(request, n) is not None}
-
-
-def label_files(fit: Fit, request: Request) -> list[Path]:
-    specs = [*_clusters(fit, request), request.strata, request.freq_weights, request.time]
-    return list(filter(None, map(label_file, specs)))
+    return {name: text(value) for name, value in plan.given()}

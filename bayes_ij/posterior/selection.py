@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_ij.errors import InputError, counted, listing, unknown_name
+from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.language.labels import DRAW_DIMS, label_position, own_dims
-from bayes_ij.language.labels import is_unnamed as is_unnamed
-from bayes_ij.language.labels import label_texts as label_texts
-from bayes_ij.language.syntax import Reference
+from bayes_ij.language.names import Name
 
 
 def select_names(
@@ -24,7 +22,8 @@ def select_names(
     if filter_vars not in (None, "like", "regex"):
         raise InputError(f"filter_vars is {filter_vars!r}. Give None, 'like' or 'regex'.")
     patterns = [var_names] if isinstance(var_names, str) else [str(name) for name in var_names]
-    negated = [text for text in patterns if text.startswith("~") and text not in available]
+    is_name = [Name.printed(text, available).variable in available for text in patterns]
+    negated = [t for t, own in zip(patterns, is_name, strict=True) if t.startswith("~") and not own]
     wanted = [text for text in patterns if text not in negated]
     unwanted = {name for text in negated for name in _matches(text[1:], available, filter_vars)}
     if elements := unwanted - set(available):
@@ -36,7 +35,7 @@ def select_names(
 
 def _matches(pattern: str, available: Sequence[str], filter_vars: str | None) -> list[str]:
     if filter_vars is None:
-        known = pattern in available or as_reference(pattern).name in available
+        known = Name.printed(pattern, available).variable in available
         found = [pattern] if known else []
     else:
         try:
@@ -47,11 +46,6 @@ def _matches(pattern: str, available: Sequence[str], filter_vars: str | None) ->
     if not found:
         raise unknown_name("posterior variable", pattern, available)
     return found
-
-
-def as_reference(name: str) -> Reference:
-    match = re.fullmatch(r"([^\[]+)\[(.*)\]", name, re.DOTALL)
-    return Reference(*match.groups()) if match else Reference(name)
 
 
 def check_coords(coords: Mapping[str, Any], arrays: Sequence[xr.DataArray]) -> None:
@@ -79,29 +73,3 @@ def with_coords(array: xr.DataArray, coords: Mapping[str, Any]) -> xr.DataArray:
         array = array.assign_coords({} if dim in array.xindexes else {dim: index})
         array = array.isel({dim: positions})
     return array
-
-
-def look_up(posterior: xr.Dataset, reference: Reference) -> xr.DataArray:
-    """A variable, or the elements that its index names; `:` keeps a whole dimension."""
-    name, index = reference.name, reference.index
-    if index is not None and f"{name}[{index}]" in posterior.data_vars:
-        return posterior[f"{name}[{index}]"]
-    if name not in posterior.data_vars:
-        spelled = name if index is None else f"{name}[{index}]"
-        raise unknown_name("posterior variable", spelled, posterior.data_vars)
-    array = posterior[name]
-    if index is None:
-        return array
-    dims = own_dims(array)
-    labels = [index] if len(dims) == 1 else index.split(",")
-    if len(labels) != len(dims):
-        raise InputError(
-            f"{name}[{index}] gives {counted(len(labels), 'label')}, but {name} has "
-            f"{counted(len(dims), 'dimension')}. Give one label for each, or : for all of one."
-        )
-    chosen = {
-        dim: label_position(array.get_index(dim), label, dim)
-        for dim, label in zip(dims, labels, strict=True)
-        if label.strip() != ":"
-    }
-    return array.isel(chosen, drop=True)

@@ -32,10 +32,11 @@ from bayes_ij.core.periods import TimeWeights
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError, counted
+from bayes_ij.language.labels import label_texts
+from bayes_ij.language.names import Variable
 from bayes_ij.posterior.analysis import About, Analysis
 from bayes_ij.posterior.estimates import what_it_lacks
-from bayes_ij.posterior.quantities import QuantityDraws, Variable
-from bayes_ij.posterior.selection import label_texts
+from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.support import limits
 from bayes_ij.support.files import PathLike, atomic_path, check_output
 

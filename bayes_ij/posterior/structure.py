@@ -8,9 +8,8 @@ import xarray as xr
 
 from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.log_lik.observations import is_positions
+from bayes_ij.language.labels import is_positions, is_unnamed, label_texts, own_dims
 from bayes_ij.posterior.quantities import flat_draws, is_real
-from bayes_ij.posterior.selection import is_unnamed, label_texts, own_dims
 
 _MAX_COLUMNS = 200
 _MAX_PARAMETER_VALUES = 100

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
-from bayes_ij.posterior.quantities import Variable
-from bayes_ij.posterior.selection import label_texts
+from bayes_ij.language.labels import label_texts
+from bayes_ij.language.names import Variable
 from bayes_ij.support.limits import MAX_QUANTITIES, check_limit
 
 Weights = NDArray[np.int64]

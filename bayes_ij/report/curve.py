@@ -13,9 +13,9 @@ import pandas as pd
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.language.labels import label_position
+from bayes_ij.language.names import Variable
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import short_labels
-from bayes_ij.posterior.quantities import Variable
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import estimates
 from bayes_ij.report.canvas import add_caption, axes_to_draw_on, caption_height, legend_below, plain

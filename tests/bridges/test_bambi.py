@@ -22,7 +22,7 @@ DATA = pd.DataFrame(
 
 @pytest.fixture(autouse=True)
 def _uncompiled():
-    from bayes_ij.models.backends.pymc import without_c_compiler
+    from bayes_ij.bridges.pymc.graphs import without_c_compiler
 
     with without_c_compiler():
         yield

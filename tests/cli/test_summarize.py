@@ -132,7 +132,7 @@ def test_no_output_overwrites_an_input(cli, trace, tmp_path):
     ("options", "message"),
     [
         (["--var-names", "sigam"], "Did you mean 'sigma'"),
-        (["--quantity", "q=__import__('os')"], "not allowed"),
+        (["--quantity", "q=__import__('os')"], "no function named"),
         (["--quantity", "q=sigma", "--quantity", "q=beta"], "twice"),
         (["--cluster", "sight"], "Did you mean 'site'"),
         (["--ci-prob", "95"], "between 0 and 1"),
@@ -190,6 +190,16 @@ def test_help_imports_none_of_the_numeric_stack():
     modules = imported_by("--help")
     assert "typer" in modules
     assert not modules & {"numpy", "scipy", "pandas", "xarray", "h5py", "arviz_stats", "matplotlib"}
+
+
+def test_a_test_may_name_a_variable_that_is_not_shown(cli):
+    shown, whole = (
+        json.loads(cli("summarize", ENGEL, *names, "--test", "slope", "--format", "json").out)
+        for names in (["--var-names", "sigma"], [])
+    )
+    assert [row["name"] for row in shown["quantities"]] == ["sigma"]
+    assert shown["tests"][0]["p_value"] == pytest.approx(whole["tests"][0]["p_value"])
+    assert "Did you mean" in cli("summarize", ENGEL, "--var-names", "sigma", "--test", "sigm").err
 
 
 def test_summarize_never_imports_arviz_itself():

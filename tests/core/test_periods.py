@@ -4,6 +4,7 @@ import pytest
 
 import bayes_ij as bij
 from bayes_ij.core.periods import TimeWeights
+from bayes_ij.core.plan import Plan
 from bayes_ij.core.variance import make_variance
 
 # Shuffled, with gaps, and with one period twice.
@@ -56,7 +57,7 @@ SPELLINGS = {
 
 
 def places(time):
-    variance = make_variance(len(time), time=time)
+    variance = make_variance(len(time), Plan(time=time))
     unit_of = variance.design.unit_of
     return variance.time.position[slice(None) if unit_of is None else unit_of]
 
@@ -74,10 +75,10 @@ def test_rounding_error_makes_no_new_period_and_no_neighbours_are_needed():
 
 
 def test_gaps_are_told_in_the_calendars_own_steps():
-    note = make_variance(len(PLACES), time=dates("B")[PLACES]).notes[-1]
+    note = make_variance(len(PLACES), Plan(time=dates("B")[PLACES])).notes[-1]
     assert note == "time has steps of 1 business day, and 4 of its 40 periods are gaps."
     surveys = pd.to_datetime(["2019-06-02", "2020-06-21", "2021-07-05", "2022-06-11"])
-    assert "lags counts those steps" in make_variance(4, time=surveys, lags=1).warnings[0]
+    assert "lags counts those steps" in make_variance(4, Plan(time=surveys, lags=1)).warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -103,7 +104,7 @@ def test_gaps_are_told_in_the_calendars_own_steps():
 )
 def test_times_without_one_calendar_are_refused(time, message):
     with pytest.raises(bij.InputError, match=message):
-        make_variance(len(time), time=time)
+        make_variance(len(time), Plan(time=time))
 
 
 @pytest.mark.parametrize("position", [np.arange(125), pd.unique(PLACES)])

@@ -6,8 +6,8 @@ import pytest
 from template_checks import Z, z_scores
 
 import bayes_ij as bij
+from bayes_ij.bridges.pymc.graphs import without_c_compiler
 from bayes_ij.models import template
-from bayes_ij.models.backends.pymc import without_c_compiler
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 

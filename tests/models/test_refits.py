@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import bayes_ij as bij
+from bayes_ij.bridges.pymc.graphs import without_c_compiler
 from bayes_ij.models import backends, refit_pymc, refit_stan, template
-from bayes_ij.models.backends.pymc import NutpieSampler, without_c_compiler
+from bayes_ij.models.backends.pymc import NutpieSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 

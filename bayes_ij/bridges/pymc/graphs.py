@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.draws import Draws
-from bayes_ij.io.log_lik.layouts import is_positions
-from bayes_ij.io.readers.arrays import numbered_dims
+from bayes_ij.language.labels import is_positions, numbered_dims
 
 
 def without_c_compiler() -> Any:

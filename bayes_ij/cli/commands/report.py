@@ -23,14 +23,13 @@ def command(
 ) -> None:
     """Write one self-contained HTML page to hand on."""
     from bayes_ij.core.intervals import check_ci_prob
-    from bayes_ij.report.hypotheses import tested
     from bayes_ij.report.page import check_installed, render_page
 
     check_ci_prob(ci_prob)
     check_installed()
     asked = method and method.value
     result = fit.result(output, save, method=asked)
-    tests = [tested(result, options.split_names([each]) or [], asked) for each in test or ()]
+    tests = fit.tested(result, test, asked, for_programs=False)
     if save is not None:
         result.to_netcdf(save)
     call = shlex.join(["bayes-ij", *context.obj])

@@ -19,16 +19,12 @@ def command(
     from bayes_ij.core.intervals import check_ci_prob
     from bayes_ij.posterior.result import analysis_of
     from bayes_ij.report.formats import format_summary
-    from bayes_ij.report.hypotheses import tested
 
     check_ci_prob(ci_prob)
     asked = method and method.value
     result = fit.result(output, save, method=asked)
     for_programs = form in (options.Format.csv, options.Format.json)
-    tests = [
-        tested(result, options.split_names([each]) or [], asked, for_programs)
-        for each in test or ()
-    ]
+    tests = fit.tested(result, test, asked, for_programs)
     text = format_summary(result, form.value, ci_prob, asked, tests, all_errors)
     if form is options.Format.csv:
         tell("note", analysis_of(result).about.question)

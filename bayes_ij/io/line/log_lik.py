@@ -12,16 +12,20 @@ from bayes_ij.io.draws import Draws, find_draws, padding
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.line import checks
 from bayes_ij.io.line.scope import Scope, axes_of
-from bayes_ij.io.log_lik.observations import Named, has_labels
+from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.io.tables.matching import MatchedTable, dropped_note, match_table
 from bayes_ij.language.axes import Axes, broadcast, describe
-from bayes_ij.language.compiler import Compiler, Statement, density_named, index_parts
+from bayes_ij.language.compiler import Compiler, Statement, density_named, holds_data
 from bayes_ij.language.evaluation import Reader
-from bayes_ij.language.labels import DRAW_DIMS
+from bayes_ij.language.labels import DRAW_DIMS, has_labels
+from bayes_ij.language.names import Name, split_outside_brackets
 from bayes_ij.language.nodes import Data, Node, Parameter
-from bayes_ij.language.syntax import Call, Reference, Tree, parse_line
+from bayes_ij.language.syntax import Call, Tree, parse, walk
 from bayes_ij.support.boxes import Box
+
+# A gap in the log-likelihood at one draw that chance does not give.
+_CLEARLY_BETTER = 10
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,8 @@ def written_log_lik(
     table: FittedTable | None,
 ) -> Lines:
     """`posterior` is on the grid of `draws`. Only one draw is computed before tiles are read."""
-    trees = [parse_line(text) for text in texts]
     names = Scope(posterior, groups, table)
+    trees = [parse(text, names.known()) for text in texts]
     columns = _columns(names, trees)
     home = _home(names, trees[0], columns)
     matched = _rows(table, columns, home, groups, trees) if table and columns else None
@@ -60,16 +64,18 @@ def written_log_lik(
         matched.table if matched else table,
         () if home is None else axes_of(home),
     )
-    compiler, lines = Compiler(scope), []
+    draw = _first_draw(posterior, draws)
+    compiler, lines = _compiler(scope, trees, draw), []
     for text, tree in zip(texts, trees, strict=True):
         start = len(compiler.statements)
         line = compiler.node(tree)
         statements = compiler.statements[start:]
         lines.append(_along_observations(text, line, statements))
-        checks.check_finite(text, lines[-1], statements, _first_draw(posterior, draws))
+        checks.check_finite(text, lines[-1], statements, draw)
     notes = [*(matched.notes if matched else ()), *scope.notes, *checks.unused_parameters(scope)]
     warnings = [
         *(matched.warnings if matched else ()),
+        *dict.fromkeys(compiler.warnings),
         *checks.unused_elements(scope, compiler),
         *checks.unmatched_outcomes(scope, lines, compiler.statements),
     ]
@@ -82,25 +88,46 @@ def written_log_lik(
     )
 
 
-def _walk(tree: Tree) -> Iterator[Tree]:
-    yield tree
-    for argument in tree.arguments if isinstance(tree, Call) else ():
-        yield from _walk(argument)
+def _compiler(scope: Scope, trees: Sequence[Tree], draw: Box) -> Compiler:
+    """Stan drops the remainder of k / 2 for an integer k, and Python keeps it. The draws tell."""
+    fits, has_densities = [], True
+    if any(isinstance(p, Call) and p.name == "/" for tree in trees for p in walk(tree)):
+        for as_stan in (False, True):
+            trial = Compiler(scope, as_stan)
+            lines = [trial.node(tree) for tree in trees]
+            if not trial.divided_integers:
+                break
+            fits.append(np.nan_to_num(sum(line.at(draw).sum() for line in lines), nan=-np.inf))
+            has_densities = bool(trial.statements)
+    if len(fits) < 2:
+        return Compiler(scope)
+    is_clear = has_densities and abs(fits[1] - fits[0]) > _CLEARLY_BETTER
+    compiler = Compiler(scope, divides_as_stan=bool(is_clear and fits[1] > fits[0]))
+    how = "dropped, as in Stan" if compiler.divides_as_stan else "kept, unlike in Stan"
+    text = f"The line divides whole numbers, and the remainder is {how}"
+    if is_clear:
+        scope.notes.append(f"{text}, since that fits the draws far better.")
+    else:
+        compiler.warnings.append(
+            f"{text}. The draws do not show whether that is right. Write k %/% 2 to drop it, or "
+            "k ./ 2 to keep it."
+        )
+    return compiler
 
 
 def _names_in(scope: Scope, tree: Tree) -> Iterator[tuple[str, str]]:
     """The place and name of each variable in a tree, and in its indexes."""
-    for part in _walk(tree):
-        if not isinstance(part, Reference) or not scope.holds(part.name):
+    for part in walk(tree):
+        if not isinstance(part, Name) or not scope.holds(part.variable):
             continue
-        place, name = scope.locate(part.name)
+        place, name = scope.locate(part.variable)
         yield place, name
         labelled = scope.posterior[name].indexes if place == "posterior" else {}
-        for text in index_parts(part.index) if part.index else ():
+        for text in split_outside_brackets(part.index) if part.index else ():
             if any(text in index for dim, index in labelled.items() if dim not in DRAW_DIMS):
                 continue
             try:
-                yield from _names_in(scope, parse_line(text))
+                yield from _names_in(scope, parse(text))
             except InputError:
                 # A label, or a fault that the compiler names.
                 continue
@@ -115,7 +142,7 @@ def _columns(scope: Scope, trees: Sequence[Tree]) -> list[str]:
 
 def _home(scope: Scope, tree: Tree, columns: list[str]) -> xr.DataArray | None:
     """The fit's own array of the observations, which the table's rows must then match."""
-    calls = (part for part in _walk(tree) if isinstance(part, Call) and density_named(part.name))
+    calls = (part for part in walk(tree) if isinstance(part, Call) and density_named(part.name))
     for outcome in [call.arguments[0] for call in calls] or [tree]:
         for place, name in _names_in(scope, outcome):
             if place == "data" and (array := scope.data[name][name]).ndim:
@@ -143,29 +170,25 @@ def _rows(
     missing = table.rows[columns].isna()
     dropped = missing.any(axis=1).to_numpy()
     # A branch may not need the cell, as with the upper bound of a censored time.
-    branches = any(isinstance(p, Call) and p.name == "if_else" for t in trees for p in _walk(t))
+    branches = any(isinstance(p, Call) and p.name == "if_else" for t in trees for p in walk(t))
     if branches or not dropped.any() or dropped.all():
         return MatchedTable(table)
     note = dropped_note(table, dropped, list(missing.columns[missing.any()]))
     return MatchedTable(table.take(np.flatnonzero(~dropped)), (note,))
 
 
-def _holds_data(node: Node) -> bool:
-    return any(isinstance(part, Data) and part.name for part in node.walk())
-
-
 def _along_observations(text: str, line: Node, statements: Sequence[Statement]) -> Node:
     if not line.varies:
         raise InputError(f"{text!r} names no parameter of the posterior, as a likelihood must.")
     for each in statements:
-        if each.outcome.varies and not _holds_data(each.outcome) and not each.density.is_tail:
+        if each.outcome.varies and not holds_data(each.outcome) and not each.density.is_tail:
             names = [n.name for n in each.outcome.walk() if isinstance(n, Parameter)]
             raise InputError(
                 f"{each.density.name} is given the parameter {listing(names)} before its bar, so "
                 "it is a prior. Write the observed outcome there, and leave priors out; that of "
                 "group effects belongs in cluster_log_prior= / --cluster-log-prior."
             )
-    outcomes = [each.outcome_axes for each in statements if _holds_data(each.outcome)]
+    outcomes = [each.outcome_axes for each in statements if holds_data(each.outcome)]
     data = [part.axes for part in line.walk() if isinstance(part, Data) and part.name]
     if not any(outcomes or data):
         raise InputError(

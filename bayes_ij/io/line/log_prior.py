@@ -10,9 +10,9 @@ from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.language.axes import describe
 from bayes_ij.language.compiler import Compiler, density_named
-from bayes_ij.language.evaluation import Reader
+from bayes_ij.language.evaluation import evaluated
 from bayes_ij.language.nodes import Parameter
-from bayes_ij.language.syntax import Call, Tree, parse_line
+from bayes_ij.language.syntax import Call, Tree, parse
 
 
 def log_densities(fit: Fit, text: str) -> list[xr.DataArray]:
@@ -21,7 +21,7 @@ def log_densities(fit: Fit, text: str) -> list[xr.DataArray]:
     They are kept apart because their effects may lie along different dimensions. Each has the
     attributes `effects`, the posterior variables before its bar, and `notes`.
     """
-    tree = parse_line(text)
+    tree = parse(text, map(str, fit.posterior.data_vars))
     terms = tree.arguments if isinstance(tree, Call) and tree.name == "+" else (tree,)
     separate = all(map(_holds_density, terms))
     return [_evaluated(fit, term, text) for term in (terms if separate else [tree])]
@@ -54,13 +54,10 @@ def _evaluated(fit: Fit, tree: Tree, text: str) -> xr.DataArray:
     chain, draw = (int(i) for i in np.argwhere(fit.kept)[0])
     check_finite(text, line, compiler.statements, (slice(chain, chain + 1), slice(draw, draw + 1)))
     check_in_memory(text, (*fit.kept.shape, *line.shape))
-    values = Reader(line)((*(slice(0, size) for size in fit.kept.shape), *line.whole))
     coords = {dim: fit.posterior[dim] for dim in ("chain", "draw") if dim in fit.posterior.coords}
     outcomes = [node for each in statements for node in each.outcome.walk()]
     attrs = {
         "effects": tuple({node.name: 0 for node in outcomes if isinstance(node, Parameter)}),
         "notes": tuple(dict.fromkeys(compiler.scope.notes)),
     }
-    dims = ("chain", "draw", *(axis.name for axis in line.axes))
-    array = xr.DataArray(values, coords, dims, text, attrs)
-    return array.assign_coords({axis.name: axis.labels.to_flat_index() for axis in line.axes})
+    return evaluated(line, fit.kept.shape).rename(text).assign_coords(coords).assign_attrs(attrs)

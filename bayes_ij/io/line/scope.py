@@ -10,10 +10,10 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.fitted_table import FittedTable
-from bayes_ij.io.log_lik.observations import index_of
 from bayes_ij.io.stored_fit import DATA_GROUPS
 from bayes_ij.io.tables.matching import comparable, same_values
 from bayes_ij.language.axes import Axes, Axis, numbered_axes
+from bayes_ij.language.labels import index_of
 from bayes_ij.language.nodes import Data, Node, Parameter, ordered_like
 
 _PLACES = ("posterior", "data", "table")
@@ -47,6 +47,7 @@ class Scope:
         for name, home in named:
             if not {"chain", "draw"} & set(home.variables[name].dims):
                 self.data.setdefault(str(name), home)
+        self.has_data = bool(homes or table)
         self.parameters: dict[str, Parameter] = {}
         self.notes: list[str] = []
         self._axes = {axis.name: axis for axis in rows}
@@ -64,6 +65,9 @@ class Scope:
         allowed = ("data", "table") if prefix == "data" else (prefix,)
         return [place for place in allowed if rest in self._names(place)], rest
 
+    def known(self) -> list[str]:
+        return list(dict.fromkeys(str(name) for place in _PLACES for name in self._names(place)))
+
     def holds(self, spelled: str) -> bool:
         return bool(self._homes(spelled)[0])
 
@@ -71,9 +75,8 @@ class Scope:
         """The place of a name, and the name there. The fit's data come before the table's."""
         homes, name = self._homes(spelled)
         if not homes:
-            known = dict.fromkeys(str(key) for place in _PLACES for key in self._names(place))
-            error = unknown_name("parameter or data variable", spelled, known)
-            hint = "" if self.table else " Data that the fit lacks are given as table= / --table."
+            error = unknown_name("parameter or data variable", spelled, self.known())
+            hint = "" if self.table else " A line's data can also be given as table= / --table."
             raise InputError(f"{error}{hint}")
         if homes[0] == "posterior" and len(homes) > 1:
             raise InputError(
@@ -118,7 +121,7 @@ class Scope:
         if name not in self.parameters:
             array = self.posterior[name]
             if array.dtype.kind not in "biuf" or not array.size:
-                raise InputError(f"{name} holds no real numbers, so a line cannot use it.")
+                raise InputError(f"{name} holds no real numbers, so a formula cannot use it.")
             node = Parameter(axes_of(array, 2), array.variable, name)
             self.parameters[name] = node.loaded() if array.size <= _LOADED_VALUES else node
         return self.parameters[name]

@@ -9,17 +9,11 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import Draws, Rows, find_draws, pair
-from bayes_ij.io.log_lik.layouts import (
-    Alignment,
-    alignment,
-    has_labels,
-    index_of,
-    is_positions,
-    labels_of,
-)
+from bayes_ij.io.log_lik.layouts import Alignment, alignment, labels_of
 from bayes_ij.io.log_lik.terms import Term
 from bayes_ij.io.log_lik.tiling import TermsLogLik
 from bayes_ij.io.storage.lazy import reordered
+from bayes_ij.language.labels import has_labels, index_of, is_positions
 from bayes_ij.support import limits
 
 __all__ = [

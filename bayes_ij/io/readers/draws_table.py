@@ -23,7 +23,6 @@ from bayes_ij.io.readers.indexed_columns import (
     column_variable,
     gaps,
     gather,
-    split_name,
 )
 from bayes_ij.io.readers.wide_text import Line, lines_of, parse_lines
 from bayes_ij.io.storage.lazy import check_in_memory
@@ -31,6 +30,7 @@ from bayes_ij.io.storage.unwritten import guarded
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, first_bytes, reading
 from bayes_ij.io.tables.reader import check_numbers, open_parquet, read_table
 from bayes_ij.io.tables.text_rows import open_bytes
+from bayes_ij.language.names import Name
 
 _CHAIN = (".chain", "chain", "chain__")
 _DRAW = (".iteration", "iter__", ".draw", "draw", "draw__", "iteration")
@@ -113,7 +113,7 @@ def _must_be_numbers(names: Sequence[str], is_text: Sequence[bool]) -> list[bool
     """A log-likelihood's columns, and elements of an array that has numbers in other columns."""
     if not any(is_text):
         return list(is_text)
-    parts = [split_name(name) for name in names]
+    parts = [(name.variable, name.index) for name in map(Name.of_column, names)]
     arrays = {
         base for (base, index), text in zip(parts, is_text, strict=True) if index and not text
     }

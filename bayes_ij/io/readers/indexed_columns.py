@@ -13,13 +13,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import MAX_LISTED, InputError, listing
-from bayes_ij.io.readers.arrays import numbered_dims
 from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.language.labels import numbered_dims
+from bayes_ij.language.names import Name
 from bayes_ij.support.boxes import Box, shape_of
 
-_BRACKETS = re.compile(r"([^\[]+)\[(.+)\]")
-# Stan writes array indexes after dots, tuple slots after colons, and .real and .imag last.
-_DOT_INDEX = re.compile(r"\.([0-9]{1,9})(?=[.:]|$)")
+# brms names a coefficient after its term, which may end in a dot and digits, as dose0.5 does.
+_BRMS_TERM = re.compile(r"(b|bs|bsp|bcs|sd|sds|cor)_[^\[]*")
 _NUMBER = re.compile(r"[0-9]{1,9}")
 LOG_LIK_NAME = re.compile(r"log[_.]?lik|^ll$", re.IGNORECASE)
 LP = "lp__"
@@ -45,10 +45,12 @@ class Columns:
 def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Columns]:
     """Variables in the order of their first column. Of the sampler's own, only lp__ is kept."""
     members: dict[str, list[_Member]] = {}
+    has_brackets = any(name.endswith("]") for name in names)
     for position, name in enumerate(names):
         if name == LP or (name and not name.endswith("__")):
-            base, index = split_name(name)
-            members.setdefault(base, []).append((position, index))
+            is_term = has_brackets and _BRMS_TERM.fullmatch(name)
+            own = Name(name) if is_term else Name.of_column(name)
+            members.setdefault(own.variable, []).append((position, own.labels))
     index = pd.Index([name for name in names if name], dtype=object)
     if not index.is_unique:
         raise InputError(
@@ -61,14 +63,6 @@ def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Colu
         variable = _as_array(base, group, certain, stan)
         variables += [variable] if variable else [Columns(names[p], np.array(p)) for p, _ in group]
     return variables
-
-
-def split_name(name: str) -> tuple[str, tuple[str, ...]]:
-    if name.endswith("]") and (match := _BRACKETS.fullmatch(name)):
-        return match[1], tuple(part.strip() for part in match[2].split(","))
-    # R's data.frame() turns x[1] into "x.1.".
-    parts = _DOT_INDEX.split(name.removesuffix("."))
-    return ("".join(parts[::2]), tuple(parts[1::2])) if len(parts) > 1 else (name, ())
 
 
 def _as_array(name: str, group: list[_Member], certain: bool, stan: bool) -> Columns | None:
@@ -103,9 +97,9 @@ def gaps(names: Iterable[object], variables: Iterable[str]) -> list[str]:
     """A warning for each of these log-likelihood variables whose numbered columns have a gap."""
     members: dict[str, set[tuple[int, ...]]] = {name: set() for name in variables}
     for name in map(str, names) if members else ():
-        base, index = split_name(name)
-        if base in members and index and all(map(_NUMBER.fullmatch, index)):
-            members[base].add(tuple(map(int, index)))
+        own = Name.of_column(name)
+        if own.variable in members and own.labels and all(map(_NUMBER.fullmatch, own.labels)):
+            members[own.variable].add(tuple(map(int, own.labels)))
     warnings = []
     for base, present in members.items():
         if len({len(index) for index in present}) != 1:
@@ -127,7 +121,7 @@ def gaps(names: Iterable[object], variables: Iterable[str]) -> list[str]:
 
 def gaps_among(names: Sequence[object]) -> list[str]:
     """`gaps`, for a table that holds nothing but the log-likelihood."""
-    return gaps(names, dict.fromkeys(split_name(str(name))[0] for name in names))
+    return gaps(names, dict.fromkeys(Name.of_column(str(name)).variable for name in names))
 
 
 def column_variable(

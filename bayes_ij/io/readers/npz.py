@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.log_lik import variable_search
-from bayes_ij.io.readers.arrays import numbered_dims, read_arrays, with_dims
+from bayes_ij.io.readers.arrays import read_arrays, with_dims
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
 from bayes_ij.io.storage.uncompressed import c_strides, read_flat, read_scratch
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, reading
+from bayes_ij.language.labels import numbered_dims
 from bayes_ij.scratch import Scratch
 from bayes_ij.support.boxes import Box
 from bayes_ij.support.progress import progress

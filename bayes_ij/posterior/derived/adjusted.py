@@ -5,8 +5,8 @@ import xarray as xr
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted, warn
+from bayes_ij.language.labels import DRAW_DIMS, label_texts
 from bayes_ij.posterior.quantities import QuantityDraws
-from bayes_ij.posterior.selection import DRAW_DIMS, label_texts
 
 _NEGLIGIBLE = 1e-12
 

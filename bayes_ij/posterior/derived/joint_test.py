@@ -1,6 +1,5 @@
 """A joint test that several quantities, or linear combinations of them, have given values."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,12 +16,13 @@ from bayes_ij.core.robust import MAX_LEVERAGE
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.total import Sampled, total
 from bayes_ij.core.variance import Variance
-from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
-from bayes_ij.language.syntax import Reference, parse
+from bayes_ij.errors import InputError, counted, listing, warn
+from bayes_ij.language.compiler import values_of
+from bayes_ij.language.names import Name, position_of
+from bayes_ij.language.syntax import parse_equation, walk
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.estimates import estimate, total_covariance
 
-_EQUALS = re.compile(r"(?<![<>!=])==?(?![^\[]*\])")
 # With less of its variance than this left by the others, a restriction repeats them.
 _REDUNDANT = 1e-9
 # How far the df of a covariance go from the design's toward those of a variance, by simulation.
@@ -238,13 +238,13 @@ def _linear(analysis: Analysis, text: str) -> tuple[Floats, float]:
     names = analysis.draws.names
     if text in names:
         return (names == text).astype(np.float64), 0.0
-    sides = _EQUALS.split(text)
-    expression = parse(f"({sides[0]}) - ({sides[1]})" if len(sides) == 2 else text)
-    columns = {ref: _column(names, ref) for ref in expression.references}
+    tree = parse_equation(text, names)
+    mentioned = (str(part) for part in walk(tree) if isinstance(part, Name))
+    columns = {name: position_of(name, names, "quantity of this result") for name in mentioned}
     used = sorted(set(columns.values()))
     # At zero and at the unit vectors, and then at the draws, which must agree with those.
     points = np.vstack([np.zeros(len(used)), np.eye(len(used)), analysis.draws.values[:, used]])
-    values = expression.evaluate(lambda ref: points[:, used.index(columns[ref])])
+    values = values_of(tree, lambda name: points[:, used.index(columns[name])])
     values = np.broadcast_to(values, len(points))
     with np.errstate(invalid="ignore"):
         slopes = values[1 : len(used) + 1] - values[0]
@@ -258,17 +258,6 @@ def _linear(analysis: Analysis, text: str) -> tuple[Floats, float]:
     row = np.zeros(len(names))
     row[used] = slopes
     return row, float(values[0])
-
-
-def _column(names: pd.Index, reference: Reference) -> int:
-    def bare(text: str) -> str:
-        return re.sub(r"""\s*,\s*""", ",", re.sub("""['"]""", "", text))
-
-    name = reference.name + ("" if reference.index is None else f"[{reference.index.strip()}]")
-    found = [name] if name in names else [each for each in names if bare(each) == bare(name)]
-    if len(found) != 1:
-        raise unknown_name("quantity of this result", name, names)
-    return int(names.get_loc(found[0]))
 
 
 def _values(value: Any, texts: list[str]) -> Floats:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.language.labels import label_texts
+from bayes_ij.language.names import Variable
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.posterior.quantities import Variable
 from bayes_ij.support.text import label_text
 
 _MIN_DIGITS, _EXACT_DIGITS = 4, 17

@@ -14,8 +14,8 @@ import xarray as xr
 
 from bayes_ij.core.design import Floats
 from bayes_ij.core.moments import skewness
-from bayes_ij.posterior.quantities import Variable
-from bayes_ij.posterior.selection import DRAW_DIMS, is_unnamed, own_dims
+from bayes_ij.language.labels import DRAW_DIMS, is_unnamed, own_dims
+from bayes_ij.language.names import Variable
 from bayes_ij.posterior.structure import vary_freely
 
 MIN_LEVELS = 4
@@ -127,8 +127,7 @@ def _scalars(arrays: dict[str, xr.DataArray]) -> Iterator[tuple[tuple[str, str],
     """The elements of the small variables, by their variable and their own name."""
     small = [(name, array) for name, array in arrays.items() if _width(array) <= _MAX_TERMS]
     for name, array in sorted(small, key=lambda item: _width(item[1]))[:_MAX_SCALARS]:
-        labels = {str(dim): array.get_index(dim) for dim in own_dims(array)}
-        for row, values in zip(Variable(name, labels).row_names(), _flat(array).T, strict=True):
+        for row, values in zip(Variable.of(name, array).row_names(), _flat(array).T, strict=True):
             yield (name, row), values
 
 

@@ -11,9 +11,10 @@ from bayes_ij.core.moments import skewness
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.language.labels import is_unnamed, own_dims
+from bayes_ij.language.names import Name
 from bayes_ij.posterior.groups.by_draws import other_effects
 from bayes_ij.posterior.groups.detection import named_factors, seen_groups
-from bayes_ij.posterior.selection import is_unnamed, own_dims
 
 OPTION = "cluster_log_prior"
 # Whole words only: alpha and log_rate are effects.
@@ -57,7 +58,7 @@ def refuse_effects(fit: Fit, part: Named) -> None:
     """What a library calls an effect is certainly not a density."""
     if name := _variable_behind(fit, part):
         factors = named_factors(fit.posterior, fit.groups) or ()
-        if any(own.partition("[")[0] == name for factor in factors for own in factor.own_effects):
+        if any(Name.printed(own).variable == name for each in factors for own in each.own_effects):
             raise not_a_density(fit, name)
 
 

@@ -9,14 +9,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from bayes_ij.bridges.factor import Factor
+from bayes_ij.bridges.factor import Factor, columns_of
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE
 from bayes_ij.posterior import structure
 from bayes_ij.posterior.groups.by_draws import Pooled, pooled_vectors
-from bayes_ij.posterior.groups.levels import columns_of
 from bayes_ij.posterior.groups.libraries import bambi, brms, rstanarm, templates
 
 Groups = Mapping[str, xr.Dataset]

@@ -12,7 +12,7 @@ from bayes_ij.core.design import Ints, make_design
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
-from bayes_ij.posterior.selection import label_texts
+from bayes_ij.language.labels import label_texts
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 

@@ -10,9 +10,8 @@ import pandas as pd
 from bayes_ij.core.design import Design, Ints
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.log_lik.observations import Named, is_positions
-from bayes_ij.language.labels import label_keys
-from bayes_ij.posterior.selection import DRAW_DIMS
+from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.language.labels import DRAW_DIMS, is_positions, label_keys
 
 Nested = Callable[[int], tuple[str, Ints] | None]
 

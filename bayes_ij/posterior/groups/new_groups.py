@@ -13,6 +13,7 @@ from bayes_ij.bridges.factor import (
     Membership,
     NotUnderstoodError,
     agreed,
+    columns_of,
     not_understood,
 )
 from bayes_ij.core.design import Floats, Ints, make_design
@@ -20,7 +21,7 @@ from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.posterior.groups.detection import known_factors, seen_groups
-from bayes_ij.posterior.groups.levels import column, columns_of, has_column
+from bayes_ij.posterior.groups.levels import column, has_column
 from bayes_ij.support import limits
 
 

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.variance import Term
-from bayes_ij.refit.resampling import resample_weights
+from bayes_ij.refit.weights import resample_weights
 from bayes_ij.studies.harness.least_squares import LeastSquares
 
 TRUE_SLOPE = 2.0

@@ -9,13 +9,14 @@ from bayes_ij.bridges.bambi import FACTOR_SUFFIX, normal_effects
 from bayes_ij.bridges.factor import (
     Factor,
     Membership,
+    columns_of,
     not_understood,
 )
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.groups.levels import columns_of, matched
-from bayes_ij.posterior.selection import label_texts
+from bayes_ij.language.labels import label_texts
+from bayes_ij.posterior.groups.levels import matched
 
 
 def factors(posterior: xr.Dataset) -> list[Factor]:

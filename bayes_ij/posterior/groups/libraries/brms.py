@@ -11,12 +11,13 @@ import xarray as xr
 from bayes_ij.bridges.factor import (
     Factor,
     Membership,
+    columns_of,
     normal_log_density,
     not_understood,
 )
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.groups.levels import columns_of, has_column, matched
+from bayes_ij.posterior.groups.levels import has_column, matched
 from bayes_ij.posterior.groups.libraries.r_columns import Bracketed, tight
 from bayes_ij.posterior.quantities import flat_draws
 

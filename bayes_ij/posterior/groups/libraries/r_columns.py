@@ -10,8 +10,9 @@ import xarray as xr
 
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.quantities import Variable, flat_draws
-from bayes_ij.posterior.selection import own_dims
+from bayes_ij.language.labels import own_dims
+from bayes_ij.language.names import Variable
+from bayes_ij.posterior.quantities import flat_draws
 
 
 def tight(text: str) -> str:
@@ -37,9 +38,7 @@ class Bracketed:
         """Their names as quantities."""
         if self.name not in self.variables:
             return self.variables
-        array = self.posterior[self.name]
-        labels = {str(dim): array.get_index(dim) for dim in own_dims(array)}
-        return [*Variable(self.name, labels).row_names(), *self.variables[1:]]
+        return [*Variable.of(self.name, self.posterior[self.name]).row_names(), *self.variables[1:]]
 
     @cached_property
     def labels(self) -> list[str]:

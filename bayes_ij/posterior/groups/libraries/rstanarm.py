@@ -9,12 +9,13 @@ import xarray as xr
 from bayes_ij.bridges.factor import (
     Factor,
     Membership,
+    columns_of,
     normal_log_density,
     not_understood,
 )
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.groups.levels import columns_of, matched
+from bayes_ij.posterior.groups.levels import matched
 from bayes_ij.posterior.groups.libraries.r_columns import Bracketed, tight
 
 # For each term, the position in b of each level.

@@ -11,9 +11,9 @@ from bayes_ij.bridges.factor import Factor, Membership, independent_log_density
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import paired
+from bayes_ij.language.labels import own_dims
 from bayes_ij.posterior.groups.levels import stored_column
 from bayes_ij.posterior.quantities import flat_draws
-from bayes_ij.posterior.selection import own_dims
 
 # Priors that the templates fix, and that their fits do not store.
 POISSON_SHAPE, POISSON_RATE = 25.0, 2.5
