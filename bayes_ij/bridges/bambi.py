@@ -51,6 +51,13 @@ class BambiBridge:
     def check(self, groups: Groups, draws: Draws) -> list[str]:
         return check_model(self.backend.model, self._as_sampled(groups), draws)
 
+    def left_out(self, groups: Groups, draws: Draws) -> list[str]:
+        # Bambi's own Potentials are priors, which its users give as such.
+        return []
+
+    def table(self) -> pd.DataFrame | None:
+        return self.given.data
+
     def factors(self, fit: Fit) -> list[Factor]:
         """One factor for each term."""
         found = []
@@ -102,7 +109,7 @@ def _at_mean(model: Any, term: Any, posterior: xr.Dataset) -> xr.DataArray:
     name = _name(term)
     if name not in posterior:
         raise no_draws(name)
-    means = np.asarray(term.data, float).mean(axis=0)
+    means = np.atleast_1d(np.asarray(term.data, float).mean(axis=0))
     if not term.coords:
         return posterior[name] * means.item()
     dim = model.named_vars_to_dims[name][0]

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
+from bayes_ij.language.names import split_outside_brackets
 
 _AS_FACTOR = re.compile(r"(?:C|factor|as\.factor)\((.+)\)")
 BY_HAND = (
@@ -94,6 +95,12 @@ def independent_log_density(effects: Floats, sd: Floats | float) -> Floats:
 
 
 def columns_of(factor: str) -> list[str]:
-    """The columns behind a factor such as school:factor(year)."""
-    parts = [part.strip() for part in factor.split(":")]
-    return [(m[1] if (m := _AS_FACTOR.fullmatch(part)) else part).strip("`") for part in parts]
+    """The columns behind a factor such as school:factor(year), or class:(school:district)."""
+    columns = []
+    for part in split_outside_brackets(factor, ":"):
+        if part.startswith("(") and part.endswith(")"):
+            columns += columns_of(part[1:-1])
+        else:
+            as_factor = _AS_FACTOR.fullmatch(part)
+            columns.append((as_factor[1] if as_factor else part).strip("`"))
+    return columns

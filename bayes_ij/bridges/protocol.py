@@ -3,6 +3,8 @@
 from collections.abc import Collection, Mapping
 from typing import Protocol
 
+import pandas as pd
+
 from bayes_ij.bridges.factor import Factor
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
@@ -23,6 +25,12 @@ class Bridge(Protocol):
 
     def check(self, groups: Groups, draws: Draws) -> list[str]:
         """Refuse a model that did not give these draws, or return doubts that it did."""
+
+    def left_out(self, groups: Groups, draws: Draws) -> list[str]:
+        """The names of terms that may be likelihood, and that `log_lik` gives only if asked."""
+
+    def table(self) -> pd.DataFrame | None:
+        """The rows that were fitted, if the model holds them."""
 
     def factors(self, fit: Fit) -> list[Factor]:
         """The effects that vary over groups, each with its groups and its log prior."""

@@ -15,6 +15,8 @@ from bayes_ij.errors import InputError, counted, listing
 MIN_PERIODS = 4
 # A calendar may be this many times as long as its periods are many, or else this long.
 _MAX_SPARSENESS, _ALWAYS_ALLOWED = 20, 100_000
+# After the year: a quarter, a month or a week, a day, or a month and a day; and a year's last.
+_CODES = {10: (4,), 100: (4, 12, 52, 53), 1000: (365, 366), 10_000: (1231,)}
 _ISO_DATE = r"\d{4}-\d\d?(-\d\d?([ T].*)?)?"
 _ZONE = r"(?<=:\d\d)(?P<fraction>\.\d+)?\s?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 _QUARTER = r"\d{4}[- ]?[Qq][1-4]"
@@ -89,6 +91,8 @@ class TimeWeights:
 
 def as_periods(values: pd.Series) -> pd.Series:
     """Numbers, dates or pandas periods. Text must be one of them in a form with one reading."""
+    if isinstance(values.dtype, pd.ArrowDtype):
+        values = pd.Series([None if pd.isna(each) else each for each in values], values.index)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.cat.categories.dtype if values.notna().all() else object)
     if values.dtype.kind == "f":
@@ -187,7 +191,12 @@ def _as_numbers(periods: pd.Index) -> tuple[NDArray[Any], Callable[[Any], str]]:
         raise InputError("time holds infinite or huge values. Give each observation's period.")
     if (numbers == np.round(numbers)).all():
         numbers = np.asarray(periods, dtype=np.int64)
-        _refuse_date_codes(numbers)
+    if _are_date_codes(numbers):
+        raise InputError(
+            f"time holds numbers such as {numbers[0]}, which look like dates: as numbers, each new "
+            "year would open a gap. Write them as 2024Q1, 2024-03 or 2024-03-31, or number the "
+            "periods."
+        )
     return numbers, "{:g}".format
 
 
@@ -200,16 +209,24 @@ def _as_days(dates: NDArray[np.datetime64]) -> tuple[NDArray[Any], Callable[[Any
     return dates.astype(np.int64), lambda step: counted(int(step), "day")
 
 
-def _refuse_date_codes(numbers: NDArray[Any]) -> None:
-    """As plain numbers, 202312 and 202401 would be 89 periods apart."""
-    # After the year: a quarter, a month or a week, or a month and a day.
-    for size, most in ((10, 4), (100, 53), (10_000, 1231)):
-        years, rest = np.divmod(numbers, size)
-        is_code = (years >= 1600) & (years <= 2200) & (rest >= 1) & (rest <= most)
-        if size > 100:
+def _are_date_codes(numbers: NDArray[Any]) -> bool:
+    """Such as 202312, 2312, 2023.12 or 2023365, which all come just before a new year."""
+    is_decimal = numbers.dtype.kind == "f"
+    for size, lasts in _CODES.items():
+        scaled = np.round(numbers * size) if is_decimal else numbers
+        if is_decimal and not np.allclose(scaled, numbers * size, rtol=0, atol=1e-6):
+            continue
+        years, rest = np.divmod(scaled, size)
+        is_code = (rest >= 1) & (rest <= lasts[-1])
+        if size == 10_000:
             is_code &= (rest > 100) & (rest % 100 >= 1) & (rest % 100 <= 31)
-        if is_code.all() and np.ptp(numbers // min(size, 100)):
-            raise InputError(
-                f"time holds numbers such as {numbers[0]}, which look like dates. Write them as "
-                "2024Q1, 2024-03 or 2024-03-31, so that their distances are right."
-            )
+        if not is_code.all() or not np.ptp(scaled // (100 if size == 10_000 else size)):
+            continue
+        # Without a year of four digits, or with decimals, some year must be seen to its end.
+        has_century = ((years >= 1600) & (years <= 2200)).all()
+        is_whole = np.ptp(rest) > 0 and (
+            rest.max() in lasts or (size == 10_000 and years.min() > 0)
+        )
+        if (has_century and not is_decimal) or (is_whole and (has_century or years.max() < 100)):
+            return size > 10 or bool(has_century)
+    return False

@@ -49,6 +49,12 @@ def _trust(error: Floats | float) -> Floats:
     return np.asarray(EVEN_ERROR**2 / (EVEN_ERROR**2 + np.square(error)))
 
 
+def _beyond_noise(prior_share: Floats, noise: Floats) -> Floats:
+    """Noise alone would give a flat prior a share, so it is shrunk as James and Stein would."""
+    shrunk = prior_share - noise**2 / np.maximum(prior_share, np.finfo(float).eps)
+    return np.where(prior_share > noise, shrunk, np.minimum(prior_share, 0))
+
+
 def total(
     robust: Sampled, posterior: Floats, share: Floats, error: Floats, keeps_sd: NDArray[np.bool_]
 ) -> Total:
@@ -59,6 +65,7 @@ def total(
     """
     unit = np.where(posterior > 0, posterior, 1.0)
     trust, noise = _trust(error), np.minimum(error, 1e6)
+    share = 1 - _beyond_noise(1 - share, trust * noise)
     suggested = np.minimum(robust.measured / unit, 1)
     share = np.clip(trust * share + (1 - trust) * suggested, 0, 1)
     unfloored = np.maximum(robust.measured + (1 - share) * posterior, robust.variance)

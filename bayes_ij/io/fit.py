@@ -128,6 +128,8 @@ class Fit:
     model: "Bridge | None" = None
     # The posterior variables that a log-likelihood written as a line names; None for any other.
     line_parameters: tuple[str, ...] | None = None
+    # Signs that the log-likelihood or a log prior is not the fitted one, for the flag mismatch.
+    faults: tuple[str, ...] = ()
     # Doubts that arise later, as `observation_values` matches values to the observations.
     matching_doubts: list[str] = field(default_factory=list)
 

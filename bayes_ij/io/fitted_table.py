@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import IJWarning, InputError, listing, unknown_name
 from bayes_ij.io.stored_fit import Stamp, first_bytes, reading
-from bayes_ij.io.tables.reader import check_numbers, read_table
+from bayes_ij.io.tables.r_dump import is_r_dump, read_r_dump
+from bayes_ij.io.tables.reader import check_numbers, is_typed, read_table
 from bayes_ij.io.tables.text_rows import decode
 
 # Stands for the user's table in a suggested call.
@@ -41,8 +43,19 @@ class FittedTable:
     def title(self) -> str:
         return str(self.path or "the table")
 
+    def find(self, name: str) -> str | None:
+        """The column of this name, or else the only one that differs just in case or in spaces.
+
+        R writes a space in a name as a dot.
+        """
+        if name in self.names:
+            return name
+        alike = [each for each in self.names if loosely(each) == loosely(name)]
+        return alike[0] if len(alike) == 1 else None
+
     def column(self, name: str, numeric: bool = False) -> pd.Series:
         """One value for each observation, as labels or as numbers, with none missing."""
+        name = self.find(name) or name
         if name not in self.names:
             raise unknown_name(f"column in {self.title}", name, self.names)
         values = self.rows[name]
@@ -81,6 +94,10 @@ class FittedTable:
         return replace(self, rows=pd.DataFrame(columns, index=pd.RangeIndex(1, n_rows + 1)))
 
 
+def loosely(name: str) -> str:
+    return re.sub(r"[\s._]+", " ", name).strip().casefold()
+
+
 def read_fitted_table(table: Any) -> FittedTable:
     """The table as it was given, not yet matched to any observations."""
     if isinstance(table, FittedTable):
@@ -92,7 +109,7 @@ def read_fitted_table(table: Any) -> FittedTable:
     if not isinstance(table, str | os.PathLike):
         raise InputError(
             f"table is a {type(table).__name__}. Give a pandas DataFrame, a dict of Stan's data, "
-            "or the path of a CSV, xlsx, Parquet or JSON file."
+            "or the path of a file, such as CSV, xlsx, Parquet or JSON."
         )
     return _read_file(Path(table).expanduser())
 
@@ -122,11 +139,15 @@ def _read_file(path: Path) -> FittedTable:
                 "the data in that form, or as CSV."
             )
         return FittedTable(pd.DataFrame(), path, arrays=_arrays(data, str(path)))
+    if is_r_dump(start):
+        with reading(path, "Stan's data"):
+            data = read_r_dump(decode(path.read_bytes())[0], path)
+        return FittedTable(pd.DataFrame(), path, arrays=_arrays(data, str(path)))
     with warnings.catch_warnings():
         # Doubts about a column's labels are raised when that column is asked for.
         warnings.simplefilter("ignore", IJWarning)
         rows = read_table(path)
-    return FittedTable(rows, path, None if start.startswith(b"PAR1") else stamp)
+    return FittedTable(rows, path, None if is_typed(path, start) else stamp)
 
 
 def _arrays(data: Mapping[Any, Any], where: str) -> dict[str, NDArray[Any]]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_ij.errors import InputError, counted, listing, unknown_name
+from bayes_ij.errors import InputError, UnknownNameError, counted, listing, unknown_name
 from bayes_ij.io.fit import Fit, LogLik
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.label_matching import (
@@ -107,6 +107,8 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
     matches = {group: data[name] for group, data in homes.items() if name in data.variables}
     if not matches and name in fit.posterior.variables:
         matches = {"posterior": fit.posterior[name]}
+    if not matches and fit.table and (column := fit.table.find(name)):
+        return _by_name(fit, column, what)
     if not matches:
         raise _not_found(fit, name, what, homes)
     first, *rest = matches.values()
@@ -135,7 +137,12 @@ def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> 
 
 def _from_table(fit: Fit, path: Path, column: str, what: str) -> pd.Series:
     column, numeric = column.strip(), what == "freq_weights"
-    rows = read_table(path, columns=[column], labels=[] if numeric else [column])
+    try:
+        rows = read_table(path, columns=[column], labels=[] if numeric else [column])
+    except UnknownNameError:
+        if (alike := FittedTable(read_table(path)).find(column)) in (None, column):
+            raise
+        return _from_table(fit, path, str(alike), what)
     values = FittedTable(rows, path).column(column, numeric)
     if len(values) != len(fit.log_lik.labels):
         raise InputError(

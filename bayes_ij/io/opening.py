@@ -1,7 +1,7 @@
 """The one way in: any fit, as draws that are paired with their own log-likelihood."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -102,6 +102,10 @@ def make_fit(
         rows = matched.table
         notes += matched.notes
         warnings += matched.warnings
+    elif model and (own := model.table()) is not None:
+        # The user did not give this table, so it must not stop an analysis that has no use for it.
+        with suppress(InputError):
+            rows = match_table(read_fitted_table(own), chosen.layouts, source.groups).table
     return Fit(
         posterior,
         kept,
@@ -120,6 +124,19 @@ def make_fit(
         rows,
         model,
         line_parameters=lines.parameters if lines else None,
+        faults=_faults(source, draws, model if log_lik is None else None),
+    )
+
+
+def _faults(source: StoredFit, draws: Draws, model: "Bridge | None") -> tuple[str, ...]:
+    names = model.left_out(source.groups, draws) if model else []
+    if not model or not names:
+        return ()
+    observed = list(model.observed([]))
+    return (
+        f"The Potential {listing(names)} may be a part of the likelihood, as for censored rows, "
+        f"and the errors leave it out. If so, give log_lik={[*observed, *names]!r} and "
+        f"combine='stack', with a term for each row. If it is a prior, give log_lik={observed!r}.",
     )
 
 
@@ -155,7 +172,8 @@ def _find_log_lik(
         found = [written.get(name) or _stored(source, draws, [name]) for name in names]
         return [variable for variables in found for variable in variables], list(lines.notes)
     usual = variable_search.usual_locations(groups)
-    if model is not None and not usual and not variable_search.holds_all(groups, names):
+    # A Potential's terms are not among those that PyMC stores.
+    if model is not None and (names or not usual) and not variable_search.holds_all(groups, names):
         return model.log_lik(groups, draws, names), []
     if not names and not usual:
         raise no_log_lik(source, variable_search.likely_names(groups), table)

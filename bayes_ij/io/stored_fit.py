@@ -1,6 +1,7 @@
 """What every format is first read into: groups of variables, with nothing yet chosen or paired."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ from bayes_ij.support import limits
 Groups = Mapping[str, xr.Dataset]
 DATA_GROUPS = ("observed_data", "constant_data")
 LP_NAMES = ("lp", "logp", "lp__", "log-posterior")
+# What samplers and programs store beside the parameters.
+NO_PARAMETER = re.compile(r"lp|logp|log-posterior|lprior|deviance|mean_PPD|.*__|.*log_?lik.*")
 ZARR_MARKERS = ("zarr.json", ".zgroup")
 
 
@@ -162,13 +165,15 @@ def stored_lp(groups: Groups, draws: Draws) -> NDArray[np.float64] | None:
     """The sampler's own log density at each row of `draws`, up to its sign and a constant."""
     stats = groups["sample_stats"] if "sample_stats" in groups else xr.Dataset()
     name = next((name for name in LP_NAMES if name in stats.data_vars), None)
-    if name is None:
-        return None
+    return None if name is None else at_draws(stats[name], draws)
+
+
+def at_draws(array: xr.DataArray, draws: Draws) -> NDArray[np.float64] | None:
+    """The sum of a variable's elements at each row of `draws`, if it can be paired with them."""
     try:
-        own = find_draws(stats[name], name)
-        return np.asarray(stats[name].transpose(*own.dims).values, float).ravel()[
-            pair(draws, own, name)
-        ]
+        own = find_draws(array, str(array.name))
+        values = np.asarray(array.transpose(*own.dims, ...).values, float).reshape(own.size, -1)
+        return np.asarray(values.sum(axis=1)[pair(draws, own, str(array.name))])
     except (InputError, ValueError, TypeError):
         # It is only a witness, and may have been thinned apart from the draws.
         return None

@@ -8,7 +8,8 @@ from bayes_ij.language.names import Name
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
 from bayes_ij.posterior.estimates import estimate, leading_method
-from bayes_ij.posterior.reading import is_upper_bound, is_void, plain_reading, prior_decides
+from bayes_ij.posterior.flags.catalogue import MEANINGS
+from bayes_ij.posterior.reading import has_flag, is_upper_bound, is_void, plain_reading
 from bayes_ij.results.tables import display_table
 
 ERROR_NAMES = {
@@ -25,11 +26,6 @@ ERROR_COLUMNS = {
     "robust": "robust_se",
     "total": "total_se",
 }
-PRIOR_MEANING = (
-    "prior: most of the information is not in this log-likelihood, so the error takes it on trust. "
-    "It comes from a prior, such as that of group effects, or else the log-likelihood is not the "
-    "whole of the one that was fitted."
-)
 
 
 def summary(analysis: Analysis, ci_prob: float, method: str) -> pd.DataFrame:
@@ -137,8 +133,7 @@ def display(
             shown["prior_share"] = table["prior_share"].map("{:.2f}".format)
     # That flag concerns the plain IJ error alone.
     flags = table["flags"] if "ij" in methods else table["flags"].str.replace("mc_bias", "")
-    flags = flags.str.replace(",+", " ", regex=True).str.strip()
-    shown["flags"] = flags.mask(prior_decides(analysis), "prior " + flags).str.strip()
+    shown["flags"] = flags.str.replace(",+", " ", regex=True).str.strip()
     shown = shown.loc[shared_names(analysis)] if fold else shown
     return shown.set_axis(shown_names(analysis, shown.index))
 
@@ -164,14 +159,16 @@ def column_legend(analysis: Analysis, ci_prob: float, method: str | None) -> lis
         lines.append("< marks an upper bound, whose interval errs on the wide side.")
     if is_void(analysis)[shared].any():
         lines.append("? marks an error that its flag puts in doubt: do not report it as it is.")
-    if prior_decides(analysis)[shared].any():
-        lines.append(PRIOR_MEANING)
     return lines
 
 
 def legend(analysis: Analysis, ci_prob: float = 0.95, method: str | None = None) -> list[str]:
     """What `display` folds away, and what its columns mean."""
-    folded = (
-        f"Not shown: {folded_effects(analysis)}. summary(), --var-names and --format csv have them."
-    )
-    return [*[folded] * bool(analysis.about.folded), *column_legend(analysis, ci_prob, method)]
+    lines = column_legend(analysis, ci_prob, method)
+    if analysis.about.folded:
+        where = "summary(), --var-names and --format csv have them."
+        lines.insert(0, f"Not shown: {folded_effects(analysis)}. {where}")
+    # No warning explains this flag.
+    if has_flag(analysis.table, "prior")[shared_names(analysis)].any():
+        lines.append(f"prior: {MEANINGS['prior']}")
+    return lines

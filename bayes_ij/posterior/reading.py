@@ -38,14 +38,6 @@ def is_upper_bound(analysis: Analysis, method: str) -> pd.Series:
     return bounded & (method in ("robust", "ij"))
 
 
-def prior_decides(analysis: Analysis) -> pd.Series:
-    """The rows whose prior share is over a half, and over two Monte Carlo errors."""
-    table = analysis.table
-    if not analysis.has_total:
-        return pd.Series(False, table.index)
-    return table["prior_share"] > np.maximum(0.5, 2 * table["prior_share_mcse"])
-
-
 def _judging_method(analysis: Analysis) -> str:
     return leading_method(analysis) if analysis.has_robust else "debiased"
 
@@ -82,7 +74,7 @@ def verdicts(analysis: Analysis) -> pd.DataFrame:
             (1 - below < limit) & (ratio > _CLOSE),
             np.full(len(table), partial),
             has_flag(table, "high_leverage") | has_flag(table, "scores_cancel"),
-            prior_decides(analysis),
+            has_flag(table, "prior"),
             (below < limit) & (ratio < 1 / _CLOSE),
         ],
         ["constant", "unknown", "too small", "other question", "unknown", "prior", "too large"],

@@ -124,7 +124,9 @@ def _of_clusters(fit: Fit, plan: Plan) -> Sampling:
     priors: list[Floats] = []
     for design, spec in zip(designs, _log_prior_specs(plan, variance), strict=False):
         prior = cluster_log_prior(fit, spec, design)
-        fit = replace(fit, posterior=fit.posterior.drop_vars(prior.used))
+        fit = replace(
+            fit, posterior=fit.posterior.drop_vars(prior.used), faults=fit.faults + prior.faults
+        )
         fit, priors = _telling(fit, prior.notes, prior.warnings), [*priors, prior.values]
     effects = tuple(
         name

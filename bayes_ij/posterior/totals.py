@@ -54,6 +54,8 @@ def totals(
     cancel = (robust.scores_cancel | vanished) & ~(robust.high_leverage & robust.resolved)
     # Scores that are exactly equal come from a log-likelihood that is not pointwise.
     cancel &= robust.measured > 0
+    # A funnel looks like absorbed noise.
+    cancel &= ~is_scale
     keeps_sd = cancel | robust.high_leverage | is_scale
     part = Sampled(robust.variance, robust.variance_mcse, robust.df, robust.measured)
     found = total(part, posterior, share, error, keeps_sd)

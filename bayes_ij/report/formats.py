@@ -49,7 +49,7 @@ def format_summary(
             f"Posterior means and sds, with infinitesimal jackknife (IJ) errors from "
             f"{analysis.about.heading}.",
             analysis.about.question,
-            *(with_headings(line) for line in legend if line != presentation.PRIOR_MEANING),
+            *map(with_headings, legend),
         ]
         return latex_table(shown, flags, [*notes, *_not_shown(analysis), *why, *sentences])
     below = [*presentation.legend(analysis, ci_prob, method), *why, *presentation.reading(analysis)]

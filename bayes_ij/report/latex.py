@@ -9,7 +9,6 @@ from string import ascii_lowercase
 import pandas as pd
 
 from bayes_ij.posterior.flags.catalogue import MEANINGS
-from bayes_ij.posterior.presentation import PRIOR_MEANING
 from bayes_ij.results.tables import is_numeric
 from bayes_ij.support.text import printable
 
@@ -31,7 +30,6 @@ _HEADINGS = {
     "pareto_k": "Pareto k",
 }
 _COLUMN_NAME = re.compile(r"\b(\w+_se|ij_se_debiased|lower(?= and)|upper(?=:))\b")
-_MEANINGS = {"prior": PRIOR_MEANING.partition(": ")[2].capitalize(), **MEANINGS}
 _GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho
 varsigma sigma tau upsilon phi chi psi omega"""
 _GREEK_CAPITALS = """A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X
@@ -122,7 +120,7 @@ def _n_lines(text: str) -> int:
 
 def latex_table(shown: pd.DataFrame, flags: Sequence[str], notes: Sequence[str]) -> str:
     """`shown` is text, and `flags` each row's. They become letters, explained under the table."""
-    raised = [flag for flag in _MEANINGS if any(flag in row.split() for row in flags)]
+    raised = [flag for flag in MEANINGS if any(flag in row.split() for row in flags)]
     letters = dict(zip(raised, ascii_lowercase, strict=False))
     n_index = shown.index.nlevels
     columns = [
@@ -169,6 +167,6 @@ def with_headings(sentence: str) -> str:
 def _flag_notes(letters: Mapping[str, str]) -> list[str]:
     return [
         rf"\par\textsuperscript{{{letter}}}\,"
-        + latex_text(f"{flag}: {with_headings(_MEANINGS[flag].partition('. ')[0].rstrip('.'))}.")
+        + latex_text(f"{flag}: {with_headings(MEANINGS[flag].partition('. ')[0].rstrip('.'))}.")
         for flag, letter in letters.items()
     ]

@@ -15,7 +15,7 @@ from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
 from bayes_ij.posterior.estimates import what_it_lacks
 from bayes_ij.posterior.flags.catalogue import MEANINGS
-from bayes_ij.posterior.reading import has_flag, is_upper_bound, is_void, prior_decides
+from bayes_ij.posterior.reading import has_flag, is_upper_bound, is_void
 from bayes_ij.posterior.reading import verdicts as judged
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import methods, pictures
@@ -112,9 +112,6 @@ def render_page(
         folded_effects=presentation.folded_effects(analysis),
         has_bounds=is_upper_bound(analysis, method).any(),
         has_void=is_void(analysis).any(),
-        prior=presentation.PRIOR_MEANING.partition(": ")[2]
-        if prior_decides(analysis).any()
-        else "",
         jackknifed=analysis.left_out is not None,
         tests=[test.sentence() for test in tests],
         flags=flags,

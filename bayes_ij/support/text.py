@@ -5,7 +5,11 @@ import re
 # Control characters, line separators, lone surrogates and the marks that reorder text.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 # Underscores inside a word, and brackets that open no link, are already plain in CommonMark.
-_MARKDOWN_ACTIVE = re.compile(r"[\\`*|~$]|(?<=\])[(\[:]|(?<![^\W_])_|_(?![^\W_])|:(?=//)")
+_MARKDOWN_ACTIVE = re.compile(
+    r"[\\`*|~$^@{]|(?<=\])[(\[:]|(?<![^\W_])_|_(?![^\W_])|:(?=//|[a-z_]+:)"
+)
+# What would start a heading, a list or a rule. The last character is the one to escape.
+_MARKDOWN_BLOCK = re.compile(r"^(#|[-+=:](?=[-=\s]|$)|\(?(?:\d+|[A-Za-z])[.)](?=\s|$))")
 _HTML_ACTIVE = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 
 
@@ -23,7 +27,8 @@ def printable(text: object) -> str:
 
 def markdown_text(text: object) -> str:
     """Text that Markdown shows as it is, also inside a table cell."""
-    return _MARKDOWN_ACTIVE.sub(r"\\\g<0>", printable(text)).translate(_HTML_ACTIVE)
+    inline = _MARKDOWN_ACTIVE.sub(r"\\\g<0>", printable(text).lstrip()).translate(_HTML_ACTIVE)
+    return _MARKDOWN_BLOCK.sub(lambda match: f"{match[0][:-1]}\\{match[0][-1]}", inline)
 
 
 def spreadsheet_text(text: object) -> str:

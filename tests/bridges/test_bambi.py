@@ -41,7 +41,7 @@ def fitted(model):
     ("formulas", "family", "aliases"),
     [
         (["y ~ x + kind", "sigma ~ x"], "gaussian", None),
-        (["won ~ x"], "bernoulli", None),
+        (["won ~ x + C(y > 0)"], "bernoulli", None),
         (["kind ~ x + g"], "categorical", None),
         (["y ~ x + (kind | g)"], "gaussian", {"1|g": "u", "sigma": "s", "Intercept": "a"}),
     ],
@@ -66,3 +66,15 @@ def test_a_bambi_model_gives_what_bambi_stores(formulas, family, aliases):
         assert not again.built
         with pytest.raises(bij.InputError, match="data differ"):
             bij.ij(fit, model=specified(DATA.assign(y=-DATA.y)))
+
+
+def test_a_two_level_text_predictor_and_a_column_of_the_models_own_data():
+    import bambi
+
+    data = DATA.assign(arm=np.where(DATA.x > 3, "drug", "placebo"))
+    model = bambi.Model("y ~ arm + x", data)
+    fit = fitted(model)
+    stored = model.compute_log_likelihood(fit, inplace=False)
+    with pytest.warns(bij.IJWarning):
+        found = bij.ij(fit, model=model, cluster="g")
+        np.testing.assert_allclose(found.se, bij.ij(stored, cluster=data["g"].to_numpy()).se)

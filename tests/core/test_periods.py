@@ -115,3 +115,36 @@ def test_cosines_are_unbiased_for_independent_periods_and_have_satterthwaites_df
     assert sizes.sum() == pytest.approx(size)
     assert weights.df == pytest.approx(sizes.sum() ** 2 / (sizes @ sizes))
     assert len(sizes) == (10 if size == 125 else 4)
+
+
+MONTHS = np.arange(30)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        2024 + MONTHS // 12 + (MONTHS % 12 + 1) / 100,
+        2024 + MONTHS // 4 + (MONTHS % 4 + 1) / 10,
+        (24 + MONTHS // 12) * 100 + MONTHS % 12 + 1,
+        pd.date_range("2024-12-15", periods=30).strftime("%Y%j").astype(int),
+        pd.date_range("2024-01-15", periods=30).strftime("%y%m%d").astype(int),
+    ],
+    ids=["2024.01", "2024.1", "2401", "2024350", "240115"],
+)
+def test_dates_that_are_written_as_numbers_are_named(time):
+    with pytest.raises(bij.InputError, match="look like dates"):
+        make_variance(30, Plan(time=time))
+
+
+@pytest.mark.parametrize(
+    "time",
+    [2024 + MONTHS / 12, 2024 + MONTHS / 4, 2024 + MONTHS / 10, 1 + 100 * MONTHS, 1990 + MONTHS],
+)
+def test_evenly_spaced_numbers_are_never_taken_for_dates(time):
+    assert make_variance(30, Plan(time=time)).time.span == 30
+
+
+@pytest.mark.parametrize("kind", ["date32", "timestamp[s]"])
+def test_a_pyarrow_column_of_dates(kind):
+    months = pd.Series(pd.date_range("2024-01-01", periods=30, freq="MS"))
+    assert make_variance(30, Plan(time=months.astype(f"{kind}[pyarrow]"))).time.span == 30

@@ -128,7 +128,7 @@ def test_the_printed_table_has_one_error_and_names_the_rows_of_the_prior(cli, tm
     result = Ridge(np.diag([0.0, 3600.0])).result()
     heading, free, shrunk = repr(result).splitlines()[2:5]
     assert heading.split() == ["mean", "sd", "total_se", "lower", "upper", "flags"]
-    assert "prior" not in free and shrunk.endswith("prior")
+    assert "prior" not in free and "prior" in shrunk.split()
     result.to_netcdf(tmp_path / "result.nc")
     assert "robust_se" not in cli("summarize", tmp_path / "result.nc").out
     everything = cli("summarize", tmp_path / "result.nc", "--all-errors").out

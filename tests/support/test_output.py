@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ from bayes_ij.results.tables import csv_table, html_table, markdown_table, round
 from bayes_ij.support import progress, threads
 from bayes_ij.support.extras import require
 from bayes_ij.support.files import atomic_path, check_output, write_text
+from bayes_ij.support.text import markdown_text
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
@@ -94,3 +96,17 @@ def test_a_bad_thread_count_is_refused(monkeypatch):
     monkeypatch.setenv("BAYES_IJ_THREADS", "0")
     with pytest.raises(InputError, match="BAYES_IJ_THREADS"):
         threads.thread_count()
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["# visits", "1. grade", "2) b", "- loss", "+ gain", "a^b^", "---", "    x", "@me", ":cat:"],
+)
+def test_a_name_at_the_start_of_a_markdown_paragraph_stays_text(name):
+    from markdown_it import MarkdownIt
+
+    escaped = markdown_text(f"{name} moves")
+    assert MarkdownIt().render(escaped) == f"<p>{name.strip()} moves</p>\n"
+    # Pandoc and GitHub give these a meaning too.
+    assert not re.search(r"(?<!\\)([\^@]|:\w+:)", escaped)
+    assert markdown_text("-3.2") == "-3.2"

@@ -12,7 +12,7 @@ from bayes_ij.bridges.factor import Factor
 from bayes_ij.bridges.pymc.checks import check_model, refuse_minibatches
 from bayes_ij.bridges.pymc.factors import factors
 from bayes_ij.bridges.pymc.graphs import current_data, labelled_dims
-from bayes_ij.bridges.pymc.log_lik import model_log_lik
+from bayes_ij.bridges.pymc.log_lik import likelihood_potentials, model_log_lik
 from bayes_ij.errors import InputError
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
@@ -49,6 +49,14 @@ class PymcBridge:
 
     def check(self, groups: Groups, draws: Draws) -> list[str]:
         return check_model(self.model, groups, draws)
+
+    def left_out(self, groups: Groups, draws: Draws) -> list[str]:
+        return (
+            likelihood_potentials(self.model, groups["posterior"], draws) if self._is_pymc else []
+        )
+
+    def table(self) -> None:
+        return None
 
     def factors(self, fit: Fit) -> list[Factor]:
         return factors(self.model, fit)

@@ -17,9 +17,12 @@ from bayes_ij.errors import InputError
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
 
-# Operations that only rearrange or pick the elements of their first input.
-_REARRANGING = ("DimShuffle", "Reshape", "SpecifyShape", "Subtensor", "AdvancedSubtensor")
 _PRODUCTS = ("Mul", "TrueDiv", "Dot")
+# Operations that are linear in a variable, as long as no other enters them.
+_LINEAR = (
+    *("DimShuffle", "Reshape", "SpecifyShape", "Subtensor", "AdvancedSubtensor", "Join"),
+    *("Add", "Sub", "Neg", "Sum", "Identity", "ViewOp", "StructuredDot", *_PRODUCTS),
+)
 MIN_POOLED_LEVELS = 3
 
 
@@ -33,6 +36,22 @@ def kind_of(op: Any) -> str:
     """The name of an operation, or of the one that it applies to each element."""
     inner = getattr(op, "scalar_op", None) or getattr(op, "core_op", None) or op
     return type(inner).__name__.removesuffix("1").removesuffix("RV")
+
+
+def _picks_elements(node: Any) -> bool:
+    """By an index, or by a matrix with columns of dummies. A spline's basis has none."""
+    if kind_of(node.op) not in ("Dot", "StructuredDot"):
+        return kind_of(node.op) == "AdvancedSubtensor"
+    for operand in node.inputs:
+        matrix: Any = (
+            operand.get_value() if hasattr(operand, "get_value") else getattr(operand, "data", 0)
+        )
+        matrix = np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+        if matrix.ndim == 2:
+            dummies = matrix[:, np.isin(matrix, (0, 1)).all(axis=0) & (matrix.mean(axis=0) < 0.5)]
+            if dummies.shape[1] >= MIN_POOLED_LEVELS and np.ptp(dummies.sum(axis=1)) == 0:
+                return True
+    return False
 
 
 @dataclass
@@ -59,7 +78,10 @@ class Graph:
         names = [name.rpartition("/")[2] for name in self.fit.log_lik.name.split(" + ")]
         if len(self.fit.log_lik.layouts) > 1:
             names = [str(layout.name).rpartition("/")[2] for layout in self.fit.log_lik.layouts]
-        known = {v.name: v for v in (*self.model.deterministics, *self.model.observed_RVs)}
+        known = {
+            v.name: v
+            for v in (*self.model.deterministics, *self.model.potentials, *self.model.observed_RVs)
+        }
         if all(name in known for name in names):
             return [known[name] for name in names]
         if len(self.model.observed_RVs) != 1:
@@ -74,7 +96,7 @@ class Graph:
         from pytensor.graph import ancestors, clone_replace
 
         if variable.name not in self.compiled:
-            if any(variable is rv for rv in self.model.basic_RVs):
+            if any(variable is rv for rv in (*self.model.basic_RVs, *self.model.potentials)):
                 inputs, output = pointwise_logp(self.model, variable)
             else:
                 used = set(ancestors([variable], self.model.free_RVs))
@@ -201,15 +223,15 @@ class Graph:
         )
 
     def is_indexed_and_pooled(self, rv: Any) -> bool:
-        """Such as the strength of a team, which plays at home and away."""
+        """Such as the strength of a team, which plays at home and away, or centred effects."""
         from pytensor.graph import ancestors
 
-        picks = (v for v in self._fitted if v.owner and kind_of(v.owner.op) == "AdvancedSubtensor")
+        picks = (v for v in self._fitted if v.owner and _picks_elements(v.owner))
         return (
             rv.name in self.values
             and len(self.values[rv.name][0]) >= MIN_POOLED_LEVELS
             and self.is_pooled(rv)
-            and any(rv in set(ancestors(v.owner.inputs[:1], self.model.free_RVs)) for v in picks)
+            and any(rv in set(ancestors([v], self.model.free_RVs)) for v in picks)
         )
 
     def _is_random(self, variables: list[Any]) -> bool:
@@ -218,13 +240,17 @@ class Graph:
         return bool(set(ancestors(variables)) & set(self.model.free_RVs))
 
     def _first_uses(self, rv: Any) -> list[tuple[Any, Any]]:
-        """The operations that a variable enters, looking through those that rearrange it."""
+        """The operations that a variable enters, looking through those that are linear in it."""
+        from pytensor.graph import ancestors
+
+        others = set(self.model.free_RVs) - {rv}
         nodes = {v.owner for v in self._fitted if v.owner}
         found, forms = [], [rv]
         while forms:
             form = forms.pop()
             for node in (node for node in nodes if any(each is form for each in node.inputs)):
-                if kind_of(node.op) in _REARRANGING and node.inputs[0] is form:
+                is_alone = others.isdisjoint(ancestors(node.inputs, self.model.free_RVs))
+                if kind_of(node.op) in _LINEAR and is_alone:
                     forms += node.outputs
                 else:
                     found.append((form, node))

@@ -73,10 +73,11 @@ def _whole_log_prior(graph: Graph, rv: Any, axis: int, fit: Fit) -> Floats:
     from pytensor.graph import ancestors
 
     model = graph.model
-    # Without an observed variable, a Potential is the likelihood.
+    # A log-likelihood that was stored in a Deterministic may be any Potential's.
     observed = any(variable in model.observed_RVs for variable in graph.likelihoods)
     for potential in model.potentials if observed else ():
-        if rv in set(ancestors([potential], model.basic_RVs)):
+        is_likelihood = any(potential is variable for variable in graph.likelihoods)
+        if not is_likelihood and rv in set(ancestors([potential], model.basic_RVs)):
             raise not_understood(f"The Potential {potential.name} adds to {rv.name}'s prior.")
     return log_prior(model, rv, axis, fit)
 

@@ -28,13 +28,22 @@ def plain(variable: Any) -> Any:
 def pointwise(model: Any, rv: Any) -> tuple[dict[Any, Any], Any]:
     """A stand-in for each free variable, on its own scale, and the log density of `rv` in them."""
     from pymc.logprob.basic import transformed_conditional_logp
+    from pytensor.graph import clone_replace
 
     free = {each: each.type(name=each.name) for each in model.free_RVs}
     values = {**model.rvs_to_values, **free}
+    if any(rv is each for each in model.potentials):
+        return free, clone_replace(_unsummed(plain(rv)), values)
     (logp,) = transformed_conditional_logp(
         [rv], rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values)
     )
     return free, plain(logp)
+
+
+def _unsummed(potential: Any) -> Any:
+    """PyMC adds up a Potential's terms itself, but many models do it first."""
+    is_sum = potential.owner and type(potential.owner.op).__name__ == "Sum" and not potential.ndim
+    return potential.owner.inputs[0] if is_sum else potential
 
 
 def current_data(model: Any, name: str) -> NDArray[Any] | None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.line.scope import Scope
+from bayes_ij.io.stored_fit import NO_PARAMETER
 from bayes_ij.io.tables.matching import comparable, same_values
 from bayes_ij.language.axes import Axes, broadcast
 from bayes_ij.language.compiler import Compiler, Statement
@@ -15,9 +16,6 @@ from bayes_ij.language.densities import CATEGORY
 from bayes_ij.language.functions import Function
 from bayes_ij.language.nodes import Apply, Array, Data, Gather, Node, applied
 from bayes_ij.support.boxes import Box
-
-# What R's packages store beside the parameters.
-_NO_PARAMETERS = ("lprior", "log-posterior", "mean_PPD")
 
 
 def spread_over(line: Node, axes: Axes) -> Node | None:
@@ -102,7 +100,7 @@ def unused_parameters(scope: Scope) -> list[str]:
     unused = [
         name
         for name in scope.posterior.data_vars
-        if name not in scope.parameters and name not in _NO_PARAMETERS
+        if name not in scope.parameters and not NO_PARAMETER.fullmatch(str(name))
     ]
     note = (
         f"The line does not use {listing(unused)}. That is right for hyperparameters and derived "

@@ -9,17 +9,21 @@ from bayes_ij.io.line.checks import check_finite, spread_over
 from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.language.axes import describe
-from bayes_ij.language.compiler import Compiler, density_named
+from bayes_ij.language.compiler import Compiler, Statement, density_named
 from bayes_ij.language.evaluation import evaluated
 from bayes_ij.language.nodes import Parameter
 from bayes_ij.language.syntax import Call, Tree, parse
+
+# The effects' sd may differ from their prior's by this factor, and by so many of its errors.
+_MAX_SPREAD, _ERRORS = 1.4, 4
+_DRAWS_TRIED = 100
 
 
 def log_densities(fit: Fit, text: str) -> list[xr.DataArray]:
     """Each density in a sum, element by element, as (chain, draw, ...) on the posterior's grid.
 
     They are kept apart because their effects may lie along different dimensions. Each has the
-    attributes `effects`, the posterior variables before its bar, and `notes`.
+    attributes `effects`, the posterior variables before its bar, `notes` and `faults`.
     """
     tree = parse(text, map(str, fit.posterior.data_vars))
     terms = tree.arguments if isinstance(tree, Call) and tree.name == "+" else (tree,)
@@ -32,6 +36,26 @@ def _holds_density(tree: Tree) -> bool:
         return False
     density = density_named(tree.name)
     return not density.is_tail if density else any(map(_holds_density, tree.arguments))
+
+
+def _contradiction(statement: Statement, fit: Fit, text: str) -> str:
+    """Effects that were fitted with a normal prior lie about one of its sds from its mean."""
+    if statement.density.name not in ("normal_lpdf", "std_normal_lpdf"):
+        return ""
+    chain = int(fit.kept.sum(axis=1).argmax())
+    draws = (slice(chain, chain + 1), slice(0, min(_DRAWS_TRIED, fit.kept.shape[1])))
+    effects, *parameters = statement.node.arguments(draws, statement.node.whole)(slice(None))
+    mean, sd = parameters or (0.0, 1.0)
+    spread = float(np.sqrt(np.nanmean(np.square((effects - mean) / sd))))
+    most = max(_MAX_SPREAD, np.exp(_ERRORS / np.sqrt(2 * effects[0].size)))
+    # A fixed sd may be as vague as one likes.
+    is_learnt = bool(parameters) and statement.node.operands[2].varies
+    if not (spread > most or (is_learnt and spread < 1 / most)):
+        return ""
+    return (
+        f"The draws contradict {text}: the effects lie {spread:.2g} of its sds from its mean, "
+        "where about 1 is expected. Copy the prior from the model, with its mean and its sd."
+    )
 
 
 def _evaluated(fit: Fit, tree: Tree, text: str) -> xr.DataArray:
@@ -59,5 +83,6 @@ def _evaluated(fit: Fit, tree: Tree, text: str) -> xr.DataArray:
     attrs = {
         "effects": tuple({node.name: 0 for node in outcomes if isinstance(node, Parameter)}),
         "notes": tuple(dict.fromkeys(compiler.scope.notes)),
+        "faults": tuple(filter(None, (_contradiction(each, fit, text) for each in statements))),
     }
     return evaluated(line, fit.kept.shape).rename(text).assign_coords(coords).assign_attrs(attrs)

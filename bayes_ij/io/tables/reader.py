@@ -1,4 +1,4 @@
-"""The one reader of tables as people save them: delimited text, xlsx and Parquet."""
+"""The one reader of tables as people save them: text, xlsx, Parquet, Stata, SAS and SPSS."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
@@ -15,10 +15,19 @@ from bayes_ij.io.stored_fit import first_bytes, reading
 from bayes_ij.io.tables import column_types
 from bayes_ij.io.tables.text_rows import Row, Sheet, is_r_data, read_text, read_workbook
 from bayes_ij.support import limits
+from bayes_ij.support.extras import require
 from bayes_ij.support.files import PathLike
 
 _ROWS_SEARCHED_FOR_HEADER = 50
 _CELLS_SEARCHED_FOR_MARKS = 20_000
+# How the files of statistical packages start, and pyreadstat's function for each.
+_PACKAGES = {
+    b"<stata_dta>": "read_dta",
+    b"HEADER RECORD*******LIB": "read_xport",
+    bytes(12) + b"\xc2\xea\x81\x60": "read_sas7bdat",
+    b"$FL2": "read_sav",
+    b"$FL3": "read_sav",
+}
 
 
 def read_table(
@@ -42,12 +51,14 @@ def _read_table(
     with reading(path, "a table"):
         if start.startswith(b"PAR1"):
             return _read_parquet(path, columns)
+        if function := _package_reader(path, start):
+            return _read_package_file(path, function, columns)
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
         if is_r_data(path):
             raise InputError(
                 f"{path} is an R data file. In R, save the table with write.csv(), or with "
-                "write_for_ij() from docs/from-r.md."
+                "r/write_for_ij.R."
             )
         is_workbook = start.startswith(b"PK\x03\x04")
         sheet = _choose(path, read_workbook(path), expected) if is_workbook else read_text(path)
@@ -165,6 +176,32 @@ def _split_header(path: Path, rows: list[Row], expected: list[str]) -> tuple[lis
             "with row.names = FALSE), and put quotation marks around cells that hold the separator."
         )
     return names, body
+
+
+def _package_reader(path: Path, start: bytes) -> str | None:
+    # Before version 13, Stata's files start with little more than a version number.
+    if path.suffix.lower() == ".dta":
+        return "read_dta"
+    return next((name for mark, name in _PACKAGES.items() if start.startswith(mark)), None)
+
+
+def is_typed(path: Path, start: bytes) -> bool:
+    """Whether the format stores each column's type, so that no spelling is lost in reading."""
+    return start.startswith(b"PAR1") or _package_reader(path, start) is not None
+
+
+def _read_package_file(path: Path, function: str, columns: Collection[str] | None) -> pd.DataFrame:
+    """Values keep their codes, and not their labels. Codes that were declared missing are NaN."""
+    read = getattr(require("pyreadstat", "tables", "Reading Stata, SAS or SPSS"), function)
+    names = read(str(path), metadataonly=True)[1].column_names
+    table = read(str(path), usecols=list(_positions(path, names, columns)))[0]
+    for name, column in table.items():
+        # These formats store whole numbers as floats, and missing text as nothing.
+        if column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < 2**53:
+            table[name] = column.astype("int64")
+        elif column.dtype.kind == "O":
+            table[name] = column.mask(column == "").infer_objects()
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_ij.errors import counted
 from bayes_ij.posterior.flags import draws, question, units
 from bayes_ij.posterior.flags.evidence import Evidence, Finding
-from bayes_ij.posterior.flags.mismatch.check import mismatch
+from bayes_ij.posterior.flags.mismatch import mismatch
 
 # In the order in which they are shown.
 _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
@@ -26,6 +26,12 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
         "The scores of neighbouring rows are correlated, so the rows may not be independent and "
         "the error may be much too small. Give the periods or the clusters. Sorted rows can cause "
         "this too.",
+    ),
+    "prior": (
+        question.prior,
+        "Most of the information is not in this log-likelihood, so the error takes it on trust. It "
+        "comes from a prior, such as that of group effects, or else the log-likelihood is not the "
+        "whole of the one that was fitted.",
     ),
     "mc_bias": (
         draws.mc_bias,
@@ -93,7 +99,7 @@ def raise_flags(evidence: Evidence, folded: Sequence[str]) -> tuple[list[str], l
         if hidden := raised.size - shown.size:
             effects = counted(hidden, "effect")
             words.append(f"It is {'also ' * bool(words)}raised for {effects} of single groups.")
-        if words:
+        if words and (flag != "prior" or (shown.size and words[0])):
             warnings.append(f"{flag}: {' '.join(words if shown.size else [meaning, *words])}")
         for row in raised:
             rows[row].append(flag)

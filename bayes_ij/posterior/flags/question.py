@@ -1,9 +1,12 @@
 """Doubts about whether the errors answer the user's question."""
 
+import numpy as np
 import pandas as pd
 
 from bayes_ij.errors import listing
 from bayes_ij.posterior.flags.evidence import Evidence, Finding
+
+_MOST_FROM_PRIOR = 0.5
 
 
 def multilevel(evidence: Evidence) -> Finding:
@@ -20,6 +23,25 @@ def multilevel(evidence: Evidence) -> Finding:
         )
 
     return ~evidence.is_own_effect, describe
+
+
+def prior(evidence: Evidence) -> Finding:
+    share, sampled = evidence["prior_share"], evidence.sampled
+    found = share > np.maximum(_MOST_FROM_PRIOR, 2 * evidence["prior_share_mcse"])
+
+    def describe(_: pd.DataFrame) -> str:
+        """A prior that matters is no fault, so there is a warning only where one is unlikely."""
+        is_clustered = sampled.variance.terms[0].design.unit_of is not None
+        if sampled.same_groups or not is_clustered or not found.all():
+            return ""
+        return (
+            "This log-likelihood holds little of the information about any quantity. Unless the "
+            "priors are that strong, it is not the one that was fitted. In a model of correlated "
+            "rows, each row's density given all the others does not add up to a likelihood: give "
+            "each cluster's joint density."
+        )
+
+    return found, describe
 
 
 def conditional(evidence: Evidence) -> Finding:

@@ -239,9 +239,16 @@ def _is_standardised(effects: Floats, unit: float) -> bool:
 def _mean(effects: Floats, sd: Floats, scalars: dict[str, Floats]) -> str:
     """The parameter, or 0, that the effects' average stays within a standard error or so of."""
     average, error = effects.mean(axis=1), sd / np.sqrt(effects.shape[1])
+    # Their mean is that average plus noise of its own. Another parameter may merely lie near it.
+    following = {
+        row: values
+        for row, values in scalars.items()
+        if abs(np.corrcoef(values - average, average)[0, 1]) < _MIN_CORRELATION
+        and (values - average).std() > _MIN_SCALE_SD * error.mean()
+    }
     misses = {
         row: float(np.square((average - values) / error).mean())
-        for row, values in {"0": np.zeros(1), **scalars}.items()
+        for row, values in {"0": np.zeros(1), **following}.items()
     }
     best = min(misses, key=lambda row: misses[row])
     return "0" if misses["0"] < 1.5 else best if misses[best] < 1.5 else ""

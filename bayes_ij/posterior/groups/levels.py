@@ -20,7 +20,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 def has_column(fit: Fit, name: str) -> bool:
     """Whether the table or the fit's data hold a column of this name."""
     return (
-        bool(fit.table and name in fit.table.names)
+        bool(fit.table and fit.table.find(name))
         or ("constant_data" in fit.groups and name in fit.groups["constant_data"].data_vars)
         or any(name in layout.coords or name in layout.dims for layout in fit.log_lik.layouts)
     )
@@ -122,8 +122,11 @@ def _among(wanted: Sequence[str], known: Sequence[str]) -> Ints:
 
 
 def _by_value(text: str) -> str:
-    """One spelling for 100000, 100000.0 and R's 1e+05, and for True and R's TRUE."""
+    """One spelling for 100000, 100000.0 and R's 1e+05, and for True and R's TRUE.
+
+    R's packages write the spaces at the ends of a label as dots or underscores.
+    """
     text = text.strip()
     if _NUMBER.fullmatch(text):
         return "{}/{}".format(*Decimal(text).as_integer_ratio())
-    return text.lower() if text.lower() in ("true", "false") else text
+    return text.lower() if text.lower() in ("true", "false") else text.strip("._")

@@ -37,6 +37,7 @@ class LogPrior:
     used: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    faults: tuple[str, ...]
 
 
 def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
@@ -82,6 +83,7 @@ def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
         tuple(used),
         tuple(dict.fromkeys(filter(None, notes))),
         tuple(dict.fromkeys(filter(None, warnings))),
+        tuple(text for part in parts if effects_of(part) for text in part.array.attrs["faults"]),
     )
 
 

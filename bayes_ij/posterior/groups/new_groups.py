@@ -20,6 +20,7 @@ from bayes_ij.core.design import Floats, Ints, make_design
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
+from bayes_ij.io.fitted_table import loosely
 from bayes_ij.posterior.groups.detection import known_factors, seen_groups
 from bayes_ij.posterior.groups.levels import column, has_column
 from bayes_ij.support import limits
@@ -133,7 +134,9 @@ def _effects(factors: Sequence[Factor]) -> tuple[str, ...]:
 
 
 def _called(factors: Sequence[Factor], name: str) -> list[Factor]:
-    return [f for f in factors if f.name == name] or [f for f in factors if name in f.aliases]
+    exact = [f for f in factors if f.name == name] or [f for f in factors if name in f.aliases]
+    alike = [f for f in factors if loosely(f.name.strip("`")) == loosely(name)]
+    return exact or (alike if len(_distinct(alike)) == 1 else [])
 
 
 def _located(fit: Fit, factors: list[Factor], names: list[str]) -> tuple[_Located, list[str]]:

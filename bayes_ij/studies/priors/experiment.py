@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_ij.core.intervals import t_interval
 from bayes_ij.posterior.api import ij
-from bayes_ij.posterior.reading import is_void, prior_decides
+from bayes_ij.posterior.reading import has_flag, is_void
 from bayes_ij.posterior.result import analysis_of
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
@@ -71,9 +71,9 @@ def _data_set(name: str, n_draws: int, rng: np.random.Generator) -> list[dict[st
             "coverage": ((lower <= case.truth) & (case.truth <= upper)).mean(),
             "width": (upper - lower).mean(),
             "prior_share": table["prior_share"].mean(),
-            "marked_prior": prior_decides(analysis).mean(),
+            "marked_prior": has_flag(table, "prior").mean(),
             "marked_doubtful": is_void(analysis).mean(),
-            "scores_cancel": table["flags"].str.contains("scores_cancel").mean(),
+            "scores_cancel": has_flag(table, "scores_cancel").mean(),
         }
         for estimator, (lower, upper) in ends.items()
     ]

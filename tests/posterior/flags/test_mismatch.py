@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from exact_fits import fit_regression, quiet_ij, random_intercepts, regression
-from scipy.special import log_expit
+from scipy.special import log_expit, softmax
 
 DRAWS = ("chain", "draw")
 RNG = np.random.default_rng(0)
@@ -60,7 +60,7 @@ def test_draws_in_another_order():
     assert "another order" in said(fit.ij(log_lik=fit.log_lik[:, ::-1]))
     assert "out of step" in said(fit.ij(log_lik=np.roll(fit.log_lik, 1, axis=1)))
     fit.log_lik[2] = fit.log_lik[2, ::-1].copy()
-    assert "chain 2" in said(fit.ij())
+    assert "25% of the draws" in said(fit.ij())
 
 
 def test_chains_that_were_joined_in_another_order():
@@ -123,6 +123,65 @@ def test_a_stored_lp_shows_a_wrong_predictor_that_has_no_effect():
     y = Y - Z * np.linalg.lstsq(DESIGN, Y)[0][2]
     line, table = LINE.replace("c * z", "c * z / 2"), TABLE | {"y": y}
     assert "stored log density" in said(quiet_ij(linear(y, True), log_lik=line, table=table))
+
+
+def test_a_line_with_a_predictor_in_other_units():
+    y = Y - Z * np.linalg.lstsq(DESIGN, Y)[0][2]
+    line = LINE.replace("c * z", "c * z / 100")
+    assert "hardly depends on c" in said(quiet_ij(linear(y), log_lik=line, table=TABLE | {"y": y}))
+
+
+def test_a_line_with_half_of_the_information():
+    assert "holds only about" in said(quiet_ij(linear(), log_lik=f"0.5 * {LINE}", table=TABLE))
+
+
+def test_a_doubled_log_likelihood_among_many_effects():
+    group = np.arange(N) // 2
+    noise = np.random.default_rng(3).normal(size=(2, 300, N // 2))
+    effect = np.bincount(group, NOISE) / 2.1 + noise / np.sqrt(2.1)
+    log_lik = -0.5 * (NOISE - effect[..., group]) ** 2
+    fit = tree({"effect": effect}, log_lik.sum(axis=-1) - 0.05 * (effect**2).sum(axis=-1))
+    assert not said(quiet_ij(fit, "effect[0]", log_lik=log_lik))
+    assert "varies" in said(quiet_ij(fit, "effect[0]", log_lik=2 * log_lik))
+
+
+def test_each_row_given_all_the_others_is_no_likelihood():
+    """Equal correlation within groups of 6, as brms's cosy(), with flat priors on a grid."""
+    rng = np.random.default_rng(10)
+    y = rng.normal(size=(40, 1)) * 0.8 + rng.normal(size=(40, 6)) * 0.6
+    grid = np.meshgrid(np.linspace(-1, 1, 60), np.linspace(0.7, 1.6, 50), np.linspace(0.3, 0.9, 50))
+
+    def densities(mu, sigma, rho):
+        z, rho = (y - mu[..., None, None]) / sigma[..., None, None], rho[..., None, None]
+        solved = (z - rho / (1 + 5 * rho) * z.sum(axis=-1, keepdims=True)) / (1 - rho)
+        own, log_sigma = (1 - rho / (1 + 5 * rho)) / (1 - rho), np.log(sigma)[..., None, None]
+        joint = -(z * solved + np.log((1 - rho) ** 5 * (1 + 5 * rho)) / 6) / 2 - log_sigma
+        return joint.sum(axis=-1), (np.log(own) - solved**2 / own) / 2 - log_sigma
+
+    density = softmax([densities(*(each[k] for each in grid))[0].sum(-1) for k in range(50)])
+    points = rng.choice(density.size, (4, 500), p=density.ravel())
+    draws = [each.ravel()[points] for each in grid]
+    joint, conditional = densities(*draws)
+    fit = tree(dict(zip(("mu", "sigma", "rho"), draws, strict=True)), joint.sum(axis=-1))
+    wrong = {"log_lik": conditional.reshape(4, 500, -1), "cluster": np.arange(240) // 6}
+    assert not said(quiet_ij(fit, log_lik=joint))
+    assert "given all the others" in said(quiet_ij(fit, **wrong))
+    # Without lp it could be a strong prior, and the total error is safe either way.
+    row = quiet_ij(fit["posterior"].to_dataset(), "mu", **wrong).summary().iloc[0]
+    assert "prior" in row["flags"] and row.total_se > 0.9 * row.sd > 3 * row.robust_se
+
+
+def test_a_groups_prior_that_the_draws_contradict():
+    posterior, table = multilevel()
+    line, table["u"] = "normal_lpdf(y | a[group] + b * x, 1)", Z[:20]
+
+    def says(prior):
+        options = {"log_lik": line, "table": table, "cluster": "group", "cluster_log_prior": prior}
+        return said(quiet_ij(posterior, "mu", **options))
+
+    assert not says("normal_lpdf(a | mu + gamma * u, tau)")
+    assert "contradict" in says("normal_lpdf(a | -2, tau)")
+    assert "contradict" in says("normal_lpdf(a | mu + gamma * u, 4 * tau)")
 
 
 def test_a_wrong_link():

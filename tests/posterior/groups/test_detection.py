@@ -7,6 +7,7 @@ from exact_fits import fit_regression, flags_of, quiet_ij, regression
 from group_fits import found, intercepts, seen
 
 import bayes_ij as bij
+from bayes_ij.posterior.groups.by_draws import pooled_vectors
 
 
 @pytest.fixture(scope="module")
@@ -77,3 +78,20 @@ def test_conditional_does_not_blame_a_mean_fitted_in_many_small_groups():
     fit = intercepts(n_groups=400, size=2)
     result = quiet_ij(fit.posterior | {"m": fit.alpha[..., fit.group]}, "mu", log_lik=fit.log_lik)
     assert "conditional" not in flags_of(result)
+
+
+def test_a_parameter_that_merely_lies_near_the_effects_is_not_offered_as_their_mean():
+    rng = np.random.default_rng(0)
+    effects = rng.normal(0.76, 0.3, 85) + rng.normal(0, 0.25, (2, 400, 85))
+    tau = effects.std(axis=2, ddof=1) * np.sqrt(84 / rng.chisquare(84, (2, 400)))
+    mean = effects.mean(axis=2)
+    sigma = rng.normal(mean.mean(), 0.02, (2, 400))
+
+    def offered(**scalars):
+        arrays = {"a": (("chain", "draw", "a_dim_0"), effects)}
+        arrays |= {name: (("chain", "draw"), values) for name, values in scalars.items()}
+        return pooled_vectors(xr.Dataset(arrays))[0].density
+
+    assert offered(sigma_a=tau, sigma_y=sigma) == ""
+    mu = rng.normal(mean, tau / np.sqrt(85))
+    assert offered(sigma_a=tau, sigma_y=sigma, mu_a=mu) == "normal_lpdf(a | mu_a, sigma_a)"

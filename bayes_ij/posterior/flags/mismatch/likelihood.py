@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import listing
-from bayes_ij.posterior.flags.mismatch.missing_terms import idle_parameters, unused_terms
-from bayes_ij.posterior.flags.mismatch.surface import Shape, within_chains
-from bayes_ij.posterior.flags.mismatch.witnesses import Case, parameter_values, stored_log_prior
+from bayes_ij.posterior.flags.mismatch.case import FEW_ELEMENTS, Case, parameter_values
+from bayes_ij.posterior.flags.mismatch.missing_terms import unused_terms
+from bayes_ij.posterior.flags.mismatch.surface import NEARLY_NORMAL, Shape, within_chains
 
 
 @dataclass(frozen=True)
@@ -23,17 +23,30 @@ class _Limits:
 
 # A line, or a log-likelihood that is given with weights, is wrong far more often than any other.
 _STORED, _WEIGHTED, _LINE = _Limits(6, 0.5, 0.3), _Limits(6, 0.15, 0.1), _Limits(2.5, 0.15, 0.1)
+# A finding must pass its limit by so many Monte Carlo errors.
 _ERRORS = 4
-_MIN_EFFECTIVE_DRAWS, _MAX_WEIGHED = 40, 1000
 # How far a prior's centre may be from the draws, in its own sds.
 _PRIOR_CONFLICT = 10
+# The variance of a log density that parameters outside the surface leave: below the first there
+# are next to none, below the second at most one, and past the third many, such as group effects.
+_NONE_HIDDEN, _ONE_HIDDEN, _MANY_HIDDEN = 0.1, 0.5, 4
+# Entanglement that rounding explains, and that no priors of single parameters do.
+_ADDITIVE, _ENTANGLED = 0.01, 0.3
+# With less variance than this, what lp has beyond the log-likelihood moves no error by much.
+_NEGLIGIBLE_REST = 0.2
+# Shares of the information that no usual prior leaves to the data: of one, and of every parameter.
+_IDLE_SHARE, _DEFICIENT_SHARE = 0.05, 0.85
+_ROWS_WEIGHED, _MIN_ROWS_WEIGHED, _DRAWS_WEIGHED = 1000, 20, 200
+# CmdStan prints as few as 6 digits.
+_ROUNDING = 1e-5
 
 _REWRITE = (
     "Compare the line with the model: each term and predictor, the link, the family, an sd for a "
     "variance, the codes of groups, and the data and their order."
 )
 _RECOMPUTE = (
-    "Check that it is of this model and of the data that were fitted, with no term counted twice."
+    "Check that it is of this model and of the data that were fitted, with no term missing or "
+    "counted twice. With correlated rows, each row's density given all the others is no likelihood."
 )
 _WEIGH_ONCE = (
     "The weights seem to be counted twice, so the errors are too large. The log_lik() of rstanarm "
@@ -45,41 +58,22 @@ def _limits(case: Case) -> _Limits:
     return _LINE if case.is_line else _STORED if case.weights is None else _WEIGHTED
 
 
-def other_model(case: Case) -> str:
-    # A chain that drifts has a slope of its own, but not one this steep.
-    is_far_off = case.is_line and case.shape.variance > 1000 * sum(case.sizes.values())
-    if case.rows.size / case.slowness < _MIN_EFFECTIVE_DRAWS and not is_far_off:
+def _too_much(case: Case, finding: str) -> str:
+    if case.is_line:
+        return f"The line {finding}, so it is not the fit's own. {_REWRITE}"
+    if case.weights is not None:
+        return f"The log-likelihood {finding}. {_WEIGH_ONCE}"
+    return f"The log-likelihood {finding}, so it is not the fit's own. {_RECOMPUTE}"
+
+
+def _unless_a_prior(case: Case, finding: str) -> str:
+    if _is_prior(case):
         return ""
-    subject = "The line" if case.is_line else "The log-likelihood"
-    fix = _REWRITE if case.is_line else _RECOMPUTE
-    excess = _excess(case) or _outruns_lp(case)
-    if case.weights is not None and not case.is_line:
-        if excess:
-            return f"{subject} {excess}. {_WEIGH_ONCE}"
-        if _grows_with_weights(case, case.weights):
-            return f"Each row's log-likelihood grows with its weight. {_WEIGH_ONCE}"
-    if excess:
-        return f"{subject} {excess}, so it is not the fit's own and the errors are wrong. {fix}"
-    unused = unused_terms(case.fit, case.sizes, case.rows, case.lp) if case.is_line else None
-    if unused and unused.missing:
-        return (
-            f"The line does not use {listing(unused.missing)}, which seems to be neither derived "
-            "nor a hyperparameter. If it is a term of the likelihood, add it: without it the "
-            "errors are wrong, and its own is far too small."
-        )
-    found = _pull(case) or _deficit(case) or _idle(case)
-    if found and not _is_prior(case):
-        return (
-            f"{subject} {found}. Unless a strong prior or another likelihood explains that, it is "
-            f"not the fit's own and the errors are wrong. {fix}"
-        )
-    if unused and not unused.has_hyperparameters and _departs_from_lp(case):
-        return (
-            "The sampler's stored log density differs from the line by more than a prior for each "
-            "parameter. Unless a strong joint prior or another likelihood explains that, the line "
-            f"is not the fit's own and the errors are wrong. {fix}"
-        )
-    return ""
+    subject, fix = ("line", _REWRITE) if case.is_line else ("log-likelihood", _RECOMPUTE)
+    return (
+        f"The {subject} {finding}. Unless a strong prior or another likelihood explains that, it "
+        f"is not the fit's own and the errors are wrong. {fix}"
+    )
 
 
 def _entanglement(case: Case) -> float:
@@ -89,15 +83,14 @@ def _entanglement(case: Case) -> float:
     """
     if case.lp is None or len(case.surface) < 2:
         return np.nan
-    # CmdStan prints as few as 6 digits.
-    rounding = (1e-5 * float(np.abs(case.lp).max())) ** 2 / 4
+    rounding = (_ROUNDING * float(np.abs(case.lp).max()) / 2) ** 2
     left = case.surface.not_additive(case.lp - case.log_lik) - rounding
     return left * len(case.fit.log_lik.labels)
 
 
 def _is_prior(case: Case) -> bool:
     """Whether a stored lp shows that priors make up the difference."""
-    if case.lp is None or not _entanglement(case) < 0.01:
+    if case.lp is None or not _entanglement(case) < _ADDITIVE:
         return False
     # Other outcomes in a logistic or Poisson model differ by a sum too, but by a straight one.
     rest = case.surface.shape(case.log_lik - case.lp)
@@ -106,95 +99,99 @@ def _is_prior(case: Case) -> bool:
     return bool(least < (1.5 * _PRIOR_CONFLICT) ** 2 * -np.trace(rest.curvature))
 
 
-def _departs_from_lp(case: Case) -> bool:
-    if case.lp is None or not case.is_small or case.surface.oddness.max() > 2.5:
-        return False
-    prior = stored_log_prior(case.fit, case.rows)
-    rest = case.surface.shape(case.lp - case.log_lik - (0 if prior is None else prior))
-    # Much that is unexplained comes from parameters that were not saved, or from another lp.
-    return rest.variance > 0.2 and rest.unexplained < 0.1 and _entanglement(case) > 0.3
-
-
-def _idle(case: Case) -> str:
-    idle = idle_parameters(case.surface, case.shape) if case.is_small else []
-    idle = [name for name in idle if case.sizes[name] == 1]
-    return f"hardly depends on {listing(idle)}, as when a predictor has other units" * bool(idle)
-
-
 def _log_sd(case: Case) -> Floats:
     """Zero for the effects in a line, which are no scales."""
-    is_effect = [case.is_line and case.sizes[name] > 4 for name in case.surface.names]
+    is_effect = [case.is_line and case.sizes[name] > FEW_ELEMENTS for name in case.surface.names]
     return np.where(is_effect & ~case.surface.is_positive, 0.0, case.surface.log_sd)
 
 
-def _excess(case: Case) -> str:
-    """A likelihood cannot hold more information than the posterior that it is part of."""
-    surface, shape, limits = case.surface, case.shape, _limits(case)
+def _information(case: Case, shape: Shape) -> tuple[Floats, Floats]:
+    """Each direction's share, and how much of it may be a slope along the log of a scale."""
     share = np.minimum(np.diag(shape.curvature), shape.moment)
-    # A slope along a scale's log is a curve along the scale.
-    bend = 2 * np.abs(shape.slope) * _log_sd(case)
-    error = np.sqrt(surface.variance_error**2 + 2 * shape.noise)
-    found = share > 1 + limits.excess + bend + _ERRORS * error
-    # An excess that all directions share shows sooner.
-    over = np.where(surface.is_normal, share - 1 - limits.excess - bend, 0)
-    if over.sum() > _ERRORS * np.linalg.norm(error[surface.is_normal]):
-        found |= over > 0
-    if case.lp is not None and surface.shape(case.lp).unexplained < 0.5:
+    return share, 2 * np.abs(shape.slope) * _log_sd(case)
+
+
+def excess(case: Case) -> str:
+    """A likelihood cannot hold more information than the posterior that it is part of."""
+    if not case.is_mixed:
+        return ""
+    surface, limits = case.surface, _limits(case)
+    share, bend = _information(case, case.shape)
+    margin = bend + _ERRORS * np.sqrt(surface.variance_error**2 + 2 * case.shape.noise)
+    found = share > 1 + limits.excess + margin
+    if case.lp is not None and surface.shape(case.lp).unexplained < _ONE_HIDDEN:
         rest = surface.shape(case.log_lik - case.lp)
-        over = np.minimum(np.diag(rest.curvature), rest.moment)
-        own_bend = 2 * np.abs(rest.slope) * _log_sd(case)
+        over, bend = _information(case, rest)
         found |= (share > 1) & (
-            over > limits.excess_by_lp + own_bend + _ERRORS * (2 * rest.noise) ** 0.5
+            over > limits.excess_by_lp + bend + _ERRORS * (2 * rest.noise) ** 0.5
         )
-    clear = (surface.oddness < 2.5) & (share > 2 + bend + _ERRORS * error)
-    if not (found := (found & surface.is_normal) | clear).any():
+    # Where the posterior is not quite normal, only a double share counts.
+    found = (found & surface.is_normal) | ((surface.oddness < NEARLY_NORMAL) & (share > 2 + margin))
+    if not found.any():
         return ""
     worst = int(np.argmax(share * found))
-    return (
-        f"holds {share[worst]:,.1f} times as much information about {surface.names[worst]} as the "
-        "whole posterior"
-    )
+    finding = f"holds {share[worst]:,.1f} times as much information about {surface.names[worst]}"
+    return _too_much(case, f"{finding} as the whole posterior")
 
 
-def _outruns_lp(case: Case) -> str:
+def outruns_lp(case: Case) -> str:
     """The same over all effects at once: the log posterior varies more than its likelihood does."""
-    if case.lp is None or case.shape.unexplained < 4:
+    if not case.is_mixed or case.lp is None or case.shape.unexplained < _MANY_HIDDEN:
         return ""
     own, whole = case.shape.left, case.surface.shape(case.lp).left
     ratio = float(own.var() / whole.var())
     # An lp with the effects integrated out varies little too, but on its own.
-    if ratio > 2 + 2 * _limits(case).excess and np.corrcoef(own, whole)[0, 1] > 0.5:
-        return f"varies {ratio:,.1f} times as much as the sampler's stored log density"
-    return ""
+    if not (ratio > 2 * (1 + _limits(case).excess) and np.corrcoef(own, whole)[0, 1] > 0.5):
+        return ""
+    return _too_much(case, f"varies {ratio:,.1f} times as much as the sampler's stored log density")
 
 
-def _grows_with_weights(case: Case, weights: Floats) -> bool:
+def grows_with_weights(case: Case) -> str:
     """Whether each row's log-likelihood varies in proportion to its weight.
 
     This serves where information cannot tell, as among many effects. A row that is counted more
     often is fitted better, so a sound one varies less.
     """
-    if case.shape.unexplained < 2 and np.trace(case.shape.curvature) < 1.1 * len(case.surface):
-        return False
-    log_lik = case.fit.log_lik
-    tiles = (slice(t.start, min(t.stop, t.start + _MAX_WEIGHED)) for t in log_lik.tiles())
-    if (tile := next((each for each in tiles if np.ptp(weights[each]) > 0), None)) is None:
-        return False
-    rows = case.rows.ravel()[:: max(case.rows.size // 200, 1)]
+    weights, log_lik = case.weights, case.fit.log_lik
+    if weights is None or case.is_line or not case.is_mixed:
+        return ""
+    is_informed = np.trace(case.shape.curvature) < (1 + _WEIGHTED.excess_by_lp) * len(case.surface)
+    if case.shape.unexplained < _MANY_HIDDEN / 2 and is_informed:
+        return ""
+    tiles = (slice(t.start, min(t.stop, t.start + _ROWS_WEIGHED)) for t in log_lik.tiles())
+    tile = next((each for each in tiles if np.ptp(weights[each]) > 0), None)
+    if tile is None:
+        return ""
+    rows = case.rows.ravel()[:: max(case.rows.size // _DRAWS_WEIGHED, 1)]
     (values,) = log_lik.map([(tile, partial(np.take, indices=rows, axis=0))])
     x, y = np.log(weights[tile]), np.log(values.std(axis=0, dtype=np.float64))
     x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
-    if len(x) < 20:
-        return False
+    if len(x) < _MIN_ROWS_WEIGHED:
+        return ""
     x -= x.mean()
     slope = x @ y / (x @ x)
-    return bool(slope > max(0.5, _ERRORS * np.sqrt((y - slope * x).var() / (x @ x))))
+    # The slope is 1 if the weights are in the rows, and below 0 if they are not.
+    if not slope > max(0.5, _ERRORS * np.sqrt((y - slope * x).var() / (x @ x))):
+        return ""
+    return f"Each row's log-likelihood grows with its weight. {_WEIGH_ONCE}"
 
 
-def _pull(case: Case) -> str:
+def missing_term(case: Case) -> str:
+    missing = unused_terms(case).missing if case.is_line and case.is_mixed else []
+    if not missing:
+        return ""
+    return (
+        f"The line does not use {listing(missing)}, which seems to be neither derived nor a "
+        "hyperparameter. If it is a term of the likelihood, add it: without it the errors are "
+        "wrong, and its own is far too small."
+    )
+
+
+def pull(case: Case) -> str:
     """The draws lie near the top of their own log-likelihood, but for the prior's pull."""
-    surface, shape = case.surface, case.shape
-    count = sum(case.sizes.values())
+    if not case.is_mixed or case.is_partial:
+        return ""
+    surface, shape, count = case.surface, case.shape, sum(case.sizes.values())
     # The most variance that parameters outside the surface can give a sound log-likelihood.
     room = count if case.is_line else np.inf
     if case.lp is not None and not case.is_line:
@@ -219,29 +216,64 @@ def _pull(case: Case) -> str:
         slope = np.maximum(np.abs(of.slope) - allowed, 0)
         return float(np.sqrt(slope @ slope + max(of.unexplained - 2 * room, 0)))
 
-    if not size(shape) > limit or case.is_partial:
-        return ""
-    prior = stored_log_prior(case.fit, case.rows)
-    if prior is not None and size(surface.shape(case.log_lik + prior)) < limit:
+    if not size(shape) > limit or size(surface.shape(case.log_lik + case.log_prior)) < limit:
         return ""
     own = np.abs(surface.root @ shape.slope)
     most = f", most of all in {surface.names[own.argmax()]}" if own.max(initial=0) > 2 else ""
-    return f"pulls {size(shape):,.0f} posterior sds away from the draws{most}"
+    return _unless_a_prior(
+        case, f"pulls {size(shape):,.0f} posterior sds away from the draws{most}"
+    )
 
 
 def _scales_effects(case: Case) -> bool:
     """Whether a line seems to hold standardised effects, and so to multiply them by a scale."""
-    vectors = ({name: size} for name, size in case.sizes.items() if size > 4)
+    vectors = ({name: size} for name, size in case.sizes.items() if size > FEW_ELEMENTS)
     values = (parameter_values(case.fit, each, case.rows[:, ::10], 100)[0] for each in vectors)
-    return any(each.size and 0.7 < np.square(each).mean() < 1.4 for each in values)
+    return any(each.size and abs(np.log(np.square(each).mean())) < 0.35 for each in values)
 
 
-def _deficit(case: Case) -> str:
+def deficit(case: Case) -> str:
     """A wrong link or family, or weights left out, can take the same share from every parameter."""
+    surface = case.surface
+    if not (case.is_mixed and case.is_small_line and len(surface) > 1 and surface.is_normal.all()):
+        return ""
+    shares, margin = np.diag(case.shape.curvature), 2 * surface.variance_error
+    if (shares + margin).max() > _DEFICIENT_SHARE or shares.min() < shares.max() / 2:
+        return ""
+    finding = f"holds only about {shares.mean():.0%} of the information about every parameter"
+    return _unless_a_prior(case, finding)
+
+
+def idle(case: Case) -> str:
+    """Parameters about which the line says next to nothing, while the others are held."""
     surface, shape = case.surface, case.shape
-    if not case.is_small or len(surface) < 2 or not surface.is_normal.all():
+    is_quadratic = surface.has_products and surface.is_normal.all()
+    if not (case.is_mixed and case.is_small_line and is_quadratic):
         return ""
-    shares, margin = np.diag(shape.curvature), 2 * surface.variance_error
-    if (shares + margin).max() > 0.85 or shares.min() < shares.max() / 2:
+    inverse = np.linalg.inv(surface.root)
+    held = np.diag(inverse.T @ shape.curvature @ inverse) / np.diag(inverse.T @ inverse)
+    shares = zip(surface.names, np.abs(held), strict=True)
+    names = [name for name, share in shares if share < _IDLE_SHARE and case.sizes[name] == 1]
+    if not names or shape.unexplained > _ONE_HIDDEN:
         return ""
-    return f"holds only about {shares.mean():.0%} of the information about every parameter"
+    finding = f"hardly depends on {listing(names)}, as when a predictor has other units"
+    return _unless_a_prior(case, finding)
+
+
+def departs_from_lp(case: Case) -> str:
+    """Without hyperparameters, lp less the log-likelihood is a sum of single parameters' priors."""
+    if case.lp is None or not case.is_mixed or case.surface.oddness.max() > NEARLY_NORMAL:
+        return ""
+    if case.is_line:
+        applies = case.is_small_line and not unused_terms(case).has_hyperparameters
+    else:
+        applies = max(case.sizes.values()) == 1 and not case.is_partial
+    rest = case.surface.shape(case.lp - case.log_lik - case.log_prior)
+    # Much that is unexplained comes from parameters that were not saved, or from another lp.
+    is_sizeable = rest.variance > _NEGLIGIBLE_REST and rest.unexplained < _NONE_HIDDEN
+    if not (applies and is_sizeable and _entanglement(case) > _ENTANGLED):
+        return ""
+    finding = (
+        "differs from the sampler's stored log density by more than a prior for each parameter"
+    )
+    return _unless_a_prior(case, finding)

@@ -11,20 +11,28 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.flags.mismatch.surface import (
-    Shape,
-    Surface,
-    correlation_time,
-    within_chains,
-)
-from bayes_ij.posterior.flags.mismatch.witnesses import (
-    MAX_WIDE,
+from bayes_ij.posterior.flags.mismatch.case import (
+    Case,
     parameter_sizes,
     parameter_values,
 )
+from bayes_ij.posterior.flags.mismatch.surface import (
+    correlation_time,
+    within_chains,
+)
 from bayes_ij.posterior.structure import per_observation_variables
 
-_MAX_UNUSED = 30
+_MAX_UNUSED, _MAX_ELEMENTS, _FIRST_ELEMENTS = 30, 400, 8
+# Of a variable's variance, the used parameters leave less than the first share if it is derived
+# from them, and less than the second if it is the mean of their effects.
+_DERIVED, _EXPLAINED_BY_EFFECTS = 0.05, 0.7
+# The variance of a standardised square, which is 2 for a normal variable.
+_NORMAL_SQUARE = (1, 4)
+# A parameter has the curvature 1 in lp, and a prediction none.
+_CURVATURE_OF_A_TERM, _ERRORS = 0.4, 3
+# A scale is skewed, or moves with the spread of a vector. The log variance of the effects' mean
+# rises with the log of their scale at the slope 2, and that of a coefficient hardly at all.
+_SKEW_OF_A_SCALE, _MOVES_WITH_SPREAD, _SLOPE_OF_A_MEAN = 0.3, 0.2, 0.6
 _PREDICTION = re.compile(r"pred|rep|new|tilde|sim|ppc|ppd|prior|r_?2|rsq|mis|imput", re.IGNORECASE)
 _LOCATION = re.compile(r"mu|mean|bar|gamma|hyper", re.IGNORECASE)
 _SCALE = re.compile(r"sd|sig|tau|scale|var|prec|lam|omega|kappa|cor|rho|chol|icc|^L", re.IGNORECASE)
@@ -37,11 +45,12 @@ class Unused:
     has_hyperparameters: bool
 
 
-def unused_terms(fit: Fit, used: dict[str, int], rows: Ints, lp: Floats | None) -> Unused:
+def unused_terms(case: Case) -> Unused:
+    fit, used, rows, lp = case.fit, case.sizes, case.rows, case.lp
     sizes = parameter_sizes(fit, [*used, *per_observation_variables(fit)])
     if not sizes:
         return Unused([], False)
-    most = min(MAX_WIDE, rows.size // 4)
+    most = min(_MAX_ELEMENTS, rows.size // 4)
     known, known_names = parameter_values(fit, used, rows, most)
     if not used or set(known_names) != set(used) or len(known_names) == most:
         return Unused([], True)
@@ -50,14 +59,16 @@ def unused_terms(fit: Fit, used: dict[str, int], rows: Ints, lp: Floats | None) 
         return Unused([], False)
     left, free = _beyond(known, values, len(rows))
     vectors = [known[:, np.equal(known_names, name)] for name, size in used.items() if size > 2]
-    is_scale = _are_scales(values, names, vectors) & (free > 0.05)
+    is_scale = _are_scales(values, names, vectors) & (free > _DERIVED)
     log_scales = np.log(values[:, is_scale & (values.min(axis=0) > 0)])
     # Beside an intercept, effects mostly have the mean zero, and only scales as hyperparameters.
     has_intercept = any("intercept" in name.lower() and size == 1 for name, size in used.items())
 
     def is_term(j: int) -> bool:
         square, size = left[:, j] ** 2 / left[:, j].var() - 1, sizes[names[j]]
-        if free[j] < 0.05 or is_scale[j] or not 1 < square.var() < 4:
+        if free[j] < _DERIVED or is_scale[j]:
+            return False
+        if not _NORMAL_SQUARE[0] < square.var() < _NORMAL_SQUARE[1]:
             return False
         if vectors and size > 1 and (not has_intercept or size in used.values() or free[j] < 0.5):
             return False
@@ -71,19 +82,21 @@ def unused_terms(fit: Fit, used: dict[str, int], rows: Ints, lp: Floats | None) 
             return True
         products = -square * within_chains(lp, len(rows))
         error = products.std() * np.sqrt(correlation_time(square)[0] / len(square))
-        return bool(products.mean() > min(0.4, 1 - 3 * error))
+        return bool(products.mean() > min(_CURVATURE_OF_A_TERM, 1 - _ERRORS * error))
 
     votes: dict[str, list[bool]] = {}
     for j, name in enumerate(names):
         votes.setdefault(name, []).append(is_term(j))
     missing = [n for n, own in votes.items() if np.mean(own) > 0.5 and not _PREDICTION.search(n)]
-    return Unused(missing, bool(vectors) and bool((free > 0.05).any()))
+    return Unused(missing, bool(vectors) and bool((free > _DERIVED).any()))
 
 
 def _first_elements(fit: Fit, sizes: dict[str, int], rows: Ints) -> tuple[Floats, list[str]]:
     columns, names = [np.empty((rows.size, 0))], list[str]()
     for name, size in list(sizes.items())[:_MAX_UNUSED]:
-        columns.append(parameter_values(fit, {name: size}, rows, MAX_WIDE)[0][:, :8])
+        columns.append(
+            parameter_values(fit, {name: size}, rows, _MAX_ELEMENTS)[0][:, :_FIRST_ELEMENTS]
+        )
         names += [name] * columns[-1].shape[1]
     return np.concatenate(columns, axis=1), names
 
@@ -109,9 +122,9 @@ def _are_scales(values: Floats, names: list[str], vectors: list[Floats]) -> NDAr
     standard = (values - values.mean(axis=0)) / values.std(axis=0)
     spreads = np.column_stack([each.std(axis=1) for each in vectors])
     moves = standard.T @ ((spreads - spreads.mean(axis=0)) / spreads.std(axis=0)) / len(values)
-    is_skewed = (standard**3).mean(axis=0) > 0.3
+    is_skewed = (standard**3).mean(axis=0) > _SKEW_OF_A_SCALE
     named = np.array([bool(_SCALE.search(name)) for name in names], dtype=bool)
-    return np.asarray(named | is_skewed | (np.abs(moves).max(axis=1) > 0.2))
+    return np.asarray(named | is_skewed | (np.abs(moves).max(axis=1) > _MOVES_WITH_SPREAD))
 
 
 def _locates_effects(square: Floats, free: float, log_scales: Floats) -> bool:
@@ -125,13 +138,5 @@ def _locates_effects(square: Floats, free: float, log_scales: Floats) -> bool:
     logs = log_scales - log_scales.mean(axis=0)
     slopes = square @ logs / (logs * logs).sum(axis=0)
     errors = np.sqrt(square.var() * correlation_time(square) / (logs * logs).sum(axis=0))
-    return bool(free < 0.7 or (slopes > 0.6).any() or not (slopes + 3 * errors < 2).all())
-
-
-def idle_parameters(surface: Surface, shape: Shape) -> list[str]:
-    """Those about which the log-likelihood says next to nothing, while the others are held."""
-    if not surface.has_products or not surface.is_normal.all() or shape.unexplained > 0.3:
-        return []
-    inverse = np.linalg.inv(surface.root)
-    held = np.diag(inverse.T @ shape.curvature @ inverse) / np.diag(inverse.T @ inverse)
-    return [name for name, share in zip(surface.names, held, strict=True) if abs(share) < 0.05]
+    may_follow = (slopes > _SLOPE_OF_A_MEAN).any() or not (slopes + _ERRORS * errors < 2).all()
+    return bool(free < _EXPLAINED_BY_EFFECTS or may_follow)

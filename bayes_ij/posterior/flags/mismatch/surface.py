@@ -13,6 +13,11 @@ from numpy.typing import NDArray
 from bayes_ij.core.design import Floats
 
 _MAX_FOR_PRODUCTS, _DRAWS_PER_TERM = 8, 10
+# The skewness, and the log of the kurtosis's ratio, up to which curvature measures information.
+_NORMAL_SKEW, _NORMAL_TAILS = 0.6, 0.4
+# Up to this oddness it still measures it within a factor of two.
+NEARLY_NORMAL = 2.5
+_RUNS = 20
 
 
 def within_chains(values: Floats, n_chains: int) -> Floats:
@@ -22,9 +27,9 @@ def within_chains(values: Floats, n_chains: int) -> Floats:
 
 
 def correlation_time(centred: Floats) -> Floats:
-    """How many draws count as one, by the means of 20 runs, for each column."""
-    size = len(centred) // 20
-    means = centred[: 20 * size].reshape(20, size, centred[0].size).mean(axis=1)
+    """How many draws count as one, by the means of some runs of them, for each column."""
+    size = len(centred) // _RUNS
+    means = centred[: _RUNS * size].reshape(_RUNS, size, centred[0].size).mean(axis=1)
     squares = np.einsum("m...,m...->...", centred, centred) / len(centred)
     return np.asarray(np.fmax(size * (means**2).mean(axis=0) / squares, 1.0))
 
@@ -67,9 +72,8 @@ class Surface:
         # If the parameter is a scale, or the log of one: about the sd of that log.
         self.log_sd = np.minimum(sd[kept] / np.where(self.is_positive, mean, 1), 1)
         size = len(kept)
-        self.has_products = size <= _MAX_FOR_PRODUCTS and size * (
-            size + 3
-        ) // 2 * _DRAWS_PER_TERM <= len(values)
+        n_terms = size * (size + 3) // 2
+        self.has_products = size <= _MAX_FOR_PRODUCTS and n_terms * _DRAWS_PER_TERM <= len(values)
         self._pairs = np.triu_indices(size if self.has_products else 0, 1)
         products = self.z[:, self._pairs[0]] * self.z[:, self._pairs[1]]
         self._terms = np.concatenate([self.z, self.squares, products], axis=1)
@@ -85,7 +89,9 @@ class Surface:
         """The skewness or kurtosis of each direction, where 1 is as much as passes for normal."""
         size = len(self)
         skewness, spread = np.diag(self._gram[:size, size:]), np.diag(self._gram)[size : 2 * size]
-        return np.asarray(np.maximum(np.abs(skewness) / 0.6, np.abs(np.log(spread / 2)) / 0.4))
+        return np.asarray(
+            np.maximum(np.abs(skewness) / _NORMAL_SKEW, np.abs(np.log(spread / 2)) / _NORMAL_TAILS)
+        )
 
     @property
     def is_normal(self) -> NDArray[np.bool_]:

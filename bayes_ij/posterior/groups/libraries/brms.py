@@ -37,7 +37,7 @@ def factors(posterior: xr.Dataset) -> list[Factor]:
             group.log_prior,
             needs_table=True,
             note="Groups are taken as independent. brms's draws do not show a gr(cov = ) in the "
-            "formula, for which that is wrong.",
+            "formula, for which that is wrong, unless write_for_ij() saved them.",
         )
         for group in found
     ]
@@ -109,6 +109,8 @@ class _Group:
         return normal_log_density(effects, correlation * sd[:, :, None] * sd[:, None, :])
 
     def _check(self, terms: list[str]) -> None:
+        if f"correlated_{self.name}" in self.posterior:
+            raise not_understood(f"The groups of {self.name} are correlated, by gr(cov = ).")
         if f"df_{self.name}" in self.posterior:
             raise not_understood(f'The effects of {self.name} have gr(dist = "student").')
         for term in (term for term in terms if term not in self.scaled):

@@ -53,17 +53,20 @@ def _aliases(name: str) -> tuple[str, ...]:
 
 
 def _parts(label: str, entries: set[str]) -> tuple[str, str, str] | None:
-    """The term, the factor and the level. Any of them may hold colons, so Sigma decides."""
-    term, _, rest = label.rpartition(" ")
-    if not term or ":" not in rest:
+    """The term, the factor and the level. They may hold colons and spaces, so Sigma decides."""
+    spaces = [at for at, character in enumerate(label) if character == " "]
+    sides = [(label[:at], label[at + 1 :]) for at in reversed(spaces) if ":" in label[at:]]
+    for term, rest in sides:
+        pieces = rest.split(":")
+        for n in range(len(pieces) - 1, 0, -1):
+            name = ":".join(pieces[:n])
+            if f"{name}:{term},{term}" in entries:
+                return term, name, ":".join(pieces[n:])
+    if not sides or not sides[0][0]:
         return None
-    pieces = rest.split(":")
-    splits = [(":".join(pieces[:n]), ":".join(pieces[n:])) for n in range(len(pieces) - 1, 0, -1)]
-    for name, level in splits:
-        if f"{name}:{term},{term}" in entries:
-            return term, name, level
     # Without Sigma: a factor of n columns has levels of n labels.
-    return term, *splits[len(pieces) - 1 - len(pieces) // 2]
+    term, pieces = sides[0][0], sides[0][1].split(":")
+    return term, ":".join(pieces[: len(pieces) // 2]), ":".join(pieces[len(pieces) // 2 :])
 
 
 def _levels(terms: _Terms) -> list[str]:

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import shutil
 import subprocess
 from itertools import combinations
@@ -219,6 +218,19 @@ fit <- stan_lmer(
   refresh = 0, control = list(max_treedepth = 5)
 )
 write_for_ij(fit, data, counts = "n")
+
+short <- list(chains = 2, iter = 100, seed = 1, refresh = 0, control = list(max_treedepth = 5))
+levels <- expand.grid(class = c("a ", "b"), school = 1:3, `home district` = 1:4, row = 1:2)
+levels$y <- sin(seq_len(48))
+nested <- do.call(stan_lmer, c(list(y ~ (1 | `home district` / school / class), levels), short))
+dir.create("nested")
+write_for_ij(nested, levels, folder = "nested")
+
+weighted <- do.call(stan_glm, c(list(Reaction ~ 1, data = data, weights = data$Reaction), short))
+smooth <- list(Reaction ~ s(Days, k = 4), data = data, random = ~ (1 | Subject))
+for (unfit in list(weighted, do.call(stan_gamm4, c(smooth, short)))) {
+  cat(tryCatch(write_for_ij(unfit, data, folder = "nested"), error = conditionMessage), "\\n")
+}
 """
 
 
@@ -226,8 +238,8 @@ def test_the_manual_s_recipe_runs_on_rstanarm(tmp_path):
     has_rstanarm = 'quit(status = !nzchar(system.file(package = "rstanarm")))'
     if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", has_rstanarm]).returncode:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("R lacks rstanarm")
-    page = (Path(__file__).parents[4] / "docs" / "from-r.md").read_text(encoding="utf-8")
-    (tmp_path / "fit.R").write_text(re.findall(r"```r\n(.*?)```", page, re.DOTALL)[0] + FIT_IN_R)
+    recipe = (Path(__file__).parents[4] / "r" / "write_for_ij.R").read_text(encoding="utf-8")
+    (tmp_path / "fit.R").write_text(recipe + FIT_IN_R)
     run = subprocess.run(["Rscript", "fit.R"], cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     paths = tmp_path / "draws.csv", tmp_path / "table.csv"
@@ -239,7 +251,28 @@ def test_the_manual_s_recipe_runs_on_rstanarm(tmp_path):
         for term, x in (("(Intercept)", 1), ("Days", table.Days.to_numpy()))
     )
     expected = stats.norm.logpdf(table.Reaction, mean, draws[["sigma"]])
+    if "half of log(sigma)" in run.stderr:
+        expected += np.log(draws[["sigma"]].to_numpy()) / 2
     np.testing.assert_allclose(draws.filter(like="log_lik"), expected, rtol=1e-8)
     assert (len(table), draws[".chain"].nunique()) == (179, 2)
     result = quiet_ij(paths[0], table=paths[1], groups="Subject", freq_weights="n")
     assert np.isfinite(result.se["Days"])
+
+    nested = tmp_path / "nested"
+    result = quiet_ij(nested / "draws.csv", table=nested / "table.csv", groups="Home district")
+    assert result.n_units == 4 and "stay the same" not in " ".join(repr(result).split())
+    assert "ignored its weights" in run.stdout and "stan_gamm4(random = )" in run.stdout
+
+
+@pytest.mark.parametrize("terms", [("dose0.5", "dose0.1"), ("x.1", "cs(1)"), ("x.1", "x.2")])
+def test_brms_terms_that_look_like_array_elements(terms, shared):
+    draws = pd.read_csv(shared("multilevel") / "brms_sleepstudy_draws.csv.gz")
+    options = {"table": shared("multilevel") / "sleepstudy.csv", "groups": "Subject"}
+    renamed = draws.rename(
+        columns=lambda n: n.replace("Intercept", terms[0]).replace("Days", terms[1])
+    )
+    found = quiet_ij(renamed, **options).se
+    np.testing.assert_allclose(found, quiet_ij(draws, **options).se)
+    assert list(found.index[:2]) == [f"b_{term}" for term in terms]
+    with pytest.raises(bij.InputError, match="correlated"):
+        quiet_ij(draws.assign(correlated_Subject=1), **options)

@@ -3,14 +3,14 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from bayes_ij.core.design import Floats, Ints
-from bayes_ij.errors import InputError
-from bayes_ij.io.draws import find_draws, pair
 from bayes_ij.io.fit import Fit
+from bayes_ij.io.stored_fit import NO_PARAMETER, at_draws
 from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.posterior.flags.evidence import Evidence
 from bayes_ij.posterior.flags.mismatch.surface import (
@@ -24,10 +24,11 @@ from bayes_ij.posterior.structure import per_observation_variables
 _MIN_CHAIN_LENGTH = 50
 _MAX_DRAWS, _MAX_CHAINS, _MAX_ELEMENTS = 1600, 16, 100
 _MAX_PARAMETERS, _DRAWS_PER_PARAMETER = 16, 20
-# So many elements are read for a line, or where there is a doubt already.
-MAX_WIDE = 400
-# What samplers and programs store beside the parameters.
-_NO_PARAMETER = re.compile(r"lp|logp|log-posterior|lprior|deviance|mean_PPD|.*__|.*log_?lik.*")
+# A longer vector is taken for effects, and not for coefficients or scales.
+FEW_ELEMENTS = 4
+_MIN_EFFECTIVE_DRAWS, _ROWS_PER_PARAMETER = 40, 10
+# A chain that drifts has a slope of its own, but gives no such variance for each parameter.
+_FAR_OFF = 1000
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,32 @@ class Case:
         return not self.is_line and len(observed) > len(self.fit.log_lik.layouts)
 
     @property
-    def is_small(self) -> bool:
+    def is_small_line(self) -> bool:
         """Whether the surface has every parameter of a line, and the data are many for them."""
         size = sum(self.sizes.values())
-        return self.is_line and size == len(self.surface) <= len(self.fit.log_lik.labels) / 10
+        return (
+            self.is_line
+            and size == len(self.surface) <= len(self.fit.log_lik.labels) / _ROWS_PER_PARAMETER
+        )
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the draws are enough to judge the log-likelihood's shape."""
+        is_far_off = self.is_line and self.shape.variance > _FAR_OFF * sum(self.sizes.values())
+        return is_far_off or self.rows.size / self.slowness >= _MIN_EFFECTIVE_DRAWS
+
+    @cached_property
+    def log_prior(self) -> Floats | float:
+        """As much of it as brms or pm.compute_log_prior stored in small variables."""
+        fit = self.fit
+        if "lprior" in fit.posterior and fit.posterior["lprior"].dims == DRAW_DIMS:
+            return np.nan_to_num(_at(fit.posterior.variables["lprior"], fit, self.rows)[:, 0])
+        stored = fit.groups["log_prior"].data_vars if "log_prior" in fit.groups else {}
+        sizes = parameter_sizes(fit, ())
+        small = [name for name in stored if 0 < sizes.get(str(name), 0) <= _MAX_ELEMENTS]
+        parts = [at_draws(stored[name], fit.draws) for name in small[:_MAX_ELEMENTS]]
+        rows = fit.draws.grid[fit.kept][self.rows.ravel()]
+        return np.nan_to_num(sum(part[rows] for part in parts if part is not None))
 
 
 def make_case(evidence: Evidence) -> Case | None:
@@ -112,7 +135,7 @@ def parameter_sizes(fit: Fit, skip: Collection[str]) -> dict[str, int]:
         str(name): variable.size // fit.kept.size
         for name, variable in fit.posterior.data_vars.variables.items()
         if variable.dtype.kind == "f" and variable.size and name not in skip
-        if not _NO_PARAMETER.fullmatch(str(name))
+        if not NO_PARAMETER.fullmatch(str(name))
     }
     return dict(sorted(sizes.items(), key=lambda item: (item[1], item[0])))
 
@@ -139,31 +162,3 @@ def parameter_values(
         columns.append(values[:, np.flatnonzero(varies)[: most - len(names)]])
         names += [name] * columns[-1].shape[1]
     return np.concatenate(columns, axis=1), names
-
-
-def stored_log_prior(fit: Fit, rows: Ints) -> Floats | None:
-    """As much of the log prior as brms or pm.compute_log_prior stored in small variables."""
-    return _stored_sum(fit, rows, "log_prior", ("lprior", *fit.posterior.data_vars), _MAX_ELEMENTS)
-
-
-def _stored_sum(
-    fit: Fit, rows: Ints, group: str, names: Collection[object], most: int
-) -> Floats | None:
-    inside = [n for n in names if n in fit.posterior and _NO_PARAMETER.fullmatch(str(n))]
-    parts = [
-        _at(v, fit, rows) for n in inside[:1] if (v := fit.posterior.variables[n]).dims == DRAW_DIMS
-    ]
-    try:
-        stored = fit.groups[group] if group in fit.groups and not parts else xr.Dataset()
-        for name in [n for n in names if n in stored.data_vars][:most]:
-            variable, draws = stored.variables[name], find_draws(stored, group)
-            if variable.size <= most * draws.size:
-                own = pair(fit.draws, draws, group)[fit.draws.grid[fit.kept][rows.ravel()]]
-                parts.append(
-                    variable.transpose(*draws.dims, ...).values.reshape(draws.size, -1)[own]
-                )
-        total = np.concatenate(parts, axis=1).sum(axis=1, dtype=np.float64) if parts else None
-    except (InputError, ValueError, TypeError):
-        # A witness is optional, and may have been thinned apart from the draws.
-        return None
-    return total if total is not None and 0 < total.std() < np.inf else None
