@@ -12,8 +12,7 @@ from bayes_ij.classical.resamples import Resamples
 from bayes_ij.core.design import Floats
 from bayes_ij.core.monte_carlo import root, root_error
 from bayes_ij.errors import counted, listing, warn
-from bayes_ij.results.base import Result
-from bayes_ij.results.estimate import Estimate
+from bayes_ij.results.base import Estimate, Result
 from bayes_ij.results.tables import display_table
 from bayes_ij.support.limits import MAX_QUANTITIES, check_limit
 

@@ -25,8 +25,7 @@ from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.plan import Plan
 from bayes_ij.core.variance import Variance, described, make_variance, ways_of_clustering
 from bayes_ij.errors import InputError, counted, listing, warn
-from bayes_ij.results.base import Result
-from bayes_ij.results.estimate import Estimate
+from bayes_ij.results.base import Estimate, Result
 from bayes_ij.support.arguments import check_same_rows
 
 # The relative accuracy of a Jacobian's entries.

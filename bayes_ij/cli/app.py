@@ -2,17 +2,21 @@
 
 import sys
 import warnings
+from collections import Counter
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from bayes_ij import __version__
 from bayes_ij.cli.commands import fit, influence, inspect, report, reproduce, summarize
-from bayes_ij.cli.repeats import Command
 from bayes_ij.cli.streams import tell
-from bayes_ij.errors import IJWarning, InputError
+from bayes_ij.core.plan import OPTIONS
+from bayes_ij.errors import IJWarning, InputError, warn
 from bayes_ij.support.limits import within_memory
 
+# Dropping one of these would change the question. Scripts may rely on overriding the others.
+_OF_THE_DESIGN = frozenset({*OPTIONS, "survey_weights", "table", "combine"})
 app = typer.Typer(
     name="bayes-ij",
     add_completion=False,
@@ -21,6 +25,21 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+
+
+class Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        values, _, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(() if values.get("help") else given).items():
+            if count == 1 or option.multiple or getattr(option, "is_flag", True):
+                continue
+            cause = f"{option.opts[0]} takes one value, and is given {count} times."
+            if option.name in _OF_THE_DESIGN:
+                raise InputError(f"{cause} Give it once; to cross two columns, join them into one.")
+            warn(f"{cause} Only the last, {values[str(option.name)]}, is used.")
+        return super().parse_args(ctx, args)
+
+
 for _module in (summarize, inspect, influence, report, fit, reproduce):
     app.command(_module.__name__.rpartition(".")[2], cls=Command)(_module.command)
 

@@ -172,7 +172,7 @@ class FitOptions:
 
     def _computed(self, method: str | None, mentioned_in: Sequence[str] = ()) -> "IJResult":
         from bayes_ij.posterior.api import run
-        from bayes_ij.posterior.request import Request
+        from bayes_ij.posterior.reported import Request
         from bayes_ij.support.dask_client import dask_client
 
         request = Request(

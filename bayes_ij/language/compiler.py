@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.errors import InputError, counted, unknown_name
-from bayes_ij.language.axes import Axis, describe, numbered_axes
-from bayes_ij.language.codes import READINGS, positions_on
+from bayes_ij.language.axes import READINGS, Axis, describe, numbered_axes, positions_on
 from bayes_ij.language.densities import CATEGORY, CUTPOINTS, DENSITIES, Density
 from bayes_ij.language.functions import FUNCTIONS, OPERATORS, Function
 from bayes_ij.language.labels import is_unnamed, label_keys, label_position, label_texts

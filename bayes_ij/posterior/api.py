@@ -16,7 +16,7 @@ from bayes_ij.posterior import storage
 from bayes_ij.posterior.analysis import analyse
 from bayes_ij.posterior.estimates import METHODS
 from bayes_ij.posterior.quantities import Quantities
-from bayes_ij.posterior.request import Request
+from bayes_ij.posterior.reported import Request
 from bayes_ij.posterior.result import IJResult
 from bayes_ij.support.files import PathLike
 

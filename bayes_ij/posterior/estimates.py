@@ -12,7 +12,7 @@ from bayes_ij.core.total import prior_part
 from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.results.estimate import Estimate
+from bayes_ij.results.base import Estimate
 
 METHODS = ("ij", "debiased", "jackknife", "robust", "total")
 NO_ROBUST = (

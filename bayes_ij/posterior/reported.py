@@ -1,9 +1,10 @@
-"""Which of a fit's variables are reported, which are folded away, and which may be scales."""
+"""What a user asks of `ij`, and which of a fit's variables are then reported or folded away."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,20 +12,39 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
 from bayes_ij.core.moments import skewness
+from bayes_ij.core.plan import Plan
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.language.labels import own_dims
 from bayes_ij.language.names import Name, Variable
 from bayes_ij.posterior.quantities import (
+    Quantities,
     QuantityDraws,
     flat_draws,
     is_real,
     quantity_draws,
 )
-from bayes_ij.posterior.request import Request
 from bayes_ij.posterior.sampling import Sampling
 
 _MAX_SCALES, _MAX_SCALE_ELEMENTS, _MAX_SCALE_VARIABLES = 8, 100, 200
+
+
+@dataclass(frozen=True)
+class Request:
+    var_names: str | Sequence[str] | None = None
+    filter_vars: str | None = None
+    coords: Mapping[str, Any] | None = None
+    quantities: Quantities | None = None
+    plan: Plan = field(default_factory=Plan)
+    jackknife: bool = False
+    seed: int = 0
+    # Formulas whose variables are to be reported, in place of `var_names`.
+    mentioned_in: Sequence[str] = ()
+
+    @property
+    def selects(self) -> bool:
+        """Whether the user chose the quantities."""
+        return self.var_names is not None or bool(self.quantities or self.mentioned_in)
 
 
 @dataclass(frozen=True)

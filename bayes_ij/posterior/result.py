@@ -14,8 +14,7 @@ from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived import adjusted, influence
 from bayes_ij.posterior.derived.joint_test import joint_test
 from bayes_ij.posterior.estimates import available, estimate
-from bayes_ij.results.base import Result
-from bayes_ij.results.estimate import Estimate
+from bayes_ij.results.base import Estimate, Result
 from bayes_ij.support.files import PathLike
 
 

@@ -12,8 +12,7 @@ from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.refit import statistics
 from bayes_ij.refit.weights import Strata
-from bayes_ij.results.base import Result
-from bayes_ij.results.estimate import Estimate
+from bayes_ij.results.base import Estimate, Result
 
 
 class RefitResult(Result):

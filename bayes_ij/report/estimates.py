@@ -10,13 +10,12 @@ from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import shown_names
 from bayes_ij.posterior.estimates import available, estimate, leading_method
 from bayes_ij.posterior.presentation import folded_effects, shared_names
+from bayes_ij.posterior.quantities import select_names
 from bayes_ij.posterior.reading import has_flag, is_upper_bound, verdicts
 from bayes_ij.posterior.result import IJResult, analysis_of
-from bayes_ij.posterior.selection import select_names
 from bayes_ij.refit.compare import matched_names
 from bayes_ij.report.drawing import ERRORS_DRAWN
-from bayes_ij.results.base import Result, own_estimate
-from bayes_ij.results.estimate import Estimate
+from bayes_ij.results.base import Estimate, Result, own_estimate
 
 
 def check_result(result: object, plot: str) -> None:

@@ -1,7 +1,12 @@
 """One HTML page that holds a whole result, for a reader who will run nothing."""
 
+import base64
+import io
 import platform
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from importlib import metadata, resources
 from itertools import islice
 from typing import Any
@@ -18,12 +23,13 @@ from bayes_ij.posterior.flags.catalogue import MEANINGS
 from bayes_ij.posterior.reading import has_flag, is_upper_bound, is_void
 from bayes_ij.posterior.reading import verdicts as judged
 from bayes_ij.posterior.result import IJResult, analysis_of
-from bayes_ij.report import methods, pictures
-from bayes_ij.report.canvas import matplotlib
-from bayes_ij.report.curve import curves_in
+from bayes_ij.report import comparison, estimates, methods
+from bayes_ij.report.canvas import caption_height, matplotlib, new_figure
+from bayes_ij.report.curve import Curve, curves_in, plot_curve
 from bayes_ij.report.estimates import most_telling
 from bayes_ij.report.formats import influence_display, shift_meaning, sign_change
 from bayes_ij.report.hypotheses import Tested
+from bayes_ij.report.plots import plot_comparison, plot_convergence, plot_influence
 from bayes_ij.results.tables import display_table, html_table
 from bayes_ij.support.extras import require
 from bayes_ij.support.text import printable
@@ -48,6 +54,17 @@ _TALLY = {
 }
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "arviz-stats", "matplotlib")
 _UNIT_HEADINGS = {"mean_without": "new mean", "variance_share": "share of variance"}
+_PIXELS_PER_INCH = 100
+_WIDE, _NARROW = 8.6, 4.0
+_PANEL = (4.3, 3.1)
+# Text stays text, for the browser to draw in any script. The salt makes the bytes repeatable.
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "bayes-ij",
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "legend.fontsize": 9,
+}
+_NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 
 
 def check_installed() -> None:
@@ -102,10 +119,8 @@ def render_page(
         n_compared=len(compared),
         percent=f"{100 * ci_prob:g}%",
         error_name=presentation.ERROR_NAMES[method],
-        comparison=pictures.comparison_pictures(result, compared, ci_prob, method)
-        if len(single)
-        else None,
-        curves=[(c.title, pictures.curve_pictures(result, c, ci_prob, method)) for c in curves],
+        comparison=comparison_pictures(result, compared, ci_prob, method) if len(single) else None,
+        curves=[(c.title, curve_pictures(result, c, ci_prob, method)) for c in curves],
         first=rows(compared),
         whole=rows(shared) if len(compared) < len(shared) else None,
         folded=rows(about.folded) if about.folded else None,
@@ -214,7 +229,7 @@ def _detail(result: IJResult, name: str, method: str) -> dict[str, Any]:
         "name": shown_names(analysis_of(result), [name])[0],
         "sign": sign_change(result, name),
         "units": html_table(_units(result, name, _N_UNITS_LISTED, method)),
-        **pictures.quantity_pictures(result, name, method),
+        **quantity_pictures(result, name, method),
     }
 
 
@@ -229,3 +244,70 @@ def _leading_units(result: IJResult, names: Sequence[str], method: str) -> str |
 def _versions() -> str:
     libraries = (f"{name} {metadata.version(name)}" for name in _LIBRARIES)
     return ", ".join([f"bayes-ij {__version__}", f"Python {platform.python_version()}", *libraries])
+
+
+@dataclass(frozen=True)
+class Picture:
+    source: str
+    width: int
+    height: int
+
+
+def _methods(result: IJResult, names: Sequence[str], method: str) -> list[str]:
+    return list(dict.fromkeys([*estimates.telling_methods(result, names), method]))
+
+
+def comparison_pictures(
+    result: IJResult, names: Sequence[str], ci_prob: float, method: str
+) -> dict[str, Picture]:
+    methods = _methods(result, names, method)
+    draw = partial(plot_comparison, result, var_names=names, methods=methods, ci_prob=ci_prob)
+    with _page_style():
+        height = comparison.figure_size(len(names), 1 + len(methods))[1]
+        return _wide_and_narrow(draw, height, estimates.captions(result, names))
+
+
+def curve_pictures(
+    result: IJResult, curve: Curve, ci_prob: float, method: str
+) -> dict[str, Picture]:
+    options: dict[str, Any] = {"methods": _methods(result, curve.names, method), "ci_prob": ci_prob}
+    draw = partial(plot_curve, result, curve.variable, coords=curve.coords, **options)
+    with _page_style():
+        return _wide_and_narrow(draw, 3.9, estimates.captions(result, curve.names))
+
+
+def quantity_pictures(result: IJResult, name: str, method: str) -> dict[str, Picture]:
+    with _page_style():
+        return {
+            "influence": _drawn(partial(plot_influence, result, name, method=method), *_PANEL),
+            "convergence": _drawn(partial(plot_convergence, result, name), *_PANEL),
+        }
+
+
+def _wide_and_narrow(
+    draw: Callable[..., object], height: float, captions: Sequence[str]
+) -> dict[str, Picture]:
+    """One for a wide screen, and one whose text is still readable on a phone."""
+    return {
+        "wide": _drawn(draw, _WIDE, height + caption_height(captions, _WIDE)),
+        "narrow": _drawn(draw, _NARROW, height + 0.4 + caption_height(captions, _NARROW)),
+    }
+
+
+def _page_style() -> Any:
+    """The same page for everyone, whatever their matplotlibrc says."""
+    return matplotlib("style").context(["default", _STYLE])
+
+
+def _drawn(draw: Callable[..., object], width: float, height: float) -> Picture:
+    figure, (ax,) = new_figure(panel=(width, height))
+    svg = io.BytesIO()
+    with warnings.catch_warnings():
+        # matplotlib's font only measures the text here.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        draw(ax=ax)
+        # The page has its own headings.
+        ax.set_title("")
+        figure.savefig(svg, format="svg", dpi=2 * _PIXELS_PER_INCH, metadata=_NO_METADATA)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    return Picture(source, round(width * _PIXELS_PER_INCH), round(height * _PIXELS_PER_INCH))

@@ -13,8 +13,7 @@ from bayes_ij.core.design import Floats
 from bayes_ij.refit.weights import resample_weights
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands, plain_log_ticks
-from bayes_ij.studies.harness.averages import means_with_errors, ratio_with_error
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors, ratio_with_error
 from bayes_ij.support.extras import require
 
 N_UNITS = 100

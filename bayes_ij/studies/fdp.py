@@ -11,8 +11,7 @@ from bayes_ij.core.design import Floats
 from bayes_ij.core.intervals import t_interval
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
-from bayes_ij.studies.harness.averages import means_with_errors
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 TRUTH = np.array([0.0, 1.0])
 ALPHA = 2.5

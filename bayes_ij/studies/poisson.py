@@ -20,8 +20,7 @@ from bayes_ij.refit.weights import resample_weights
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
 from bayes_ij.studies.harness import fits
-from bayes_ij.studies.harness.averages import ratio_with_error
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, ratio_with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,8 +15,7 @@ from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands, plain_log_ticks
 from bayes_ij.studies.harness import fits
-from bayes_ij.studies.harness.averages import means_with_errors
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 from bayes_ij.support.extras import require
 
 if TYPE_CHECKING:

@@ -18,8 +18,7 @@ from bayes_ij.refit.statistics import acceleration, bca_interval
 from bayes_ij.refit.weights import resample_weights
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
-from bayes_ij.studies.harness.averages import means_with_errors
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 EFFECT = 0.5
 CLUSTER_SIZE = 20

@@ -138,8 +138,11 @@ SHORT["compute_convergence_checks"] = False
 
 
 def bambi_fits(formula, family):
-    # Bambi cannot store a censored log-likelihood itself, and PyMC can if nothing is centred.
-    by_pymc, link = "censored" in str(formula), "log" if family == "wald" else None
+    # Bambi cannot store these log-likelihoods itself, and PyMC can if nothing is centred.
+    by_pymc, link = (
+        str(formula).startswith(("censored", "weighted")),
+        "log" if family == "wald" else None,
+    )
     model = bmb.Model(formula, DATA, family=family, link=link, center_predictors=not by_pymc)
     fit = model.fit(**SHORT)
     if by_pymc:

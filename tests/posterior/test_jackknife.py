@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayes_ij as bij
 from bayes_ij.core import accumulator
-from bayes_ij.core.jackknife import extrapolation
+from bayes_ij.core.jackknife import leave_out
 from bayes_ij.core.jackknife.psis import smoothed_weights
 
 
@@ -58,7 +58,7 @@ def test_extrapolation_removes_the_bias_of_importance_sampling_for_large_cluster
         fit = fit_regression(rng, X, y, draws=500)
         both = []
         for max_parameters in (12, 0):
-            monkeypatch.setattr(extrapolation, "MAX_PARAMETERS", max_parameters)
+            monkeypatch.setattr(leave_out, "MAX_PARAMETERS", max_parameters)
             table = fit.ij(var_names="beta", cluster=cluster, jackknife=True).summary()
             both.append(table["jackknife_se"].iloc[0])
         ratios.append(np.array(both) / np.sqrt(exact_jackknife(X, y, cluster)[0, 0]))

@@ -7,8 +7,8 @@ from quick_study import run_quick
 from bayes_ij.core.design import make_design
 from bayes_ij.core.variance import Term
 from bayes_ij.models import template
+from bayes_ij.studies.election.experiment import conditional_shares, fit, variances
 from bayes_ij.studies.election.gaussian import GaussianElection
-from bayes_ij.studies.election.tasks import conditional_shares, fit, variances
 from bayes_ij.studies.harness.fits import Chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")

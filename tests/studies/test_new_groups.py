@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 from bayes_ij.studies.new_groups import experiment as new_groups
 from bayes_ij.studies.new_groups import linear_mixed, model
-from bayes_ij.studies.new_groups.sampler import Chains
+from bayes_ij.studies.new_groups.model import Chains
 
 FAMILIES = ["Gaussian", "Bernoulli", "Poisson"]
 SIZES = np.arange(24) % 6 + 2

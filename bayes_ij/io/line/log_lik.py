@@ -17,10 +17,9 @@ from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.io.tables.matching import MatchedTable, dropped_note, match_table
 from bayes_ij.language.axes import Axes, broadcast, describe
 from bayes_ij.language.compiler import Compiler, Statement, density_named, holds_data
-from bayes_ij.language.evaluation import Reader
 from bayes_ij.language.labels import DRAW_DIMS, has_labels
 from bayes_ij.language.names import Name, split_outside_brackets
-from bayes_ij.language.nodes import Data, Node, Parameter
+from bayes_ij.language.nodes import Data, Node, Parameter, Reader
 from bayes_ij.language.syntax import Call, Tree, parse, walk
 from bayes_ij.support.boxes import Box
 

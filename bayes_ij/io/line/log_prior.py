@@ -10,8 +10,7 @@ from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.language.axes import describe
 from bayes_ij.language.compiler import Compiler, Statement, density_named
-from bayes_ij.language.evaluation import evaluated
-from bayes_ij.language.nodes import Parameter
+from bayes_ij.language.nodes import Parameter, evaluated
 from bayes_ij.language.syntax import Call, Tree, parse
 
 # The effects' sd may differ from their prior's by this factor, and by so many of its errors.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bayes_ij.errors import counted
-from bayes_ij.posterior.flags import draws, question, units
+from bayes_ij.posterior.flags import draws, units
 from bayes_ij.posterior.flags.evidence import Evidence, Finding
 from bayes_ij.posterior.flags.mismatch import mismatch
 
@@ -17,7 +17,7 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
         "error is wrong. Check its model, its data, its weights and the order of its draws.",
     ),
     "multilevel": (
-        question.multilevel,
+        units.multilevel,
         "The model seems to hold group effects, and the error takes its word for how groups vary. "
         "For an error that holds if that is wrong, name the groups.",
     ),
@@ -28,7 +28,7 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
         "this too.",
     ),
     "prior": (
-        question.prior,
+        units.prior,
         "Most of the information is not in this log-likelihood, so the error takes it on trust. It "
         "comes from a prior, such as that of group effects, or else the log-likelihood is not the "
         "whole of the one that was fitted.",
@@ -55,7 +55,7 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
         "Report its t interval, which allows for that.",
     ),
     "conditional": (
-        question.conditional,
+        units.conditional,
         "The model seems to hold an effect for each unit, so the error is for new data from the "
         "same groups. For new groups it can be several times larger: name the groups.",
     ),

@@ -14,8 +14,7 @@ from bayes_ij.posterior.api import ij
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
 from bayes_ij.studies.dependent import data
-from bayes_ij.studies.harness.averages import means_with_errors
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 _N_DRAWS = 1000
 _LEVEL = 0.05

@@ -1,19 +1,31 @@
 """The study's sizes, its run and its report."""
 
+import time
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.special import expit
 
+from bayes_ij import ij
+from bayes_ij.core.design import Floats
+from bayes_ij.models import template
+from bayes_ij.models.templates import election_prior as prior
 from bayes_ij.models.templates.election import prepare
 from bayes_ij.models.templates.election_files import FILES, read_folder
-from bayes_ij.studies.election import tasks
+from bayes_ij.refit.loop import seed_for
+from bayes_ij.refit.weights import resample_weights
 from bayes_ij.studies.election.findings import NATION, Findings
+from bayes_ij.studies.election.gaussian import GaussianElection
 from bayes_ij.studies.election.report import body, comparison_figure, polls_figure
-from bayes_ij.studies.harness.fits import Chains
+from bayes_ij.studies.harness.fits import Chains, divergences
 from bayes_ij.studies.harness.study import Report, Study
 
 _PAPER = Chains(chains=4, draws=750, warmup=200)
+Data = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -39,14 +51,14 @@ def run(study: Study) -> Report:
     repeated = (data, size.fit, size.n_fits)
     batches = range(size.gaussian_batches)
 
-    fits = study.map("fits", tasks.repeated_fits, {"all polls": repeated})["all polls"]
+    fits = study.map("fits", repeated_fits, {"all polls": repeated})["all polls"]
     refits = study.outcomes(
-        "bootstrap", tasks.refit, dict.fromkeys(range(size.n_refits), (data, size.refit))
+        "bootstrap", refit, dict.fromkeys(range(size.n_refits), (data, size.refit))
     )
-    draws = study.map("gaussian draws", tasks.gaussian_growth, dict.fromkeys(batches, repeated))
+    draws = study.map("gaussian draws", gaussian_growth, dict.fromkeys(batches, repeated))
     exact = study.map(
         "gaussian bootstrap",
-        tasks.gaussian_refits,
+        gaussian_refits,
         dict.fromkeys(batches, (data, size.resamples_in_batch)),
     )
     findings = Findings(
@@ -71,3 +83,120 @@ def run(study: Study) -> Report:
         figures={"election": comparison_figure(findings), "polls": polls_figure(findings)},
         tables={"growth": findings.growth},
     )
+
+
+def fit(data: Data, chains: Chains, seed: int, weights: Any = None) -> xr.DataTree:
+    return template("election").fit(data, weights=weights, seed=seed, **vars(chains))
+
+
+def conditional_shares(posterior: Any, states: prior.States) -> Floats:
+    """(chain, draw, share): each share's mean given all that the polls can tell apart.
+
+    Polls see the national logit only in a sum with the polling bias and the mean of each kind of
+    effect, and given that sum it follows its prior. So these draws have the shares' posterior
+    means and the same exact IJ, with far less Monte Carlo noise.
+    """
+    total = posterior["national_logit"].to_numpy() + posterior["polling_bias"].to_numpy()
+    others = prior.BIAS_SD**2
+    for name, sd in prior.EFFECT_SD.items():
+        effects = posterior[f"{name}_effect"].to_numpy()
+        total += effects.mean(axis=-1)
+        others += sd**2 / effects.shape[-1]
+    part = prior.NATIONAL_SD**2 / (prior.NATIONAL_SD**2 + others)
+    national = states.national_prior + part * (total - states.national_prior)
+    return states.mean_shares(national, part * others)
+
+
+def variances(shares: Floats, log_lik: Floats) -> pd.DataFrame:
+    """Each estimator's variance of each share. A debiased one keeps its sign."""
+    result = ij({"share": shares}, log_lik=log_lik)
+    return pd.concat(
+        pd.DataFrame(
+            {
+                "n_draws": result.n_draws,
+                "estimator": method,
+                "share": np.arange(shares.shape[-1]),
+                "variance": np.diag(result.cov(method)),
+                "variance_mcse": np.diag(result.cov_mcse(method)),
+            }
+        )
+        for method in ("posterior", "ij", "debiased", "robust")
+    ).reset_index(drop=True)
+
+
+def growth(shares: Floats, log_lik: Floats, chains: int) -> pd.DataFrame:
+    """`variances` of disjoint sets of chains: sets of `chains`, of twice as many, and so on."""
+    tables = []
+    while chains <= len(shares):
+        for number, start in enumerate(range(0, len(shares) - chains + 1, chains)):
+            own = slice(start, start + chains)
+            tables.append(variances(shares[own], log_lik[own]).assign(set=number))
+        chains *= 2
+    return pd.concat(tables, ignore_index=True)
+
+
+def repeated_fits(case: tuple[Data, Chains, int], seed: int) -> dict[str, Any]:
+    """Independent fits of all the polls, taken one by one and pooled."""
+    data, sampling, n_fits = case
+    start = time.process_time()
+    traces = [fit(data, sampling, seed_for(seed, number)) for number in range(n_fits)]
+    seconds = (time.process_time() - start) / n_fits
+
+    def pooled(group: str) -> xr.Dataset:
+        return xr.concat([trace[group].to_dataset() for trace in traces], "chain")
+
+    posterior, log_lik = pooled("posterior"), pooled("log_likelihood")["log_lik"].to_numpy()
+    national = posterior["national_share"].to_numpy()[..., None]
+    shares = np.concatenate([national, posterior["state_share"].to_numpy()], axis=-1)
+    smooth = conditional_shares(posterior, prior.States.of(data))
+    # Each poll is a survey of its own, so this adds the clusters' log prior.
+    log_prior = pooled("log_prior")["survey_log_prior"].to_numpy()
+    first = slice(sampling.chains)
+    summary = ij({"share": shares[first]}, log_lik=log_lik[first]).summary()
+    daily = expit(posterior["daily_logit"].to_numpy()[first])
+    return {
+        "growth": growth(shares, log_lik, sampling.chains),
+        "conditional": variances(smooth, log_lik),
+        "new_surveys": variances(smooth, log_lik + log_prior[..., data["survey"] - 1]),
+        "mean": smooth.mean(axis=(0, 1)),
+        "first": summary.reset_index(drop=True),
+        "daily": np.quantile(daily, [0.025, 0.5, 0.975], axis=(0, 1)),
+        "log_lik_variance": float(log_lik.var(axis=(0, 1)).sum()),
+        "divergences": sum(map(divergences, traces)),
+        "seconds": seconds,
+    }
+
+
+def refit(case: tuple[Data, Chains], seed: int) -> dict[str, Any]:
+    """One bootstrap refit, and the Gaussian version's exact answer for the same resample."""
+    from arviz_stats.base import array_stats
+
+    data, sampling = case
+    weights = resample_weights(data["N"], seed)
+    trace = fit(data, sampling, seed, weights)
+    shares = conditional_shares(trace["posterior"], prior.States.of(data))
+    return {
+        "mean": shares.mean(axis=(0, 1)),
+        "national_mcse": float(array_stats.mcse(shares[..., 0], method="mean")),
+        "gaussian": GaussianElection.of(data).mean_shares(weights),
+        "divergences": divergences(trace),
+    }
+
+
+def gaussian_growth(case: tuple[Data, Chains, int], seed: int) -> pd.DataFrame:
+    """`growth` for independent draws from the Gaussian version."""
+    data, sampling, n_fits = case
+    model, rng = GaussianElection.of(data), np.random.default_rng(seed)
+    national, log_lik = model.sample(n_fits * sampling.n_draws, rng)
+    shape = (n_fits * sampling.chains, sampling.draws, -1)
+    shares = model.states.draw_shares(national, rng)
+    return growth(shares.reshape(shape), log_lik.reshape(shape), sampling.chains)
+
+
+def gaussian_refits(case: tuple[Data, int], seed: int) -> Floats:
+    """(2, resample, share): exact refits in which a poll's copies share its effect, or do not."""
+    data, n_resamples = case
+    model, rng = GaussianElection.of(data), np.random.default_rng(seed)
+    resamples = [resample_weights(data["N"], rng) for _ in range(n_resamples)]
+    versions = (model, model.with_new_surveys())
+    return np.array([[each.mean_shares(weights) for weights in resamples] for each in versions])

@@ -13,7 +13,7 @@ from bayes_ij.core.monte_carlo import root_error
 from bayes_ij.core.variance import Term
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.studies.election.gaussian import GaussianElection
-from bayes_ij.studies.harness.averages import ratio_with_error
+from bayes_ij.studies.harness.study import ratio_with_error
 
 NATION = "nation"
 # The shares of the paper's Figure 8.

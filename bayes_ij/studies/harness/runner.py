@@ -1,6 +1,12 @@
 """Running a study by name, and writing its results, figures and report."""
 
-from collections.abc import Callable, Sequence
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
@@ -12,13 +18,13 @@ from bayes_ij.report.canvas import save_figure
 from bayes_ij.results.tables import csv_table, display_table, markdown_table
 from bayes_ij.studies import STUDIES
 from bayes_ij.studies.harness.study import Report, Size, Study
-from bayes_ij.studies.harness.workers import workers
 from bayes_ij.support.extras import require
 from bayes_ij.support.files import write_text
 from bayes_ij.support.threads import thread_count
 
 _TAKES_MODELS = "arm"
 _CAUTION = " A quick run shows that the study works, and is too small to draw conclusions from."
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def reproduce(
@@ -99,3 +105,38 @@ def _block(block: str | pd.DataFrame) -> str:
 
 def _duration(seconds: float) -> str:
     return f"{seconds:.1f} seconds" if seconds < 120 else f"{seconds / 60:,.1f} minutes"
+
+
+@contextmanager
+def workers(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler is not None:
+        from bayes_ij.refit.loop import as_executor
+        from bayes_ij.support.dask_client import dask_client
+
+        with dask_client(scheduler) as client:
+            yield as_executor(client)
+    elif jobs == 1:
+        yield None
+    else:
+        # Forking is unsafe once BLAS or a progress bar has started threads.
+        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    # This module imports no numeric library, so these are set before any is loaded.
+    os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
+    # Ctrl-C ends a worker at once, also inside a sampler, and with no traceback.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    """A pool's workers would otherwise outlive a parent that was killed."""
+    parent = multiprocessing.parent_process()
+    if parent is not None:
+        parent.join()
+        os._exit(1)

@@ -10,8 +10,7 @@ from bayes_ij.errors import counted
 from bayes_ij.models.base import Template
 from bayes_ij.refit.results import BootstrapResult, cpu_seconds
 from bayes_ij.studies.harness import fits
-from bayes_ij.studies.harness.averages import means_with_errors
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from bayes_ij import __version__
@@ -127,3 +128,17 @@ def _failure(what: str, outcome: Outcome) -> Exception:
     if kind == InputError.__name__:
         return InputError(f"{what}. {message}")
     return RuntimeError(f"{what}.\n{outcome.traceback}")
+
+
+def means_with_errors(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """The mean of each other column within `keys`, and beside it `<column>_mcse`."""
+    groups = rows.groupby(keys, sort=False)
+    means, errors = groups.mean(), groups.sem().add_suffix("_mcse")
+    order = [name for pair in zip(means, errors, strict=True) for name in pair]
+    return means.join(errors)[order].reset_index()
+
+
+def ratio_with_error(top: Any, top_error: Any, bottom: Any, bottom_error: Any) -> tuple[Any, Any]:
+    """Of two estimates whose errors are independent."""
+    ratio = top / bottom
+    return ratio, np.hypot(top_error, ratio * bottom_error) / abs(bottom)

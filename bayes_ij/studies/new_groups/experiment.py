@@ -12,8 +12,7 @@ from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
 from bayes_ij.studies.harness.study import Report, Study
 from bayes_ij.studies.new_groups import intervals, model
-from bayes_ij.studies.new_groups.model import COEFFICIENTS, Family, Groups
-from bayes_ij.studies.new_groups.sampler import Chains
+from bayes_ij.studies.new_groups.model import COEFFICIENTS, Chains, Family, Groups
 
 _N_GROUPS = 80
 _FAMILIES: tuple[Family, ...] = ("Gaussian", "Bernoulli", "Poisson")

@@ -10,8 +10,7 @@ from bayes_ij.posterior.api import ij
 from bayes_ij.posterior.reading import has_flag
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
-from bayes_ij.studies.harness.averages import means_with_errors
-from bayes_ij.studies.harness.study import Study
+from bayes_ij.studies.harness.study import Study, means_with_errors
 from bayes_ij.studies.new_groups.linear_mixed import (
     COEFFICIENTS,
     DESIGNS,

@@ -11,8 +11,7 @@ from bayes_ij.posterior.reading import has_flag, is_void
 from bayes_ij.posterior.result import analysis_of
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
-from bayes_ij.studies.harness.averages import means_with_errors
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 from bayes_ij.studies.priors.designs import DESIGNS
 from bayes_ij.studies.priors.sampled import SAMPLED
 

@@ -28,7 +28,7 @@ from scipy import special, stats
 
 import bayes_ij as bij
 from bayes_ij.io.line import scope
-from bayes_ij.language import evaluation
+from bayes_ij.language import nodes
 
 LINE = "normal_lpdf(y | a[site] + b * x, sigma)"
 MEAN = A[..., CODE] + B * X[:, 0]
@@ -45,8 +45,8 @@ def with_data(y=Y, **constant):
 
 @pytest.fixture(autouse=True)
 def _small_pieces(small_windows, monkeypatch):
-    monkeypatch.setattr(evaluation, "_BLOCK_VALUES", 20)
-    monkeypatch.setattr(evaluation, "_WIDEST", 4)
+    monkeypatch.setattr(nodes, "_BLOCK_VALUES", 20)
+    monkeypatch.setattr(nodes, "_WIDEST", 4)
 
 
 @pytest.mark.parametrize(
