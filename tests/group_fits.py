@@ -1,6 +1,7 @@
 """Data with nested and crossed groups, and the new groups that a fit of them has."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ from scipy import stats
 from scipy.special import softmax
 
 from bayes_ij.bridges.choice import bridge_to
+from bayes_ij.core.plan import Plan
+from bayes_ij.core.terms import make_variance
 from bayes_ij.io.opening import open_fit
 from bayes_ij.posterior.groups.detection import seen_groups
 from bayes_ij.posterior.groups.new_groups import new_groups
@@ -32,8 +35,18 @@ def by_school(per_room):
 
 
 def found(data, groups, model=None, **reading):
+    """The new groups, with the log prior of each factor, and of their cells if they cross."""
     with open_fit(data, model=bridge_to(model), **reading) as fit:
-        return new_groups(fit, groups)
+        new = new_groups(fit, groups)
+        ways = Plan(cluster=[factor.values for factor in new.factors])
+        terms = make_variance(fit.log_lik.labels, ways).terms
+        priors = [new.log_prior(term.design) for term in terms]
+    factors = [
+        SimpleNamespace(**vars(factor), log_prior=prior)
+        for factor, prior in zip(new.factors, priors, strict=False)
+    ]
+    cells = priors[-1] if len(factors) > 1 else None
+    return SimpleNamespace(**vars(new) | {"factors": factors, "cells": cells})
 
 
 def seen(data, model=None, **reading):

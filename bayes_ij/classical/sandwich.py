@@ -23,7 +23,8 @@ from bayes_ij.classical.equations import (
 from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.plan import Plan
-from bayes_ij.core.variance import Variance, described, make_variance, ways_of_clustering
+from bayes_ij.core.terms import make_variance, ways_of_clustering
+from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.results.base import Estimate, Result
 from bayes_ij.support.arguments import check_same_rows
@@ -209,7 +210,7 @@ def sandwich(
         return values
 
     ways = ways_of_clustering(cluster, (size,), size)
-    plan = Plan(cluster=ways, strata=strata, time=time, lags=lags).read(aligned)
+    plan = Plan(cluster=ways or None, strata=strata, time=time, lags=lags).read(aligned)
     counts = freq_weights if is_statsmodels_fit(score) else aligned(freq_weights, "freq_weights")
     variance = make_variance(size, replace(plan, freq_weights=counts), int(bool(small_sample)))
     rows = make_design(len(equations.scores), freq_weights=freq_weights)
@@ -256,7 +257,7 @@ def _units_in_words(variance: Variance, given: list[Any]) -> str:
         return counted(variance.design.n_units, "observation")
     names = [each if isinstance(each, str) else getattr(each, "name", None) for each in given]
     # Of two nested ways, only one is left.
-    return described(variance, names if len(names) <= len(variance.terms) else [])
+    return variance.described(names if len(names) <= len(variance.ways) else [])
 
 
 def _prior_gradient(prior_score: Callable[[Any], Any] | None, equations: Equations) -> Function:

@@ -90,6 +90,10 @@ class FitOptions:
     quantity: Annotated[
         list[str] | None, option("NAME=EXPRESSION", "As in 'log_sigma=log(sigma)'. Repeatable.")
     ] = None
+    average: Annotated[
+        list[str] | None,
+        option("NAME=FORMULA", "A mean over the rows, as in 'ate=b + c * x'. Repeatable."),
+    ] = None
     log_lik: Annotated[
         list[str] | None,
         option(
@@ -153,7 +157,7 @@ class FitOptions:
         try:
             return run(result)
         except UnknownNameError:
-            if not (self.var_names or self.quantity):
+            if not (self.var_names or self.quantity or self.average):
                 raise
         with warnings.catch_warnings():
             # The first pass gave them, and a test warns of its own rows' flags.
@@ -178,7 +182,8 @@ class FitOptions:
         request = Request(
             var_names=split_names(self.var_names),
             filter_vars=self.filter_vars,
-            quantities=_named(self.quantity),
+            quantities=_named(self.quantity, "--quantity"),
+            averages=_named(self.average, "--average"),
             plan=self.plan,
             jackknife=self.jackknife or method == "jackknife",
             seed=self.seed,
@@ -208,14 +213,14 @@ def split_names(given: list[str] | None) -> list[str] | None:
     return [name for name in names if name] or None
 
 
-def _named(given: list[str] | None) -> dict[str, str] | None:
+def _named(given: list[str] | None, flag: str) -> dict[str, str] | None:
     """NAME=EXPRESSION, or an expression that is its own name."""
     quantities: dict[str, str] = {}
     for text in given or ():
         match = _NAMED.fullmatch(text)
         name, expression = (part.strip() for part in (match.groups() if match else (text, text)))
         if name in quantities:
-            raise InputError(f"--quantity defines {name!r} twice. Give each a name of its own.")
+            raise InputError(f"{flag} defines {name!r} twice. Give each a name of its own.")
         quantities[name] = expression
     return quantities or None
 
@@ -234,6 +239,8 @@ def _import_numeric_stack() -> None:
 def _parameter(name: str, declared: Declaration) -> inspect.Parameter:
     kind = list[str] if declared.repeatable else declared.type
     described = option(declared.metavar, declared.help + " Repeatable." * declared.repeatable)
+    if kind is bool:
+        described = Option(f"--{name}", help=declared.help, show_default=False)
     annotation = Annotated[kind | None, described]  # type: ignore[valid-type]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation

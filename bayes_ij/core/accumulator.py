@@ -9,14 +9,14 @@ import numpy as np
 from bayes_ij.core.cancellation import Absorbed
 from bayes_ij.core.design import Floats, Ints, as_run
 from bayes_ij.core.kernel import Projection
-from bayes_ij.core.reduction import Partial, Reduction, Second
+from bayes_ij.core.reduction import OwnScores, Partial, Reduction, Second
 from bayes_ij.core.shelf import Shelf, Shelved
 from bayes_ij.core.units import Spread
 from bayes_ij.core.variance import Term
 
 # Up to this size the u_bn are kept, so that later questions need no second pass.
 KEEP_BYTES = 32 * 2**20
-# Periods' u_bn are all needed at once. Past this size they wait in a scratch file.
+# The u_bn of coupled units are all needed at once. Past this size they wait in a scratch file.
 PERIOD_BYTES = 96 * 2**20
 _VALUES_PER_SLAB = 2**21
 
@@ -42,7 +42,8 @@ def _share(values: Any, units: Ints) -> Any:
 
 
 class Accumulator:
-    def __init__(self, projection: Projection, term: Term) -> None:
+    def __init__(self, projection: Projection, term: Term, own: OwnScores | None = None) -> None:
+        self.own = own
         self.projection, self.term, self.design = projection, term, term.design
         shape = (projection.n_quantities, len(projection.blocks))
         n_labels = len(self.design.labels)
@@ -52,7 +53,7 @@ class Accumulator:
         self.log_lik = np.zeros(projection.n_draws)
         self.second = SecondMoments()
         self.contribution_bytes = 8 * shape[0] * shape[1] * n_labels
-        self.keeps = term.time is not None or self.contribution_bytes <= KEEP_BYTES
+        self.keeps = term.coupling is not None or self.contribution_bytes <= KEEP_BYTES
         self._shelf = Shelf(max(PERIOD_BYTES, KEEP_BYTES))
         self._kept: list[tuple[Ints, Shelved]] = []
         self._smoothed: list[Shelved] = []
@@ -64,7 +65,8 @@ class Accumulator:
             _share(each, units) for each in (self.design.weights, self.design.strata)
         )
         scale = None if self.is_uniform else self.scale[units]
-        return Reduction(self.projection, weights, scale, strata, self.keeps)
+        own = self.own and self.own.only(units)
+        return Reduction(self.projection, weights, scale, strata, self.keeps, own)
 
     def add(self, units: Ints, partial: Partial) -> None:
         self.scores[as_run(units)] = partial.scores.T
@@ -105,41 +107,45 @@ class Accumulator:
 
     def _centred(self, products: Floats, other_totals: Floats) -> Floats:
         factors = self.term.factors
-        weighted = self._totals * (factors / self.design.stratum_sizes)
+        weighted = self._totals * (factors * self.design.centring)
         scaled = products * factors[0] if self.is_uniform else products
         return np.asarray(scaled - weighted @ other_totals.transpose(0, 2, 1))
 
     def products(self, spread: Spread) -> Floats:
-        """The term's K, without its sign. Call it once."""
-        if self.term.time is None:
-            return self.unit_products()
+        """The term's K, with its sign. Call it once."""
+        if self.term.coupling is None:
+            return self.term.sign * self.unit_products()
         shelf, products = Shelf(PERIOD_BYTES), []
-        for smoothed, product in spread(self._over_time, range(self.projection.n_quantities)):
+        for smoothed, product in spread(self._coupled, range(self.projection.n_quantities)):
             products.append(product)
             self._smoothed.append(shelf.put(smoothed))
         self._shelf, self._kept = shelf, []
         return np.array(products)
 
-    def _over_time(self, quantity: int) -> tuple[Floats, Floats]:
+    def _coupled(self, quantity: int) -> tuple[Floats, Floats]:
         """One quantity's (component, block) values, and their K."""
-        assert self.term.time is not None
+        assert self.term.coupling is not None
         u = np.empty((len(self.projection.blocks), len(self.design.labels)))
         for units, kept in self._kept:
             u[:, as_run(units)] = self._shelf.get(kept, slice(quantity, quantity + 1))[0]
         u -= u.mean(axis=1, keepdims=True)
-        smoothed = self.term.time(u, self.term.factors[0])
-        return smoothed.T, smoothed @ smoothed.T
+        components = self.term.coupling(u, self.term.factors[0]).T
+        return components, self.term.squared(components)
 
     def residuals(self, units: Ints, contributions: Floats) -> Floats:
         """u centred and scaled like `Term.residuals`. Valid once the pass is complete."""
-        means = self._totals / self.design.stratum_sizes
+        means = self._totals * self.design.centring
         return (contributions - means[:, :, self.design.strata[units]]) * self.scale[units]
 
-    def kept_residuals(self) -> Iterator[Floats]:
+    def kept_residuals(self) -> Iterator[tuple[int, Floats]]:
+        """Slabs of components, each with the sign of its squares."""
         for units, kept in self._kept:
-            yield self.residuals(units, self._shelf.get(kept, slice(None)))
-        if self._smoothed:
-            length, n_blocks = self._smoothed[0].shape
-            step = max(_VALUES_PER_SLAB // (n_blocks * len(self._smoothed)), 1)
-            for run in (slice(first, first + step) for first in range(0, length, step)):
-                yield np.stack([self._shelf.get(each, run).T for each in self._smoothed])
+            yield self.term.sign, self.residuals(units, self._shelf.get(kept, slice(None)))
+        if not self._smoothed:
+            return
+        length, n_blocks = self._smoothed[0].shape
+        step = max(_VALUES_PER_SLAB // (n_blocks * len(self._smoothed)), 1)
+        for sign, whole in self.term.signed_runs(length):
+            for first in range(whole.start, whole.stop, step):
+                run = slice(first, min(first + step, whole.stop))
+                yield sign, np.stack([self._shelf.get(each, run).T for each in self._smoothed])

@@ -27,6 +27,7 @@ class Design:
     multiplier: Floats | None = None
     copies: Floats | None = None
     stratum_of: Ints | None = None
+    stratum_labels: Any = None
 
     @cached_property
     def weights(self) -> Floats:
@@ -44,9 +45,21 @@ class Design:
     def stratum_sizes(self) -> Floats:
         return np.bincount(self.strata, self.weights).astype(np.float64)
 
+    @cached_property
+    def centring(self) -> Floats:
+        """A unit's weight in its stratum's mean. A stratum of one unit is not centred."""
+        return np.where(self.stratum_sizes > 1, 1 / np.maximum(self.stratum_sizes, 1), 0.0)
+
     @property
     def n_units(self) -> int:
         return round(self.stratum_sizes.sum())
+
+    def refuse_strata(self, lonely: NDArray[np.bool_], other_fix: str = "") -> None:
+        if lonely.any():
+            raise InputError(
+                "A stratum of one unit gives no estimate of its variance. Merge each of these "
+                f"strata with a similar one{other_fix}: {listing(self.stratum_labels[lonely])}."
+            )
 
     def sum_to_units(self, values: Floats) -> Floats:
         """Sum rows, one for each observation, into one for each unit."""
@@ -61,7 +74,7 @@ class Design:
         if self.stratum_of is None:
             return scores - self.weights @ scores / self.n_units
         totals = sum_by_group(scores * self.weights[:, None], self.strata, len(self.stratum_sizes))
-        return scores - (totals / self.stratum_sizes[:, None])[self.strata]
+        return scores - (totals * self.centring[:, None])[self.strata]
 
 
 def as_run(units: Ints) -> slice | Ints:
@@ -83,6 +96,7 @@ def make_design(
     strata: ArrayLike | None = None,
     freq_weights: ArrayLike | None = None,
     option: str = "cluster",
+    nest: bool = False,
 ) -> Design:
     """Check a design given as one label or weight for each observation. Clusters are sorted."""
     labels = pd.RangeIndex(observations) if isinstance(observations, int) else observations
@@ -91,15 +105,20 @@ def make_design(
         (None, None) if strata is None else _codes(strata, "strata", labels)
     )
     if cluster is None:
-        design = Design(labels, copies=counts, stratum_of=stratum_of)
+        design = Design(labels, copies=counts, stratum_of=stratum_of, stratum_labels=stratum_labels)
     else:
         unit_of, units = _codes(cluster, option, labels)
+        if nest and stratum_of is not None and stratum_labels is not None:
+            unit_of, pairs = pd.factorize(stratum_of * len(units) + unit_of, sort=True)
+            places = zip(*np.divmod(pairs, len(units)), strict=True)
+            units = pd.Index([f"{stratum_labels[h]}, {units[unit]}" for h, unit in places])
         design = Design(
             units,
             unit_of=unit_of,
             multiplier=counts,
             copies=_clusters_present(counts, unit_of),
             stratum_of=_cluster_strata(stratum_of, unit_of, units),
+            stratum_labels=stratum_labels,
         )
     if design.n_units < 2:
         fix = (
@@ -110,11 +129,6 @@ def make_design(
         raise InputError(
             f"The data hold only {'one unit' if design.n_units else '0 units'}, and a standard "
             f"error comes from how units differ: it needs at least 2. {fix}"
-        )
-    if stratum_labels is not None and (lonely := design.stratum_sizes < 2).any():
-        raise InputError(
-            "A stratum of one unit gives no estimate of its variance. Merge each of these strata "
-            f"with a similar one: {listing(stratum_labels[lonely])}."
         )
     return design
 
@@ -158,6 +172,20 @@ def _codes(values: Any, name: str, observations: pd.Index) -> tuple[Ints, pd.Ind
     return codes.astype(np.intp), labels
 
 
+def numbers_of(values: Any, name: str, observations: pd.Index, least: float = 0) -> Floats:
+    """A finite number for each observation."""
+    series = pd.to_numeric(one_each(values, name, observations), errors="coerce")
+    numbers = series.to_numpy(np.float64, na_value=np.nan)
+    wrong = ~np.isfinite(numbers) | (numbers < least)
+    if wrong.any():
+        kind = "numbers from 0 up" if least == 0 else "numbers"
+        raise InputError(
+            f"{name} must be {kind}, and is not for these observations: "
+            f"{listing(observations[wrong])}. Correct them, or leave those rows out of the fit."
+        )
+    return np.asarray(numbers)
+
+
 def _counts(values: Any, observations: pd.Index) -> Floats:
     series = one_each(values, "freq_weights", observations)
     counts = pd.to_numeric(series, errors="coerce").to_numpy(np.float64, na_value=np.nan, copy=True)
@@ -166,7 +194,7 @@ def _counts(values: Any, observations: pd.Index) -> Floats:
         raise InputError(
             "freq_weights count identical observations, so each must be a whole number from 0 "
             f"up; those of these observations are not: {listing(observations[wrong])}. Survey "
-            "weights belong in the model's log-likelihood, and need only strata and cluster here."
+            "weights belong in the model's log-likelihood, and are named here as base_weights."
         )
     return counts
 
@@ -188,6 +216,6 @@ def _cluster_strata(stratum_of: Ints | None, unit_of: Ints, units: pd.Index) -> 
     if split.size:
         raise InputError(
             f"These clusters lie in more than one stratum: {listing(units[split])}. If cluster "
-            "labels restart in each stratum, join the stratum's label to the cluster's."
+            "labels restart in each stratum, give nest=True / --nest."
         )
     return strata

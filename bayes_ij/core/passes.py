@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from bayes_ij.core.accumulator import Accumulator, SecondMoments
-from bayes_ij.core.design import Floats, Ints, as_run
+from bayes_ij.core.design import Design, Floats, Ints, as_run
 from bayes_ij.core.jackknife.leave_out import Jackknife, LeaveOut
 from bayes_ij.core.kernel import Projection
-from bayes_ij.core.reduction import Loud, Partial, Reduction, screen
+from bayes_ij.core.reduction import Loud, OwnScores, Partial, Reduction, screen
 from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.units import Job, MakeTask, Spread, Task, Tile, Tiled, map_jobs, map_units
-from bayes_ij.core.variance import Term, Variance
+from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError
 
 # A second pass keeps what it read if that fits in this size, so that there is no third.
@@ -126,16 +126,23 @@ def run_pass(
     log_priors: Sequence[Floats | None] = (),
     jackknife: Jackknife | None = None,
     spread: Spread = map,
+    own: OwnScores | None = None,
     screening: bool = True,
 ) -> Passed:
     """The IJ, its corrections, and the jackknife if it is wanted, from one visit to each tile.
 
     `log_priors` are (draw, unit), by term. The jackknife does not use them: without a cluster's
-    observations, its effects follow their prior and integrate out exactly.
+    observations, its effects follow their prior and integrate out exactly. `own` is by
+    observation.
     """
-    sums = [Accumulator(projection, term) for term in variance.terms]
+    sums = [Accumulator(projection, term, _by_unit(own, term.design)) for term in variance.terms]
     priors = [*log_priors, *[None] * (len(sums) - len(log_priors))]
-    shifts = Accumulator(projection, Term(variance.design, power=-1)) if jackknife else None
+    shifts = None
+    if jackknife:
+        design = variance.design
+        # Without a unit, a mean moves the other way, and the other units' weights grow.
+        dropped = _by_unit(own, design, -design.n_units / (design.n_units - 1))
+        shifts = Accumulator(projection, replace(variance.terms[0], power=-1), dropped)
     pareto_k, extrapolated = np.zeros((2, len(variance.design.labels) if jackknife else 0))
     makers = [
         partial(_work, each, prior, screening, jackknife, shifts)
@@ -151,30 +158,38 @@ def run_pass(
         raise NotFiniteError
     log_lik = sums[0].log_lik - (0.0 if priors[0] is None else priors[0] @ sums[0].design.weights)
     if jackknife and jackknife.add_surrogate(log_lik, pareto_k):
-        return run_pass(source, variance, projection, seed, priors, jackknife, spread, screening)
+        return run_pass(
+            source, variance, projection, seed, priors, jackknife, spread, own, screening
+        )
 
     products = [each.products(spread) for each in sums]
     corrections = tuple(map(partial(correction, spread=spread), sums, products))
     # Var(l_n) understates leverage where the model's scale is far too large.
     if any(each.shares.quiet_leverage.max() > MAX_QUIET_LEVERAGE for each in corrections):
-        return run_pass(source, variance, projection, seed, priors, jackknife, spread, False)
+        return run_pass(source, variance, projection, seed, priors, jackknife, spread, own, False)
     for each in sums:
         each.second = SecondMoments()
     again = [partial(_bound, _Work.with_prior, make) for make in makers]
     ij = _finished(variance, sums, products, source, again, seed)
     left_out = None
     if shifts:
-        own, again = Variance((shifts.term,)), [partial(_bound, _Work.reweighted, makers[0])]
-        found = _finished(own, [shifts], [shifts.products(spread)], source, again, seed)
+        again = [partial(_bound, _Work.reweighted, makers[0])]
+        found = _finished(
+            Variance((shifts.term,)), [shifts], [shifts.products(spread)], source, again, seed
+        )
         left_out = LeftOut(found, pareto_k, extrapolated)
     return Passed(ij, corrections, left_out, log_lik, projection.variances)
+
+
+def _by_unit(own: OwnScores | None, design: Design, factor: float = 1.0) -> OwnScores | None:
+    return own and OwnScores(own.quantities, factor * design.sum_to_units(own.values))
 
 
 def _job(sums: Accumulator, log_prior: Floats | None, make: Callable[[Ints], _Work]) -> Job[Any]:
     """The cells of two ways need no squares, so their u can be summed in place of their draws."""
     projection = sums.projection
     n_rows = projection.n_quantities * len(projection.blocks)
-    linear = sums.term.sign < 0 and sums.design.unit_of is not None and log_prior is None
+    linear = sums.term.is_overlap and sums.design.unit_of is not None and log_prior is None
     if linear and n_rows < projection.n_draws:
         return Job(sums.design, partial(_shortened, make), n_rows, projection.shortened)
     return Job(sums.design, make, projection.n_draws)
@@ -193,7 +208,7 @@ def _work(
     shifts: Accumulator | None,
     units: Ints,
 ) -> _Work:
-    robust = sums.term.sign > 0
+    robust = not sums.term.is_overlap
     linear = sums.is_uniform and log_prior is None
     return _Work(
         sums.task(units),
@@ -221,9 +236,10 @@ def _finished(
     # A small result lets go of the log-likelihood; a large one reads it again if it must.
     origins = [None if s.keeps else (source, make) for s, make in zip(sums, again, strict=True)]
     slabs = _Slabs(list(zip(sums, origins, strict=True)))
-    total = sum(each.term.sign * own for each, own in zip(sums, products, strict=True))
     scores = tuple(each.scores for each in sums)
-    return Sensitivity(variance, sums[0].projection.blocks, seed, scores, np.asarray(total), slabs)
+    return Sensitivity(
+        variance, sums[0].projection.blocks, seed, scores, np.asarray(sum(products)), slabs
+    )
 
 
 @dataclass
@@ -241,8 +257,10 @@ class _Slabs:
 
     def _read(self) -> Iterator[tuple[int, Floats]]:
         for done, origin in self.terms:
-            slabs = done.kept_residuals() if origin is None else _read_again(done, *origin)
-            yield from ((done.term.sign, slab) for slab in slabs)
+            if origin is None:
+                yield from done.kept_residuals()
+            else:
+                yield from ((done.term.sign, slab) for slab in _read_again(done, *origin))
 
 
 def _read_again(done: Accumulator, source: Tiled, prepare: MakeTask[Tile]) -> Iterator[Floats]:
@@ -251,6 +269,8 @@ def _read_again(done: Accumulator, source: Tiled, prepare: MakeTask[Tile]) -> It
     for units, tile in map_units(source, done.design, done.projection.n_draws, prepare):
         for run in (slice(first, first + step) for first in range(0, len(units), step)):
             contributions = done.projection.stacked(tile[:, run])
+            if done.own:
+                done.own.only(units[run]).add_to(contributions, 0, done.projection.blocks.shares)
             change = np.abs(contributions.sum(axis=1).T - done.scores[units[run]])
             if not (change <= tolerance).all():
                 raise InputError(

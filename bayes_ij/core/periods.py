@@ -34,6 +34,8 @@ class TimeWeights:
     # Each unit's place on the calendar, from 0.
     position: Ints
     lags: int | None = None
+    is_signed = False
+    shortfall = 1.0
 
     @property
     def span(self) -> int:
@@ -63,6 +65,10 @@ class TimeWeights:
         centring = 2 * np.outer(sums[j], sums[j]) / len(self.position)
         return np.asarray(sums[np.abs(j[:, None] - j)] + sums[j[:, None] + j] - centring)
 
+    @property
+    def cosine_scale(self) -> float:
+        return float(np.sqrt(2 * len(self.position) / np.trace(self._gram)))
+
     def _on_calendar(self, values: Floats, before: int = 0, after: int = 0) -> Floats:
         placed = np.zeros((*values.shape[:-1], before + self.span + after))
         in_order = len(self.position) == self.span and (np.diff(self.position) == 1).all()
@@ -78,8 +84,8 @@ class TimeWeights:
     def __call__(self, centred: Floats, factor: float) -> Floats:
         """Map the last axis. `factor` is the small-sample one, which only Bartlett's sums need."""
         if self.lags is None:
-            scale = np.sqrt(2 * len(self.position) / np.trace(self._gram))
-            return np.asarray(scale * self._cosine_sums(centred, self.n_cosines + 1)[..., 1:])
+            sums = self._cosine_sums(centred, self.n_cosines + 1)[..., 1:]
+            return np.asarray(self.cosine_scale * sums)
         from scipy.ndimage import uniform_filter1d
 
         width = self.lags + 1
@@ -87,6 +93,41 @@ class TimeWeights:
         uniform_filter1d(placed, width, mode="constant", output=placed)
         placed *= np.sqrt(factor * width)
         return placed
+
+
+@dataclass(frozen=True)
+class WithinClusters:
+    """The same weights over time, among the cells of each cluster alone."""
+
+    position: Ints
+    cluster: Ints
+    lags: int | None
+    is_signed = False
+    shortfall = 1.0
+    df = np.inf
+
+    @cached_property
+    def _map(self) -> Any:
+        if self.lags is not None:
+            # One cluster follows another on a calendar, out of each other's reach.
+            order = np.lexsort((self.position, self.cluster))
+            gaps = np.minimum(np.diff(self.position[order]), self.lags + 1)
+            gaps[np.diff(self.cluster[order]) != 0] = self.lags + 1
+            position = np.empty_like(self.position)
+            position[order] = np.r_[0, gaps.cumsum()]
+            return TimeWeights(position, self.lags)
+        from scipy import sparse
+
+        periods = TimeWeights(np.unique(self.position))
+        waves = np.arange(1, periods.n_cosines + 1)
+        values = np.cos(np.outer(self.position + 0.5, np.pi * waves / periods.span))
+        columns = (self.cluster[:, None] * len(waves) + waves - 1).ravel()
+        starts = np.arange(0, values.size + 1, len(waves))
+        matrix = sparse.csr_array((periods.cosine_scale * values.ravel(), columns, starts))
+        return lambda centred, factor: centred @ matrix
+
+    def __call__(self, centred: Floats, factor: float) -> Floats:
+        return np.asarray(self._map(centred, factor))
 
 
 def as_periods(values: pd.Series) -> pd.Series:

@@ -40,6 +40,23 @@ def screen(tile: Tile) -> Loud | None:
 
 
 @dataclass(frozen=True)
+class OwnScores:
+    """What units add to some quantities' scores apart from the posterior, as rows of an average."""
+
+    quantities: Ints
+    values: Floats  # (unit, one of those quantities)
+
+    def only(self, units: Ints | slice) -> "OwnScores":
+        return OwnScores(self.quantities, self.values[units])
+
+    def add_to(self, u: Floats, first: int, shares: Floats) -> None:
+        """To (quantity, block, unit) values that start at the quantity `first`."""
+        for quantity, values in zip(self.quantities, self.values.T, strict=True):
+            if first <= quantity < first + len(u):
+                u[quantity - first] += np.outer(shares, values)
+
+
+@dataclass(frozen=True)
 class Second:
     """What the robust error needs of a tile's loud units. Quiet ones count as zero."""
 
@@ -88,13 +105,14 @@ class Reduction:
     scale: Floats | None
     stratum_of: Ints
     keep: bool
+    own: OwnScores | None = None
     # Whether it is given `Projection.shortened` values and not draws.
     shortened: bool = False
 
     def only(self, columns: Ints) -> "Reduction":
         scale = None if self.scale is None else self.scale[columns]
-        strata = self.stratum_of[columns]
-        return replace(self, weights=self.weights[columns], scale=scale, stratum_of=strata)
+        strata, own = self.stratum_of[columns], self.own and self.own.only(columns)
+        return replace(self, weights=self.weights[columns], scale=scale, stratum_of=strata, own=own)
 
     def __call__(self, tile: Tile, robust: bool = False) -> Partial:
         n_units, strata = tile.shape[1], np.flatnonzero(np.bincount(self.stratum_of))
@@ -147,10 +165,13 @@ class Reduction:
             if self.shortened:
                 u = np.array(tile[:, run], np.float64, order="C")
                 u = u.reshape(projection.n_quantities, len(projection.blocks), -1)
-                yield Contributions(slice(None), u), run, membership
-                continue
-            summing = None if total is None else (weights, total)
-            for part in projection.contributions(tile[:, run], second, summing):
+                parts = iter([Contributions(slice(0, len(u)), u)])
+            else:
+                summing = None if total is None else (weights, total)
+                parts = projection.contributions(tile[:, run], second, summing)
+            for part in parts:
+                if self.own:
+                    self.own.only(run).add_to(part.u, part.rows.start, projection.blocks.shares)
                 yield part, run, membership
 
     def _add(self, done: Partial, part: Contributions, run: slice, membership: Floats) -> None:

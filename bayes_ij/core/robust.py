@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_ij.core import freedom
 from bayes_ij.core.accumulator import Accumulator
 from bayes_ij.core.cancellation import hides_noise
 from bayes_ij.core.design import Floats, Ints, sum_by_group
@@ -21,13 +22,8 @@ MAX_LEVERAGE = 0.9
 # Past this, a unit's own noise hardly shows in its score, and no factor can restore it.
 HIGH_LEVERAGE = 0.8
 MAX_QUIET_LEVERAGE = 0.003
-# Information that sits in a few units counts only as far as they also have leverage. At the kink
-# of a quantile regression they have none.
-_MAX_INFORMATION_OVER_LEVERAGE = 4
-# Light tails are believed only among so many effective units, and raise the df by so much at most.
-_MIN_UNITS_FOR_KURTOSIS, _MAX_GAIN = 10, 4
-# Weights over time that cancel more of a quantity's information than this hide its noise.
-MAX_CANCELLED_OVER_TIME = 0.5
+# Weights over time or space that cancel more of a quantity's information than this hide its noise.
+MAX_CANCELLED = 0.5
 _VALUES_PER_STEP = 2**17
 
 
@@ -61,7 +57,7 @@ class Shares:
     # Between the scores of neighbouring units, with its standard error if they are independent.
     neighbour_correlation: Floats
     neighbour_error: Floats
-    # The share of the information whose noise cancels between neighbouring periods.
+    # The share of the information whose noise cancels between coupled units, such as periods.
     cancelled: Floats
 
 
@@ -94,7 +90,7 @@ def _shares(sums: Accumulator, spread: Spread) -> Shares:
         if design.stratum_of is not None:
             n_strata = len(design.stratum_sizes)
             by_stratum = sum_by_group((w * design.weights).T, design.strata, n_strata)
-            centring = (1 / design.stratum_sizes) @ by_stratum**2
+            centring = design.centring @ by_stratum**2
         v = np.concatenate([np.zeros((len(w), 0)), *(part[rows] for part in second.v)], axis=1)
         # What all units share says nothing of how unequal they are: make the v add up to 1.
         total = v @ copies
@@ -116,7 +112,7 @@ def _shares(sums: Accumulator, spread: Spread) -> Shares:
             neighbours,
             neighbour_error,
             sums.term.diagonal(_by_unit(v - level[:, None], units, len(design.labels)))
-            if sums.term.time
+            if sums.term.coupling and not sums.term.is_overlap
             else np.zeros(len(w)),
         )
 
@@ -128,8 +124,8 @@ def _shares(sums: Accumulator, spread: Spread) -> Shares:
 class Correction:
     """One term's part in the robust error. A row b + 1 leaves out block b, and row 0 none."""
 
-    sign: int
-    variance: Floats  # (1 + block, quantity): debiased
+    is_overlap: bool
+    variance: Floats  # (1 + block, quantity): debiased, with its sign
     factor: Floats  # (1 + block, quantity)
     leverage: Floats
     df: Floats
@@ -145,10 +141,10 @@ def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correctio
         return np.vstack([debiased(own, blocks.shares), leave_one_out(own, blocks.shares)])
 
     variance = with_and_without(products)
-    if term.sign < 0:
+    if term.is_overlap:
         none = np.zeros(variance.shape[1])
         return Correction(
-            -1, variance, np.ones_like(variance), none, none + np.inf, shares, none > 0
+            True, variance, np.ones_like(variance), none, none + np.inf, shares, none > 0
         )
     squares, cross = sums.unit_products(), sums.cross_products()
     cc, ck = with_and_without(squares), with_and_without(cross)
@@ -161,9 +157,10 @@ def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correctio
     vv = _squared_information(sums)
     df = _effective_df(sums, shares, vv, leverage[0])
     cancel = hides_noise(sums.second.absorbed, len(df))
-    cancel |= shares.cancelled - np.maximum(shares.vv - vv, 0) > MAX_CANCELLED_OVER_TIME
+    cancel |= shares.cancelled - np.maximum(shares.vv - vv, 0) > MAX_CANCELLED
     factor = (1 - shares.centring) / (1 - leverage)
-    return Correction(1, variance, factor, leverage[0], df, shares, cancel)
+    factor /= term.coupling.shortfall if term.coupling else 1.0
+    return Correction(False, variance, factor, leverage[0], df, shares, cancel)
 
 
 def _squared_information(sums: Accumulator) -> Floats:
@@ -177,24 +174,16 @@ def _squared_information(sums: Accumulator) -> Floats:
 
 
 def _effective_df(sums: Accumulator, shares: Shares, vv: Floats, leverage: Floats) -> Floats:
-    """Satterthwaite's: one over the sum of the squares of the units' expected shares."""
-    term, size = sums.term, sums.design.n_units
-    vw = np.clip(shares.vw, 1 / size, MAX_LEVERAGE)
-
-    # Information gives the shares if variances are equal; vw and ww / 3 show where they are not.
-    most = _MAX_INFORMATION_OVER_LEVERAGE * np.maximum(leverage, vw)
-    squares = np.maximum(np.clip(vv, vw, most), shares.ww / 3)
-    # Scores with light tails vary less in their squares. The last factor is a margin for chance.
-    tails = (shares.ww / vw - 1) / 2 * np.exp(3 * np.sqrt(squares))
-    squares *= np.where(squares < 1 / _MIN_UNITS_FOR_KURTOSIS, np.clip(tails, 1 / _MAX_GAIN, 1), 1)
-    # Fitting correlates the residuals: exactly so for this quantity, on average for the others.
+    design = sums.design
     odds = shares.odds - np.maximum(shares.vv - vv, 0)
-    squares *= 1 + np.maximum(odds**2 - shares.odds_squared, 0) / vv
-    df = np.minimum((1 - leverage) / (1 - vw), 1) / squares
-
-    independent = size - len(sums.design.stratum_sizes)
-    df = np.clip(df * independent / (size - 1), 1, independent)
-    return np.maximum(1 / (1 / df + 1 / term.df - 1 / independent), 1)
+    found = freedom.Concentration(
+        vv=vv,
+        vw=np.clip(shares.vw, 1 / design.n_units, MAX_LEVERAGE),
+        ww=shares.ww,
+        paired_odds=np.maximum(odds**2 - shares.odds_squared, 0),
+        leverage=leverage,
+    )
+    return freedom.effective_df(found, design.n_units, len(design.stratum_sizes), sums.term.df)
 
 
 @dataclass(frozen=True)
@@ -219,10 +208,10 @@ def robust(
     corrections: Sequence[Correction], posterior_variance: Floats, ij_variance: Floats
 ) -> Robust:
     """The signed sum of the corrected terms, or the largest of them if that is more."""
-    positive = [each for each in corrections if each.sign > 0]
+    positive = [each for each in corrections if not each.is_overlap]
 
     def candidates(factors: slice) -> Floats:
-        terms = np.array([each.sign * each.variance * each.factor[factors] for each in corrections])
+        terms = np.array([each.variance * each.factor[factors] for each in corrections])
         return np.concatenate([terms.sum(axis=0)[None], terms[: len(positive)]])
 
     varying, fixed = candidates(slice(None)), candidates(slice(1))
@@ -244,12 +233,11 @@ def robust(
     df, leverage = dfs.min(axis=0), leverages.max(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
         if len(positive) > 1:
-            joined = np.clip(variance**2 / (parts**2 / dfs).sum(axis=0), df, dfs.sum(axis=0))
-            df = np.where(resolved, joined, df)
+            df = np.where(resolved, freedom.joined_df(variance, parts, dfs), df)
             leverage = np.where(
                 resolved, (parts * leverages).sum(axis=0) / parts.sum(axis=0), leverage
             )
-        noise = np.where(resolved, (error / variance) ** 2 / 2, 0.0)
+        relative_error = np.where(resolved, error / variance, 0.0)
     largest_v = np.max([each.shares.largest_v for each in positive], axis=0)
     leverage = np.where(largest_v > HIGH_LEVERAGE, np.maximum(largest_v, leverage), leverage)
     high = leverage > HIGH_LEVERAGE
@@ -259,7 +247,7 @@ def robust(
         variance_mcse=error,
         measured=np.where(sizeable, variance, 0.0),
         design_df=df,
-        df=np.maximum(1 / (1 / df + noise), 1),
+        df=freedom.with_monte_carlo_error(df, relative_error),
         leverage=np.minimum(leverage, MAX_LEVERAGE),
         resolved=resolved,
         high_leverage=high & (resolved | (largest_v > HIGH_LEVERAGE)),

@@ -38,6 +38,10 @@ class Sensitivity:
         """Those of the finest units."""
         return self.term_scores[-1]
 
+    @property
+    def way_scores(self) -> tuple[Floats, ...]:
+        return self.term_scores[: len(self.variance.ways)]
+
     @cached_property
     def variances(self) -> Floats:
         step = max(_SCORES_PER_STEP // len(self.scores), 1)

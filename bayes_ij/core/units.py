@@ -15,6 +15,7 @@ T = TypeVar("T")
 Tile = NDArray[np.floating[Any]]
 Task = Callable[[Tile], T]
 MakeTask = Callable[[Ints], Task[T]]
+_PADDING_PER_TILE = 1000
 # Like `map`, and perhaps on threads.
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
@@ -25,6 +26,29 @@ class Tiled(Protocol):
     def tiles(self) -> Sequence[slice]: ...
 
     def map(self, tasks: Sequence[tuple[slice, Task[T]]]) -> Iterator[T]: ...
+
+
+@dataclass(frozen=True)
+class Padded:
+    """Further observations after those of `source`, whose log-likelihood is zero."""
+
+    source: Tiled
+    n_draws: int
+    n_observations: int
+
+    def tiles(self) -> Sequence[slice]:
+        own = self.source.tiles()
+        starts = range(own[-1].stop, self.n_observations, _PADDING_PER_TILE)
+        return [
+            *own,
+            *(slice(at, min(at + _PADDING_PER_TILE, self.n_observations)) for at in starts),
+        ]
+
+    def map(self, tasks: Sequence[tuple[slice, Task[T]]]) -> Iterator[T]:
+        end = self.source.tiles()[-1].stop
+        yield from self.source.map([pair for pair in tasks if pair[0].start < end])
+        for tile, task in (pair for pair in tasks if pair[0].start >= end):
+            yield task(np.zeros((self.n_draws, tile.stop - tile.start)))
 
 
 @dataclass(frozen=True)

@@ -126,6 +126,8 @@ class Fit:
     weights: FittedWeights | None = None
     table: FittedTable | None = None
     model: "Bridge | None" = None
+    # For a fit to a subpopulation: all of the survey's rows, under the index that `table` has.
+    whole_table: FittedTable | None = None
     # The posterior variables that a log-likelihood written as a line names; None for any other.
     line_parameters: tuple[str, ...] | None = None
     # Signs that the log-likelihood or a log prior is not the fitted one, for the flag mismatch.

@@ -1,8 +1,10 @@
 """What a fit holds, in words, and the `summarize` calls that suit it."""
 
 import os
+import re
 import shlex
 import textwrap
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -25,6 +27,16 @@ from bayes_ij.support.text import printable
 
 _VARIABLES_SHOWN = 20
 _CANDIDATES_READ = 50
+_USUAL_NAMES = {
+    "--strata": r".*stra(t(a|um))?",
+    "--cluster": r".*psu",
+    "--fpc": r"fpc",
+    "--base-weights": r"p?w|wt|wgt|(\w*_)?weights?",
+    "--time": r"year|month|quarter|date|period|time",
+    "lat": r"lat(itude)?",
+    "lon": r"long?|lng|longitude",
+}
+_REPLICATE, _MIN_REPLICATES = re.compile(r"(\D*(?:rep|wg?t|weight)\D*)\d+", re.IGNORECASE), 8
 Options = list[tuple[str, str]]
 # When a call applies, and its options. The first is the one that suits the fit best.
 Suggestion = tuple[str, Options]
@@ -117,7 +129,7 @@ def _advice(
     ]
     remarks = [text for text in (*fit.notes, *fit.warnings) if table and table.title in text]
     lines += [line for text in remarks for line in _paragraphs(text)]
-    calls = [*(s for s, _ in working), *_groupings(fit, options)]
+    calls = [*(s for s, _ in working), *_designs(fit, options), *_groupings(fit, options)]
     if wanted := _for_new_groups(find_groups(fit), table):
         calls = [
             (when if "--cluster-log-prior" in dict(chosen) else f"{when} (same groups)", chosen)
@@ -187,6 +199,41 @@ def _groupings(fit: Fit, options: list[tuple[str, str]]) -> Iterator[Suggestion]
         if effects := _log_priors(fit, count):
             when = "The same, for new groups with effects of their own"
             yield when, [*clustered, *(("--cluster-log-prior", effect) for effect in effects)]
+
+
+def _designs(fit: Fit, options: Options) -> Iterator[Suggestion]:
+    """Those that the table's names suggest. Words in capitals are for the user to fill in."""
+    if fit.table is None:
+        return
+    names, given = fit.table.names, [*options, ("--table", fit.table.title)]
+    found = {
+        flag: next((name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)), None)
+        for flag, pattern in _USUAL_NAMES.items()
+    }
+
+    def named(*flags: str) -> Options:
+        return [(flag, str(found[flag])) for flag in flags if found[flag]]
+
+    stems = Counter(match[1] for name in names if (match := _REPLICATE.fullmatch(name)))
+    for stem in (stem for stem, count in stems.items() if count >= _MIN_REPLICATES):
+        replicates = [("--replicate-weights", f"{stem}*"), ("--replicate-scale", "HOW")]
+        base = named("--base-weights") or [("--base-weights", stem if stem in names else "COLUMN")]
+        yield "If these are a survey's replicate weights", [*given, *replicates, *base]
+    if found["--strata"] or found["--fpc"]:
+        design = named("--strata", "--cluster", "--fpc", "--base-weights")
+        yield "If this is a survey (add --nest if its PSUs restart in each stratum)", given + design
+    if found["lat"] and found["lon"]:
+        place = ("--location", f"{found['lat']},{found['lon']}")
+        yield "If places that are near may be correlated", [*given, place]
+    if found["--time"]:
+        yield (
+            "If near periods may be correlated (for a panel, add --cluster)",
+            given + named("--time"),
+        )
+    yield (
+        "For a mean over the rows, such as an average effect",
+        [*given, ("--average", "NAME=FORMULA")],
+    )
 
 
 def _log_priors(fit: Fit, n_groups: int) -> list[str]:

@@ -23,6 +23,7 @@ from bayes_ij.io.label_matching import (
 from bayes_ij.io.stored_fit import DATA_GROUPS
 from bayes_ij.io.tables.reader import read_table
 
+_NUMBERS = ("freq_weights", "base_weights", "replicate_weights", "fpc", "location")
 # A longer list holds labels, and not the names of columns.
 _MOST_WAYS = 8
 
@@ -70,6 +71,12 @@ def label_file(spec: Any) -> Path | None:
     return found[0] if found else None
 
 
+def label_column(spec: str) -> str:
+    """The column that a NAME or a FILE:COLUMN names."""
+    found = _split_file(spec)
+    return found[1] if found else spec
+
+
 def label_files(specs: Iterable[Any]) -> list[Path]:
     """The files that any of these options name."""
     flat = (
@@ -93,7 +100,7 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
     if found := _split_file(name):
         return _from_table(fit, *found, what)
     if fit.table and name in fit.table.names:
-        return by_position(fit, fit.table.column(name, numeric=what == "freq_weights"), what)
+        return by_position(fit, fit.table.column(name, numeric=what in _NUMBERS), what)
     layouts = fit.log_lik.layouts
     if all(name in layout.coords or name in layout.dims for layout in layouts):
         return by_coordinate(fit, name, what)
@@ -136,7 +143,7 @@ def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> 
 
 
 def _from_table(fit: Fit, path: Path, column: str, what: str) -> pd.Series:
-    column, numeric = column.strip(), what == "freq_weights"
+    column, numeric = column.strip(), what in _NUMBERS
     try:
         rows = read_table(path, columns=[column], labels=[] if numeric else [column])
     except UnknownNameError:

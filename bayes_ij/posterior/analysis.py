@@ -17,9 +17,11 @@ from bayes_ij.core.kernel import Projection
 from bayes_ij.core.monte_carlo import resampling_weights, variance_errors
 from bayes_ij.core.passes import LeftOut, NotFiniteError, Passed, run_pass
 from bayes_ij.core.plan import Plan
+from bayes_ij.core.reduction import OwnScores
 from bayes_ij.core.robust import Robust, robust
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.variance import make_variance
+from bayes_ij.core.terms import make_variance
+from bayes_ij.core.units import Padded
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.io.fit import Fit, LogLik, Tile
 from bayes_ij.io.labels import label_files
@@ -117,13 +119,21 @@ class _WithProgress:
         return progress(self.log_lik.map(tasks), len(tasks), "Reading the log-likelihood")
 
 
+def _source(sampled: Sampling) -> Padded:
+    """A fit to a subpopulation has further units, with no part in it."""
+    design, fit = sampled.variance.design, sampled.fit
+    size = len(design.labels if design.unit_of is None else design.unit_of)
+    return Padded(_WithProgress(fit.log_lik), int(fit.kept.sum()), size)
+
+
 def analyse(fit: Fit, request: Request) -> Analysis:
     whole_number("seed", request.seed, 0)
     sampled = sampling(fit, request.plan)
-    if request.jackknife and (len(sampled.variance.terms) > 1 or sampled.variance.time):
+    if request.jackknife and not sampled.variance.is_independent:
         raise InputError(
-            "The jackknife leaves out independent units, and with time, two ways of clustering or "
-            "crossed groups there are none. Leave it out: total_se corrects for leverage here too."
+            "The jackknife leaves out independent units, and with time, places, replicate weights, "
+            "or crossed clusters or groups there are none. Leave it out: total_se corrects for "
+            "leverage here too."
         )
     fit, per_observation = sampled.fit, structure.per_observation_variables(sampled.fit)
     chosen = reported.choose(sampled, request, per_observation)
@@ -134,9 +144,13 @@ def analyse(fit: Fit, request: Request) -> Analysis:
         scales = reported.log_scales(fit, per_observation)
         jackknife = None
         if request.jackknife:
+            design = sampled.variance.design
+            design.refuse_strata(design.stratum_sizes < 2, ", or leave the jackknife out")
             parameters = structure.parameter_draws(fit, per_observation)
-            jackknife = Jackknife(_WithProgress(fit.log_lik), sampled.variance.design, parameters)
-        passed, corrected, total = _errors(sampled, draws, ess, scales, request.seed, jackknife)
+            jackknife = Jackknife(_source(sampled), design, parameters)
+        passed, corrected, total = _errors(
+            sampled, draws, ess, scales, request.seed, jackknife, chosen.own_scores
+        )
         if chosen.is_new_effect.any():
             _take_same_groups(total, sampled, draws, ess, np.flatnonzero(chosen.is_new_effect))
         table = statistics(draws, ess, r_hat, passed, corrected, total.columns)
@@ -166,8 +180,7 @@ def _take_same_groups(
     total: Totals, sampled: Sampling, draws: QuantityDraws, ess: Floats, rows: Ints
 ) -> None:
     """Gives the new groups' own effects the total of new observations from the same groups."""
-    fit, design = sampled.fit, sampled.variance.terms[0].design
-    counts = design.copies if design.unit_of is None else design.multiplier
+    fit, counts = sampled.fit, sampled.copies
     same = Sampling(fit, make_variance(fit.log_lik.labels, Plan(freq_weights=counts)), question="")
     own = replace(draws, values=draws.values[:, rows], names=draws.names[rows], variables=())
     found = _errors(same, own, ess[rows], total.densities.log_scales, seed=0)[2]
@@ -185,6 +198,7 @@ def _errors(
     scales: Floats,
     seed: int,
     jackknife: Jackknife | None = None,
+    own: OwnScores | None = None,
 ) -> tuple[Passed, Robust, Totals]:
     """One pass over the log-likelihood, and the errors that follow from it."""
     fit, variance, centred = sampled.fit, sampled.variance, draws.centred()
@@ -192,10 +206,20 @@ def _errors(
     information = partial(information_weights, log_scales=scales, blocks=blocks)
     projection = Projection(centred, blocks, information, threaded_map)
     del centred
-    source = _WithProgress(fit.log_lik)
+    source = _source(sampled)
+    if own:
+        n_absent = source.n_observations - len(own.values)
+        own = replace(own, values=np.pad(own.values, [(0, n_absent), (0, 0)]))
     try:
         passed = run_pass(
-            source, variance, projection, int(seed), sampled.log_priors, jackknife, threaded_map
+            source,
+            variance,
+            projection,
+            int(seed),
+            sampled.log_priors,
+            jackknife,
+            threaded_map,
+            own,
         )
     except NotFiniteError:
         raise log_lik_not_finite(fit) or InputError(
@@ -216,7 +240,7 @@ def statistics(
 ) -> pd.DataFrame:
     """One row for each quantity. The summary is a view of it, and a saved result stores it."""
     ij, left_out = passed.ij, passed.left_out
-    shares = [each.shares for each in passed.corrections if each.sign > 0]
+    shares = [each.shares for each in passed.corrections if not each.is_overlap]
     firsts = range(0, len(draws.names), _QUANTITIES_PER_STEP)
     parts = list(threaded_map(partial(_from_blocks, draws, passed), firsts))
     columns = {

@@ -1,6 +1,7 @@
 """The public functions for a posterior: `ij`, `summary` and `load`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from inspect import Parameter, cleandoc, signature
 from textwrap import fill
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from bayes_ij.errors import unknown_name, warn
 from bayes_ij.io.opening import open_fit
 from bayes_ij.posterior import storage
 from bayes_ij.posterior.analysis import analyse
+from bayes_ij.posterior.columns import split_survey
 from bayes_ij.posterior.estimates import METHODS
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.posterior.reported import Request
@@ -60,6 +62,8 @@ def ij(
     *,
     model: Any = None,
     table: Any = None,
+    averages: Mapping[str, Any] | None = None,
+    effects: str | Sequence[str] | None = None,
     **design: Any,
 ) -> IJResult:
     """Robust standard errors of posterior means, from one fit. They hold when the model is wrong.
@@ -88,16 +92,26 @@ def ij(
         For several likelihoods: "sum" if they share their units, "stack" if they do not.
     {design}
     jackknife
-        Also estimate the leave-one-unit-out jackknife from this one fit. Not with `time`, two
-        clusters or crossed groups.
+        Also estimate the leave-one-unit-out jackknife from this one fit. It needs independent
+        units, so not with `time`, `location`, replicate weights, or crossed clusters or
+        groups.
     seed
         For the block bootstrap behind the Monte Carlo errors. Nothing else is random.
     model
         The PyMC or Bambi model that was fitted. It gives the log-likelihood, tile by tile, if the
         fit has none, and shows `groups` the effects and their prior.
     table
-        The rows that were fitted: a DataFrame; a CSV, xlsx or Parquet file; or Stan's data, as
-        JSON or a dict. `groups`, `cluster`, `time`, a line and the rest can then name its columns.
+        The rows that were fitted: a DataFrame, Stan's data, or a CSV, xlsx, Parquet, Stata, SAS or
+        SPSS file. `groups`, `cluster`, `time`, a line and the rest can then name its columns.
+    averages
+        Names and definitions of means over the rows, such as an average effect. Their errors count
+        that the rows are a sample too. Each is a formula of parameters and columns, which may end
+        in ``where treated == 1`` and in ``by sex``; a function of the posterior, or an array, with
+        a value for each draw and row; or a dict with the keys "of", "where", "by" and "rows".
+        `quantities` can use them. Without `var_names`, only those two are reported.
+    effects
+        With a Bambi model: predictors whose average contrast or slope on the outcome's scale is
+        wanted, each perhaps with ``where`` or ``by``. It is reported as ``effect(NAME)``.
 
     Returns
     -------
@@ -161,14 +175,22 @@ def ij(
         cluster_log_prior=cluster_log_prior,
         **design,
     )
-    request = Request(var_names, filter_vars, coords, quantities, plan, jackknife, seed)
+    request = Request(
+        var_names, filter_vars, coords, quantities, plan, jackknife, seed, averages, effects
+    )
     return run(data, request, log_lik=log_lik, combine=combine, model=model, table=table)
 
 
-def run(data: Any, request: Request, model: Any = None, **reading: Any) -> IJResult:
+def run(
+    data: Any, request: Request, model: Any = None, table: Any = None, **reading: Any
+) -> IJResult:
     """`ij` for the command, which has one more way of reading than the library."""
-    with open_fit(data, unit_dim=request.plan.unit_dim, model=bridge_to(model), **reading) as fit:
-        result = IJResult(analyse(fit, request))
+    plan, whole = request.plan, None
+    if plan.subpopulation is not None:
+        whole, table = split_survey(table, plan.subpopulation)
+    reading |= {"unit_dim": plan.unit_dim, "model": bridge_to(model), "table": table}
+    with open_fit(data, **reading) as fit:
+        result = IJResult(analyse(replace(fit, whole_table=whole), request))
     for message in result.warnings:
         warn(message)
     return result

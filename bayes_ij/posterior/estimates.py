@@ -9,7 +9,7 @@ from bayes_ij.core.design import Floats
 from bayes_ij.core.entries import posterior_covariance_mcse
 from bayes_ij.core.monte_carlo import beyond_error
 from bayes_ij.core.total import prior_part
-from bayes_ij.core.variance import Variance
+from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.results.base import Estimate
@@ -111,12 +111,10 @@ def _robust_correlation(analysis: Analysis) -> Floats:
     clear = variance > beyond_error(len(ij.blocks)) * table["debiased_variance_mcse"].to_numpy()
     correlation = _standardised(ij.debiased())
     if len(ij.variance.terms) > 1:
-        largest = np.maximum(
-            *(t.diagonal(s) for t, s in zip(ij.variance.terms[:2], ij.term_scores, strict=False))
-        )
+        largest = np.max(list(map(Term.diagonal, ij.variance.ways, ij.way_scores)), axis=0)
         clear &= variance > largest / 2
     if not clear.all():
-        positive = Variance(ij.variance.terms[:2]).matrix(ij.term_scores)
+        positive = Variance(ij.variance.ways).matrix(ij.way_scores)
         correlation = np.where(np.outer(clear, clear), correlation, _standardised(positive))
     sizes, directions = np.linalg.eigh(correlation)
     if sizes[0] < -1e-9:

@@ -78,13 +78,15 @@ def quantity_draws(
     if kept is None:
         kept = np.ones([posterior.sizes[dim] for dim in DRAW_DIMS], dtype=bool)
     available = [str(name) for name in posterior.data_vars]
-    definitions = _definitions(quantities)
+    defined = definitions(quantities)
     if var_names is not None:
         names = select_names(available, var_names, filter_vars)
     else:
-        names = [] if definitions else [name for name in available if name not in skip]
+        names = [] if defined else [name for name in available if name not in skip]
+    # An average is a variable that is always reported, under its own name.
+    names = [name for name in names if defined.get(name) != name]
     arrays = [(name, _selected(posterior, name)) for name in names]
-    arrays += [(name, _defined(posterior, name, how)) for name, how in definitions.items()]
+    arrays += [(name, _defined(posterior, name, how)) for name, how in defined.items()]
     if coords:
         check_coords(coords, [*posterior.values(), *(array for _, array in arrays)])
         arrays = [(name, with_coords(array, coords)) for name, array in arrays]
@@ -143,7 +145,7 @@ def _real(name: str, array: xr.DataArray) -> xr.DataArray:
     return array
 
 
-def _definitions(quantities: Quantities | None) -> dict[str, Definition]:
+def definitions(quantities: Quantities | None) -> dict[str, Definition]:
     if quantities is None:
         return {}
     if isinstance(quantities, Mapping):

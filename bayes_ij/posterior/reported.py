@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,16 @@ from numpy.typing import NDArray
 from bayes_ij.core.design import Floats
 from bayes_ij.core.moments import skewness
 from bayes_ij.core.plan import Plan
+from bayes_ij.core.reduction import OwnScores
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.language.labels import own_dims
 from bayes_ij.language.names import Name, Variable
+from bayes_ij.posterior.averages import averages_of, own_scores_of
 from bayes_ij.posterior.quantities import (
     Quantities,
     QuantityDraws,
+    definitions,
     flat_draws,
     is_real,
     quantity_draws,
@@ -38,13 +42,17 @@ class Request:
     plan: Plan = field(default_factory=Plan)
     jackknife: bool = False
     seed: int = 0
+    averages: Mapping[str, Any] | None = None
+    effects: str | Sequence[str] | None = None
     # Formulas whose variables are to be reported, in place of `var_names`.
     mentioned_in: Sequence[str] = ()
 
     @property
     def selects(self) -> bool:
         """Whether the user chose the quantities."""
-        return self.var_names is not None or bool(self.quantities or self.mentioned_in)
+        return self.var_names is not None or bool(
+            self.quantities or self.averages or self.effects or self.mentioned_in
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,7 @@ class Chosen:
     folded: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    own_scores: OwnScores | None
 
 
 def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> Chosen:
@@ -78,8 +87,13 @@ def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> C
         effects += partly
     named = _mentioned(variables, request.mentioned_in)
     wanted = (named, None) if named else (request.var_names, request.filter_vars)
-    selection = (*wanted, request.coords, request.quantities)
-    draws = quantity_draws(posterior, *selection, kept=fit.kept, skip=skip)
+    averages = averages_of(fit, request.averages, request.effects, sampled.weights, sampled.copies)
+    posterior = posterior.assign({each.name: each.draws for each in averages})
+    # As definitions, so that they are reported whatever else is selected.
+    defined = {each.name: each.name for each in averages} | definitions(request.quantities)
+    draws = quantity_draws(posterior, *wanted, request.coords, defined, kept=fit.kept, skip=skip)
+    reduced = partial(quantity_draws, coords=request.coords, quantities=defined, kept=fit.kept)
+    own_scores = own_scores_of(averages, posterior, reduced, draws)
     left_out = {
         "they hold a value for each observation: {}. Name them in var_names= / --var-names to see "
         "them.": bulky,
@@ -104,9 +118,15 @@ def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> C
     )
     folds = not (request.selects or wanted_dims or is_fixed.all())
     folded = tuple(draws.names[is_fixed]) if folds else ()
-    return Chosen(
-        draws, is_new | is_fixed, is_new, folded, tuple(notes), (warning,) * bool(is_new.any())
-    )
+    if averages:
+        weighted = "have no weights" if sampled.weights is None else "carry the survey's weights"
+        fixed = [each.name for each in averages if not each.own_scores.any()]
+        notes.append(
+            f"The averages {weighted}. Their errors count the rows as a sample from a population"
+            + (f", but those of {listing(fixed)} are for these very rows." if fixed else ".")
+        )
+    warnings = (warning,) if is_new.any() else ()
+    return Chosen(draws, is_new | is_fixed, is_new, folded, tuple(notes), warnings, own_scores)
 
 
 def _mentioned(variables: Collection[object], texts: Sequence[str]) -> list[str]:

@@ -116,12 +116,12 @@ class IJResult(Result):
         """
         chosen = estimate(self._analysis, method, or_posterior=True)
         matrix = chosen.covariance()
-        is_signed = method == "ij" and len(self._analysis.ij.variance.terms) > 1
+        is_signed = method == "ij" and self._analysis.ij.variance.can_be_negative
         if (method == "debiased" or is_signed) and _is_indefinite(
             matrix, np.sqrt(np.abs(np.diag(matrix)))
         ):
             warn(
-                f"The {'two-way' if is_signed else method} covariance is indefinite: by chance, "
+                f"The {'plain' if is_signed else method} covariance is indefinite: by chance, "
                 "some combination of the quantities has a negative variance. Use method 'total', "
                 "or select fewer."
             )

@@ -1,18 +1,16 @@
 """What is taken to be sampled anew: the units, their log priors, and the question in words."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, numbers_of
 from bayes_ij.core.plan import Plan
-from bayes_ij.core.variance import Variance, described, make_variance, ways_of_clustering
+from bayes_ij.core.terms import make_variance
+from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.labels import label_file, observation_values
-from bayes_ij.posterior import structure
+from bayes_ij.io.labels import observation_values
+from bayes_ij.posterior import columns, structure
 from bayes_ij.posterior.groups.detection import SeenGroups, seen_groups
 from bayes_ij.posterior.groups.log_prior import cluster_log_prior
 from bayes_ij.posterior.groups.new_groups import new_groups
@@ -37,37 +35,44 @@ class Sampling:
     seen: SeenGroups | None = None
     # Whether some of the model's groups stay the same, while its posterior allows for new ones.
     same_groups: bool = False
+    # The plan, with each fitted observation's values.
+    plan: Plan = field(default_factory=Plan)
+
+    @property
+    def weights(self) -> Floats | None:
+        """The survey weights that the log-likelihood carries, where they are known."""
+        given, labels = self.plan.base_weights, self.fit.log_lik.labels
+        if given is None and self.fit.weights and self.fit.weights.applied:
+            given = observation_values(self.fit, self.fit.weights.name, "base_weights")
+        return None if given is None else numbers_of(given, "base_weights", labels)
+
+    @property
+    def copies(self) -> Floats | None:
+        """How many identical observations each one stands for."""
+        design = self.variance.terms[0].design
+        return design.copies if design.unit_of is None else design.multiplier
 
     @property
     def heading(self) -> str:
-        return described(self.variance, self.names)
+        return self.variance.described(self.names)
 
 
 def sampling(fit: Fit, plan: Plan) -> Sampling:
     _check_fitted_weights(fit, plan)
-    found = _of_groups(fit, plan) if plan.groups is not None else _of_clusters(fit, plan)
+    read = columns.read(fit, plan)
+    found = _of_groups(fit, read) if plan.groups is not None else _of_clusters(fit, plan, read)
     fit, variance = found.fit, found.variance
     doubts = [
         pairing_warning(fit.log_lik, term.design, prior)
-        for term, prior in zip(variance.terms[:2], found.log_priors, strict=False)
+        for term, prior in zip(variance.ways, found.log_priors, strict=False)
         if prior is not None
     ]
     doubts = [*fit.matching_doubts, *variance.warnings, *dict.fromkeys(filter(None, doubts))]
-    return replace(found, fit=_telling(fit, variance.notes, doubts))
+    return replace(found, fit=_telling(fit, variance.notes, doubts), plan=read)
 
 
 def _telling(fit: Fit, notes: Any, warnings: Any) -> Fit:
     return replace(fit, notes=(*fit.notes, *notes), warnings=(*fit.warnings, *warnings))
-
-
-def _read(fit: Fit, plan: Plan) -> Plan:
-    return replace(plan, cluster=_clusters(fit, plan)).read(partial(observation_values, fit))
-
-
-def _clusters(fit: Fit, plan: Plan) -> list[Any]:
-    return ways_of_clustering(
-        plan.cluster, tuple(fit.log_lik.dims.values()), len(fit.log_lik.labels)
-    )
 
 
 def _within(plan: Plan) -> str:
@@ -75,19 +80,10 @@ def _within(plan: Plan) -> str:
 
 
 def _of_groups(fit: Fit, plan: Plan) -> Sampling:
-    if plan.cluster is not None or plan.cluster_log_prior is not None:
-        raise InputError(
-            "groups finds the clusters and their log prior itself, so it cannot be combined with "
-            "cluster or cluster_log_prior. For groups that lie inside larger clusters, name the "
-            "clusters' column in groups."
-        )
     found = new_groups(fit, plan.groups or ())
-    variance = make_variance(
-        fit.log_lik.labels,
-        replace(_read(fit, plan), cluster=[factor.values for factor in found.factors]),
-    )
-    priors = [factor.log_prior for factor in found.factors]
-    priors += [_in_cells_order(found.cells, variance)] if found.cells else []
+    ways = [factor.values for factor in found.factors]
+    variance = make_variance(fit.log_lik.labels, replace(plan, groups=None, cluster=ways))
+    priors = [found.log_prior(term.design) for term in variance.terms]
     question = f"new groups of {listing(found.new)}{_within(plan)}, each with effects of its own"
     if found.fixed:
         question += f", while the groups of {listing(found.fixed)} stay the same"
@@ -103,24 +99,13 @@ def _of_groups(fit: Fit, plan: Plan) -> Sampling:
     )
 
 
-def _in_cells_order(cells: Any, variance: Variance) -> Floats:
-    """The cells' log prior, whose columns are in the order of their own labels."""
-    own, design = (
-        make_variance(len(cells.values), Plan(cluster=[cells.values])).design,
-        variance.design,
-    )
-    order = np.empty(len(design.labels), dtype=np.intp)
-    order[slice(None) if design.unit_of is None else design.unit_of] = np.asarray(own.unit_of)
-    return np.asarray(cells.log_prior[:, order])
-
-
-def _of_clusters(fit: Fit, plan: Plan) -> Sampling:
-    specs = _clusters(fit, plan)
-    variance = make_variance(fit.log_lik.labels, _read(fit, plan))
-    named = [plan.time] if variance.time else specs if not variance.notes else []
-    names = tuple(map(_name, named))
+def _of_clusters(fit: Fit, plan: Plan, read: Plan) -> Sampling:
+    specs = columns.clusters_of(fit, plan)
+    variance = make_variance(*columns.with_the_rest_of_the_design(fit, plan, read))
+    named = [plan.time, *specs] if variance.time else specs if not variance.notes else []
+    names = tuple(map(columns.name_of, named))
     grouped = bool(specs) or plan.unit_dim is not None
-    designs = [term.design for term in variance.terms if term.sign > 0]
+    designs = [term.design for term in variance.ways]
     priors: list[Floats] = []
     for design, spec in zip(designs, _log_prior_specs(plan, variance), strict=False):
         prior = cluster_log_prior(fit, spec, design)
@@ -156,24 +141,29 @@ def _log_prior_specs(plan: Plan, variance: Variance) -> list[Any]:
     given = plan.cluster_log_prior
     if given is None:
         return []
-    if variance.time:
-        raise InputError("cluster_log_prior is for independent groups. Leave it or time out.")
     if len(variance.terms) == 1:
         return [given]
-    if not isinstance(given, list | tuple) or len(given) != 2:
+    if not isinstance(given, list | tuple) or len(given) != len(variance.ways):
         raise InputError(
-            "With two crossed clusters, give cluster_log_prior / --cluster-log-prior exactly "
-            "twice: the log prior of the first clusters' effects, and then that of the second's."
+            "With crossed clusters, give cluster_log_prior / --cluster-log-prior exactly once for "
+            "each kind, in their order: the log prior of the first clusters' effects, and so on."
         )
     return list(given)
 
 
 def _plain_question(plan: Plan, variance: Variance, grouped: bool) -> str:
     if variance.time:
-        return "new stretches of time, in which periods that are near may be correlated"
-    if len(variance.terms) > 1:
-        return "new clusters of both kinds, where observations that share either may be correlated"
-    return f"new {'clusters' if grouped else 'observations'}, sampled independently{_within(plan)}"
+        own = ", and so may all periods of one cluster" if len(variance.ways) > 1 else ""
+        return f"new stretches of time, in which periods that are near may be correlated{own}"
+    if plan.replicate_weights is not None:
+        return "new samples of the survey's design, as its replicate weights describe it"
+    if variance.coupling:
+        return "new data on this map, where places that are near may be correlated"
+    if len(variance.ways) > 1:
+        kinds, share = ("both kinds", "either") if len(variance.ways) == 2 else ("all kinds", "any")
+        return f"new clusters of {kinds}, where observations that share {share} may be correlated"
+    how = "sampled independently" if plan.fpc is None else "sampled from a finite population"
+    return f"new {'clusters' if grouped else 'observations'}, {how}{_within(plan)}"
 
 
 def _check_fitted_weights(fit: Fit, plan: Plan) -> None:
@@ -185,14 +175,6 @@ def _check_fitted_weights(fit: Fit, plan: Plan) -> None:
             f"--freq-weights {weights.name}. If they are survey weights, give only "
             f"log_lik={weights.weighted_log_lik!r} / --log-lik {weights.weighted_log_lik}."
         )
-
-
-def _name(spec: Any) -> str | None:
-    if isinstance(spec, str):
-        path = label_file(spec)
-        return spec.partition(f"{path.name}:")[2] if path else spec
-    name = getattr(spec, "name", None)
-    return name if isinstance(name, str) else None
 
 
 def given_options(fit: Fit, plan: Plan) -> dict[str, str]:

@@ -3,19 +3,20 @@
 Format 3 has the attribute bayes_ij_format and these variables, all in the root group:
   description (byte): JSON with every label and message, so that no text is altered on the way
   draws (draw, quantity), statistics (quantity, statistic), block_size and block_progress (block)
-  copies, stratum and period (unit), where the design has them
+  for each term N of the variance: term_N_scores, but for the last, whose are ij_scores; and any of
+    term_N_copies, term_N_stratum_of, term_N_multipliers and the arrays of its coupling
   for "ij" and, if computed, "jackknife": NAME_scores (unit, quantity), NAME_products (quantity,
     block, block), and any of NAME_covariance_mcse, NAME_debiased and NAME_debiased_mcse
   pareto_k and extrapolated (unit), with the jackknife
-  with two ways of clustering, whose cells are the units: way_N_scores and way_N_copies
   data_density and perhaps lp (draw), and log_scales (draw, scale), for the total error
-Format 2 lacks that last line, and the statistics of the total error.
+Format 2 lacks that last line, and the statistics of the total error. In place of terms it has
+copies, stratum and period (unit), and with two ways of clustering way_N_scores and way_N_copies.
 Format 1 also has no periods, ways or robust statistics, and has a description without their keys.
 """
 
 import json
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,12 @@ from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design
 from bayes_ij.core.information import Densities
 from bayes_ij.core.passes import LeftOut
-from bayes_ij.core.periods import TimeWeights
+from bayes_ij.core.periods import TimeWeights, WithinClusters
+from bayes_ij.core.places import Neighbours
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.variance import Term, Variance
+from bayes_ij.core.variance import Projections, Term, Variance
 from bayes_ij.errors import InputError, counted
-from bayes_ij.language.labels import label_texts
+from bayes_ij.language.labels import label_texts, numbered_dims
 from bayes_ij.language.names import Variable
 from bayes_ij.posterior.analysis import About, Analysis
 from bayes_ij.posterior.estimates import what_it_lacks
@@ -43,6 +45,12 @@ from bayes_ij.support.files import PathLike, atomic_path, check_output
 FORMAT_VERSION = 3
 _VERSION_KEY = "bayes_ij_format"
 _MATRICES = ("covariance_mcse", "debiased", "debiased_mcse")
+_COUPLINGS: dict[str, Any] = {
+    "time": TimeWeights,
+    "time within clusters": WithinClusters,
+    "projections": Projections,
+    "neighbours": Neighbours,
+}
 # Saving computes the costly matrices first if each takes fewer multiplications than this.
 MAX_WORK = 1e12
 
@@ -50,7 +58,6 @@ MAX_WORK = 1e12
 def save(analysis: Analysis, path: PathLike) -> None:
     check_output(path, analysis.inputs)
     draws, ij, left_out = analysis.draws, analysis.ij, analysis.left_out
-    design = ij.design
     numbers = analysis.table.drop(columns="flags")
     variables: dict[str, Any] = {
         "draws": (("draw", "quantity"), draws.values),
@@ -64,16 +71,13 @@ def save(analysis: Analysis, path: PathLike) -> None:
         variables |= {} if densities.lp is None else {"lp": ("draw", densities.lp)}
         if densities.log_scales.size:
             variables["log_scales"] = (("draw", "scale"), densities.log_scales)
-    per_unit = {"copies": design.copies, "stratum": design.stratum_of}
-    time, ways = ij.variance.time, [term.design for term in ij.variance.terms[:-1]]
-    per_unit["period"] = None if time is None else time.position
-    for way, (own, scores) in enumerate(zip(ways, ij.term_scores, strict=False)):
-        variables[f"way_{way}_scores"] = ((f"way_{way}", "quantity"), scores)
-        variables |= {} if own.copies is None else {f"way_{way}_copies": (f"way_{way}", own.copies)}
+    terms = [_described(f"term_{n}", term, variables) for n, term in enumerate(ij.variance.terms)]
+    for n, scores in enumerate(ij.term_scores[:-1]):
+        variables[f"term_{n}_scores"] = ((f"term_{n}", "quantity"), scores)
     if left_out is not None:
         variables |= _sensitivity_variables("jackknife", left_out.sensitivity, _MATRICES[:1])
-        per_unit |= {"pareto_k": left_out.pareto_k, "extrapolated": left_out.extrapolated}
-    variables |= {name: ("unit", array) for name, array in per_unit.items() if array is not None}
+        variables["pareto_k"] = ("unit", left_out.pareto_k)
+        variables["extrapolated"] = ("unit", left_out.extrapolated)
     description = {
         "about": asdict(analysis.about),
         "seed": ij.seed,
@@ -81,9 +85,7 @@ def save(analysis: Analysis, path: PathLike) -> None:
         "quantities": list(draws.names),
         "statistics": list(numbers.columns),
         "flags": list(analysis.table["flags"]),
-        "units": _encoded(design.labels),
-        "ways": [_encoded(way.labels) for way in ways],
-        "lags": None if time is None else time.lags,
+        "terms": terms,
         "variables": [
             {"name": v.name, "labels": {dim: _encoded(index) for dim, index in v.labels.items()}}
             for v in draws.variables
@@ -94,6 +96,60 @@ def save(analysis: Analysis, path: PathLike) -> None:
     with atomic_path(path) as draft:
         dataset = xr.Dataset(variables, attrs={_VERSION_KEY: FORMAT_VERSION})
         dataset.to_netcdf(draft, engine="h5netcdf")
+
+
+def _described(prefix: str, term: Term, variables: dict[str, Any]) -> dict[str, Any]:
+    """A term as JSON. Its arrays are added to `variables`."""
+    design, coupling = term.design, term.coupling
+    parts = {
+        "copies": design.copies,
+        "stratum_of": design.stratum_of,
+        "multipliers": term.multipliers,
+    }
+    parts |= (
+        {each.name: getattr(coupling, each.name) for each in fields(coupling)} if coupling else {}
+    )
+    described = {"units": _encoded(design.labels), "sign": term.sign, "is_overlap": term.is_overlap}
+    described["coupling"] = next(
+        (k for k, kind in _COUPLINGS.items() if type(coupling) is kind), None
+    )
+    for name, value in parts.items():
+        if isinstance(value, np.ndarray):
+            variables[f"{prefix}_{name}"] = (numbered_dims(f"{prefix}_{name}", value.ndim), value)
+        else:
+            described[name] = value
+    return described
+
+
+def _term(prefix: str, described: dict[str, Any], stored: xr.Dataset) -> Term:
+    def part(name: str) -> Any:
+        return (
+            stored[f"{prefix}_{name}"].values
+            if f"{prefix}_{name}" in stored
+            else described.get(name)
+        )
+
+    design = Design(
+        _decoded(described["units"]), copies=part("copies"), stratum_of=part("stratum_of")
+    )
+    kind = described["coupling"] and _COUPLINGS[described["coupling"]]
+    coupling = kind(*(part(each.name) for each in fields(kind))) if kind else None
+    return Term(
+        design, 1, described["sign"], coupling, part("multipliers"), described["is_overlap"]
+    )
+
+
+def _with_terms(stored: xr.Dataset, description: dict[str, Any]) -> xr.Dataset:
+    """Formats 1 and 2, as format 3 holds their design."""
+    ways = description.get("ways", [])
+    last = {"units": description["units"], "sign": -1 if ways else 1, "is_overlap": bool(ways)}
+    last |= {"coupling": "time" if "period" in stored else None, "lags": description.get("lags")}
+    terms = [{"units": way, "sign": 1, "is_overlap": False, "coupling": None} for way in ways]
+    description["terms"] = [*terms, last]
+    own = {"copies": "copies", "stratum": "stratum_of", "period": "position"}
+    names = {old: f"term_{len(ways)}_{new}" for old, new in own.items() if old in stored}
+    names |= {str(n): f"term{str(n)[3:]}" for n in stored.data_vars if str(n).startswith("way_")}
+    return stored.rename_vars(names)
 
 
 def _sensitivity_variables(
@@ -198,6 +254,8 @@ def _analysis(stored: xr.Dataset) -> Analysis:
         return stored[name].values if name in stored else None
 
     description = json.loads(stored["description"].values.tobytes())
+    if "terms" not in description:
+        stored = _with_terms(stored, description)
     names = pd.Index(description["quantities"])
     variables = tuple(
         Variable(v["name"], {dim: _decoded(labels) for dim, labels in v["labels"].items()})
@@ -206,22 +264,16 @@ def _analysis(stored: xr.Dataset) -> Analysis:
     draws = QuantityDraws(
         stored["draws"].values, names, variables, tuple(description["chain_lengths"])
     )
-    labels = _decoded(description["units"])
-    if len(labels) != stored.sizes["unit"]:
+    terms = [_term(f"term_{n}", each, stored) for n, each in enumerate(description["terms"])]
+    design = terms[-1].design
+    if len(design.labels) != stored.sizes["unit"]:
         raise ValueError("its unit labels do not match its scores")
-    design = Design(labels, copies=optional("copies"), stratum_of=optional("stratum"))
     blocks = Blocks(stored["block_size"].values, stored["block_progress"].values)
 
     def sensitivity(name: str, power: int) -> Sensitivity:
-        ways = dict(enumerate(description.get("ways", ())))
-        terms = [
-            Term(Design(_decoded(w), copies=optional(f"way_{i}_copies"))) for i, w in ways.items()
-        ]
-        time = TimeWeights(optional("period"), description["lags"]) if "period" in stored else None
-        variance = Variance((*terms, Term(design, power, -1 if ways else 1, time)))
-        scores = tuple(
-            stored[f"{each}_scores"].values for each in [*map("way_{}".format, ways), name]
-        )
+        variance = Variance(tuple(replace(term, power=power) for term in terms))
+        earlier = [f"term_{n}" for n in range(len(terms) - 1)]
+        scores = tuple(stored[f"{each}_scores"].values for each in [*earlier, name])
         products, seed = stored[f"{name}_products"].values, description["seed"]
         matrices = {m: optional(f"{name}_{m}") for m in _MATRICES if f"{name}_{m}" in stored}
         return Sensitivity(variance, blocks, seed, scores, products, None, matrices)

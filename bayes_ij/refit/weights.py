@@ -78,12 +78,14 @@ def checked_strata(strata: Any, n_units: int, fit: Any) -> Strata | None:
         codes = design.strata[design.labels.get_indexer(units)]
     elif length == n_units:
         _check_order(strata, units)
-        codes = make_design(units, strata=strata).strata
+        design = make_design(units, strata=strata)
+        codes = design.strata
     else:
         raise InputError(
             f"strata has {counted(length, 'label')} for {counted(n_units, 'unit')}. Give one for "
             "each weight: for clusters, one for each cluster."
         )
+    design.refuse_strata(design.stratum_sizes < 2)
     return Strata(pd.factorize(codes)[0]) if codes.any() else None
 
 

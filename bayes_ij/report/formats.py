@@ -91,17 +91,13 @@ def format_influence(result: IJResult, form: str, top: int, method: str = "ij") 
         return latex_table(joined, marks, [*notes, *_not_shown(analysis)])
     if method == "jackknife":
         meaning += " The units that would change a sign are a linear approximation."
-    elif not _units_are_dependent(analysis):
+    elif analysis.ij.variance.is_independent:
         meaning += " See also --method jackknife."
     folded = _not_shown(analysis, " --var-names and --format csv have them.")
     parts: list[Any] = [[presentation.title(analysis), f"shift: {meaning}", *folded]]
     for name, table in shown.items():
         parts += [f"{labels[name]}: {sign_change(result, name)}", table]
     return _for_people(form, parts)
-
-
-def _units_are_dependent(analysis: Analysis) -> bool:
-    return len(analysis.ij.variance.terms) > 1 or analysis.ij.variance.time is not None
 
 
 def shift_meaning(analysis: Analysis, method: str) -> str:
@@ -114,7 +110,7 @@ def shift_meaning(analysis: Analysis, method: str) -> str:
     text += "It is a linear approximation, which understates large shifts: refit to confirm one."
     if len(analysis.ij.variance.terms) > 1:
         text += " A unit here is a cell, which lies in one cluster of each kind."
-    if _units_are_dependent(analysis):
+    if not analysis.ij.variance.is_independent:
         text += " The shares of the variance leave out the correlation between units."
     return text
 

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from bayes_ij.core.places import Neighbours
 from bayes_ij.errors import counted
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.estimates import estimate
@@ -19,6 +20,8 @@ _WORKS = {
     "Cameron, Gelbach and Miller 2011": "Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2011). "
     "Robust inference with multiway clustering. Journal of Business & Economic Statistics 29(2), "
     "238-249. doi:10.1198/jbes.2010.07136.",
+    "Conley 1999": "Conley, T. G. (1999). GMM estimation with cross sectional dependence. Journal "
+    "of Econometrics 92(1), 1-45.",
     "Driscoll and Kraay 1998": "Driscoll, J. C. and Kraay, A. C. (1998). Consistent covariance "
     "matrix estimation with spatially dependent panel data. Review of Economics and Statistics "
     "80(4), 549-560. doi:10.1162/003465398557825.",
@@ -30,6 +33,8 @@ _WORKS = {
     "Marra and Wood 2012": "Marra, G. and Wood, S. N. (2012). Coverage properties of confidence "
     "intervals for generalized additive model components. Scandinavian Journal of Statistics "
     "39(1), 53-74.",
+    "Müller and Watson 2022": "Müller, U. K. and Watson, M. W. (2022). Spatial correlation robust "
+    "inference. Econometrica 90(6), 2901-2935.",
     "Newey and West 1987": "Newey, W. K. and West, K. D. (1987). A simple, positive semi-definite, "
     "heteroskedasticity and autocorrelation consistent covariance matrix. Econometrica 55(3), "
     "703-708. doi:10.2307/1913610.",
@@ -39,6 +44,8 @@ _WORKS = {
     "Pustejovsky and Tipton 2018": "Pustejovsky, J. E. and Tipton, E. (2018). Small-sample methods "
     "for cluster-robust variance estimation and hypothesis testing in fixed effects models. "
     "Journal of Business & Economic Statistics 36(4), 672-683. doi:10.1080/07350015.2016.1247004.",
+    "Thompson 2011": "Thompson, S. B. (2011). Simple formulas for standard errors that cluster by "
+    "both firm and time. Journal of Financial Economics 99(1), 1-10.",
     "Vehtari et al. 2021": "Vehtari, A., Gelman, A., Simpson, D., Carpenter, B. and Bürkner, P.-C. "
     "(2021). Rank-normalization, folding, and localization: an improved R-hat for assessing "
     "convergence of MCMC (with discussion). Bayesian Analysis 16(2), 667-718. "
@@ -51,6 +58,13 @@ _DESIGN_SENTENCES = {
     "unit_dim": "Observations were summed into units along {}.",
     "cluster": "Observations were grouped into clusters by {}.",
     "strata": "Units were treated as sampled within the strata given by {}.",
+    "fpc": "Each stratum's variance was corrected for its finite population ({}).",
+    "lonely_psu": "Strata with one unit were treated as by the option {} of R's survey package.",
+    "base_weights": "The log-likelihood carried the survey weights ({}).",
+    "replicate_weights": "The variance came from replicate weights ({}), with each replicate's "
+    "estimate approximated to first order.",
+    "subpopulation": "The model was fitted to a subpopulation ({}), and all units of the design "
+    "were counted.",
     "freq_weights": "Each observation stands for as many identical ones as {} gives.",
     "cluster_log_prior": "To approximate the error under new groups, each cluster's log prior "
     "density ({}) was added to its log-likelihood; this is an extension made by bayes-ij.",
@@ -58,6 +72,10 @@ _DESIGN_SENTENCES = {
     "the log prior density of any effects inside it was added to its log-likelihood; this is an "
     "extension made by bayes-ij.",
 }
+_HISTORIES = (
+    "The variance by clusters was added, less that of each cluster's own nearby periods (Thompson "
+    "2011)."
+)
 # A density or arithmetic, which the name of a stored variable does not hold.
 _LINE = re.compile(r"_l(u?p[dm]f|c?cdf)\s*\(|[*^]")
 
@@ -98,13 +116,26 @@ def methods_paragraph(result: IJResult, ci_prob: float, method: str, tested: boo
 
 def _dependence(analysis: Analysis) -> list[str]:
     variance = analysis.ij.variance
-    if len(variance.terms) > 1:
+    time = variance.time
+    if isinstance(variance.coupling, Neighbours):
         return [
-            "The variance is two-way: the sum of the variances by each kind of cluster, less that "
-            "by their cells (Cameron, Gelbach and Miller 2011). The robust variance was kept at or "
-            "above the larger one-way variance."
+            "Correlation between places was allowed for by Bartlett weights up to a distance of "
+            f"{variance.coupling.cutoff:g} (Conley 1999)."
         ]
-    if (time := variance.time) is None:
+    if "location" in analysis.about.options:
+        return [
+            "Correlation between places was allowed for by projecting the IJ scores on the leading "
+            "eigenvectors of a spatial correlation matrix, "
+            "(after Müller and Watson 2022), with t critical values."
+        ]
+    if time is None and len(variance.ways) > 1:
+        kind = "two-way" if len(variance.ways) == 2 else "multiway"
+        return [
+            f"The variance is {kind}: the sum of the variances by each kind of cluster, less what "
+            "they count twice (Cameron, Gelbach and Miller 2011). The robust variance was kept at "
+            "or above the largest one-way variance."
+        ]
+    if time is None:
         return []
     how = (
         f"the equal-weighted cosine estimator, with {counted(time.n_cosines, 'cosine')} "
@@ -114,7 +145,8 @@ def _dependence(analysis: Analysis) -> list[str]:
     )
     return [
         "The IJ scores of any observations that share a period were summed, as is done for panels "
-        f"(Driscoll and Kraay 1998), and correlation between periods was allowed for by {how}."
+        f"(Driscoll and Kraay 1998), and correlation between periods was allowed for by {how}.",
+        *[_HISTORIES] * (len(variance.ways) > 1),
     ]
 
 

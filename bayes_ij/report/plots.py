@@ -195,6 +195,8 @@ def _unit_noun(analysis: Analysis) -> str:
     variance = analysis.ij.variance
     if len(variance.terms) > 1:
         return "Cell"
+    if "location" in analysis.about.options:
+        return "Place"
     return "Period" if variance.time else analysis.about.heading.partition(" of ")[2] or "Unit"
 
 

@@ -9,6 +9,8 @@ STUDIES = {
     "priors": "The total error where the prior matters",
     "new-groups": "Errors under new groups in hierarchical models",
     "dependent": "Panels, time series and joint tests",
+    "averages": "Average effects, whose rows are a sample too",
+    "places": "Rows on a map, with spatial correlation",
     "poisson": "Poisson random effects, against simulated truth",
     "arm": "The 56 textbook models of Gelman and Hill",
     "pilots": "Crossed random effects with few levels",

@@ -78,3 +78,32 @@ def test_a_two_level_text_predictor_and_a_column_of_the_models_own_data():
     with pytest.warns(bij.IJWarning):
         found = bij.ij(fit, model=model, cluster="g")
         np.testing.assert_allclose(found.se, bij.ij(stored, cluster=data["g"].to_numpy()).se)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
+def test_effects_are_the_averages_of_the_models_own_formula():
+    import bambi
+
+    data = DATA.assign(treated=np.arange(N) % 2, x=np.r_[np.nan, DATA.x[1:]])
+    model = bambi.Model("won ~ treated + x + kind + (1 | g)", data, family="bernoulli", dropna=True)
+    fit = fitted(model)
+    shared = "Intercept + `1|g`[g] + posterior.x * data.x"
+    kinds = 'posterior.kind[b] * (data.kind == "b") + posterior.kind[c] * (data.kind == "c")'
+    own = "posterior.treated * data.treated"
+    risk = f"inv_logit({shared} + {kinds} + {own})"
+    by_hand = {
+        "difference": f"inv_logit({shared} + {kinds} + posterior.treated)"
+        f" - inv_logit({shared} + {kinds})",
+        "slope": f"posterior.x * {risk} * (1 - {risk}) where data.treated == 1",
+        "b": f"inv_logit({shared} + {own} + posterior.kind[b]) - inv_logit({shared} + {own})",
+    }
+    found = bij.summary(fit, model=model, effects=["treated", "x where data.treated == 1", "kind"])
+    expected = bij.summary(fit, model=model, averages=by_hand)
+    assert list(found.index[[0, 2, 3]]) == [
+        "effect(treated)",
+        "effect(kind)[b - a]",
+        "effect(kind)[c - a]",
+    ]
+    np.testing.assert_allclose(found[["mean", "ij_se"]][:3], expected[["mean", "ij_se"]], rtol=1e-5)
+    with pytest.raises(bij.InputError, match="no predictor"):
+        bij.ij(fit, model=model, effects="y")

@@ -5,7 +5,7 @@ import pytest
 import bayes_ij as bij
 from bayes_ij.core.periods import TimeWeights
 from bayes_ij.core.plan import Plan
-from bayes_ij.core.variance import make_variance
+from bayes_ij.core.terms import make_variance
 
 # Shuffled, with gaps, and with one period twice.
 PLACES = np.random.default_rng(0).permutation([*np.delete(np.arange(40), [5, 6, 7, 21]), 12])

@@ -294,11 +294,10 @@ def test_a_negative_variance_is_said_and_never_clipped():
 @pytest.mark.parametrize(
     ("design", "message"),
     [
-        ({"cluster": ["firm", "year", "x"]}, "at most two"),
-        ({"cluster": PANEL[["firm", "year", "x"]]}, "at most two"),
+        ({"cluster": [np.arange(400) % size for size in (2, 3, 5, 7, 11)]}, "at most 4"),
         ({"cluster": ["firm", "year"], "strata": "firm"}, "strata cannot"),
         ({"time": "year", "strata": "firm"}, "strata cannot"),
-        ({"time": "year", "cluster": "firm"}, "time cannot"),
+        ({"time": "year", "cluster": ["firm", "x"]}, "time cannot"),
         ({"lags": 2}, "lags needs time"),
         *(({"time": "year", "lags": lags}, "whole number") for lags in (-1, 1.5, True, "2")),
         ({"time": "year", "lags": 32}, "span only 32 periods"),
@@ -319,8 +318,8 @@ def test_what_cannot_be_combined_is_refused(design, message):
     [
         ({"time": "year", "jackknife": True}, "jackknife leaves out"),
         ({"cluster": ["firm", "year"], "jackknife": True}, "jackknife leaves out"),
-        ({"time": "year", "cluster_log_prior": "sigma"}, "independent groups"),
-        ({"cluster": ["firm", "year"], "cluster_log_prior": "sigma"}, "exactly twice"),
+        ({"time": "year", "cluster_log_prior": "sigma"}, "must be independent"),
+        ({"cluster": ["firm", "year"], "cluster_log_prior": "sigma"}, "once for each kind"),
         ({"time": "year", "freq_weights": 1 * (PANEL["year"] != 2003)}, "freq_weights of zero"),
     ],
 )

@@ -88,8 +88,6 @@ def prepared(data: Any, log_lik: Any) -> tuple[Any, Any]:
 def _read(data: Any, log_lik: Any) -> StoredFit:
     items = data if isinstance(data, list | tuple) else [data]
     if items and all(isinstance(item, str | os.PathLike) for item in items):
-        from bayes_ij.io.readers.formats import read_paths
-
         is_npz = len(items) == 1 and os.fspath(items[0]).lower().endswith(".npz")
         return read_paths(items, given_shape(log_lik) if is_npz else None, log_lik_names(log_lik))
     if labelled := _read_labelled(data):

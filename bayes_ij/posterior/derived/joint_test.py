@@ -165,7 +165,7 @@ def _own_corrections(analysis: Analysis, matrix: Floats) -> tuple[Floats, Floats
     The result has these for quantities alone. A contrast starts from its quantities' mean, and
     moves as far as its scores rest on fewer or more units than theirs do.
     """
-    rows, variance, scores = analysis.table, analysis.ij.variance, analysis.ij.term_scores[:2]
+    rows, variance, scores = analysis.table, analysis.ij.variance, analysis.ij.way_scores
     parts = matrix**2 * rows["robust_variance"].to_numpy()
     parts /= parts.sum(axis=1, keepdims=True)
     theirs = parts @ _concentration(variance, scores)
@@ -174,8 +174,10 @@ def _own_corrections(analysis: Analysis, matrix: Floats) -> tuple[Floats, Floats
     before = parts @ rows["leverage"].to_numpy()
     leverage = np.minimum(before + np.maximum(own - theirs, 0), MAX_LEVERAGE)
     inverse_df = parts @ (1 / rows["robust_df"].to_numpy())
-    # Weights over time cost every quantity the same.
-    shared = 1 / variance.df - 1 / (variance.design.n_units - 1) if variance.time else 0.0
+    # Weights over time or space cost every quantity the same.
+    shared = (
+        1 / variance.df - 1 / (variance.ways[0].design.n_units - 1) if variance.coupling else 0.0
+    )
     moved = shared + (inverse_df - shared) * own / theirs
     inverse_df = np.clip(moved, np.minimum(inverse_df, 1 / variance.df), 1)
     return leverage, inverse_df, (1 - before) / (1 - leverage)
@@ -183,7 +185,7 @@ def _own_corrections(analysis: Analysis, matrix: Floats) -> tuple[Floats, Floats
 
 def _concentration(variance: Variance, scores: Sequence[Floats]) -> Floats:
     """1 / n, for the n units with normal scores whose shares would be as unequal as these."""
-    designs = [term.design for term in variance.terms[:2]]
+    designs = [term.design for term in variance.ways]
     copies = np.concatenate([design.weights for design in designs])
     squares = np.concatenate(list(map(Design.centred, designs, scores))) ** 2
     shares = squares / np.maximum(copies @ squares, np.finfo(float).tiny)

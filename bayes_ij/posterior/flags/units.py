@@ -21,13 +21,14 @@ _MOST_FROM_PRIOR = 0.5
 
 def few_units(evidence: Evidence) -> Finding:
     variance = evidence.passed.ij.variance
-    design = min((term.design for term in variance.terms), key=lambda each: each.n_units)
+    design = min((term.design for term in variance.ways), key=lambda each: each.n_units)
     is_small = design.n_units - len(design.stratum_sizes) + 1 < MIN_UNITS
     # A group's own effect rests on that group by nature.
     rests_on_few = (evidence.robust.design_df < MIN_EFFECTIVE_DF) & ~evidence.is_own_effect
 
     def describe(rows: pd.DataFrame) -> str:
-        cause = f"With only {counted(design.n_units, 'period' if variance.time else 'unit')}"
+        noun = "period" if variance.time and design is variance.terms[0].design else "unit"
+        cause = f"With only {counted(design.n_units, noun)}"
         if (n_strata := len(design.stratum_sizes)) > 1:
             cause += f" in {n_strata:,} strata"
         if not is_small:
@@ -42,8 +43,8 @@ def few_units(evidence: Evidence) -> Finding:
 
 
 def dominant_unit(evidence: Evidence) -> Finding:
-    terms = evidence.passed.ij.variance.terms[:2]
-    shares = [each.shares for each in evidence.passed.corrections[:2]]
+    terms = evidence.passed.ij.variance.ways
+    shares = [each.shares for each in evidence.passed.corrections[: len(terms)]]
     # Among very few units, a large share is no more than an equal one.
     over = [
         own.largest_w > max(MAX_UNIT_SHARE, 3 / term.design.n_units)
@@ -54,7 +55,8 @@ def dominant_unit(evidence: Evidence) -> Finding:
         row = evidence.table.index.get_loc(rows.largest_share.idxmax())
         way = int(np.argmax([own.largest_w[row] for own in shares]))
         label = terms[way].design.labels[shares[way].largest_unit[row]]
-        check = "" if len(terms) > 1 or terms[0].time else ", and check it with the jackknife"
+        is_independent = evidence.passed.ij.variance.is_independent
+        check = ", and check it with the jackknife" if is_independent else ""
         return (
             "One unit carries much of the variance of "
             f"{worst_first(rows.largest_share, '{:.0%}')}: "
@@ -82,6 +84,11 @@ def scores_cancel(evidence: Evidence) -> Finding:
         variance = evidence.passed.ij.variance
         if variance.time:
             cause, fix = "a few periods, as in an event study", "Leave time out"
+        elif variance.coupling:
+            cause, fix = (
+                "a few neighbouring places, or a few of a survey's clusters",
+                "Take the rows as units",
+            )
         elif variance.terms[0].design.unit_of is None:
             cause, fix = "rows that the model fits exactly", "Pool them with other rows"
         else:
@@ -101,7 +108,7 @@ def scores_cancel(evidence: Evidence) -> Finding:
 def dependent(evidence: Evidence) -> Finding:
     variance, shares = evidence.passed.ij.variance, evidence.passed.corrections[0].shares
     design = variance.terms[0].design
-    if design.unit_of is not None or design.copies is not None or variance.time:
+    if design.unit_of is not None or design.copies is not None or variance.coupling:
         return False, str
     tested = ~evidence.draws.is_constant & ~evidence.is_own_effect & evidence.robust.resolved
     threshold = -ndtri(DEPENDENT_LEVEL / max(int(tested.sum()), 1))
@@ -124,6 +131,8 @@ def dependent(evidence: Evidence) -> Finding:
 
 def idle_units(evidence: Evidence) -> str:
     """A warning of units that count in N but have no part in the fit."""
+    if evidence.sampled.fit.whole_table is not None:
+        return ""
     ij = evidence.passed.ij
     design, scores = ij.variance.terms[0].design, ij.term_scores[0]
     size = np.abs(scores[:, evidence.draws.is_constant.argmin()])
@@ -146,9 +155,9 @@ def idle_units(evidence: Evidence) -> str:
 def negative_variance(evidence: Evidence) -> str:
     negative = evidence.table.index[evidence["ij_variance"] < 0]
     return (
-        f"The two-way variance of {listing(negative)} is negative, which happens by chance when "
-        "the clusters matter little, so ij_se and its interval are NaN. Report total_se, which is "
-        "never below the larger one-way error."
+        f"The plain variance of {listing(negative)} is negative, as that of crossed clusters or of "
+        "Conley's weights can be by chance, so ij_se and its interval are NaN. Report total_se, "
+        "which for crossed clusters is never below the largest one-way error."
     ) * bool(len(negative))
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayes_ij.bridges.factor import Factor, columns_of
 from bayes_ij.core.design import Floats
+from bayes_ij.core.terms import MAX_WAYS
 from bayes_ij.errors import listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE
@@ -116,8 +117,7 @@ def _from_factors(
     names = list(dict.fromkeys(factor.name for factor in factors))
     columns = {name: set(columns_of(name)) for name in names}
     outer = [name for name in names if not any(other < columns[name] for other in columns.values())]
-    # Two work whether they are nested or crossed.
-    chosen = outer if len(outer) <= 2 else outer[:1]
+    chosen = outer[:MAX_WAYS]
     stored = set(groups["constant_data"].data_vars) if "constant_data" in groups else set()
     needs_table = any(f.needs_table and not columns[f.name] <= stored for f in factors)
     options = [("--table", table)] if needs_table or with_model else []
@@ -128,8 +128,8 @@ def _from_factors(
     # The command takes no model, and a PyMC fit does not hold its own prior.
     if not with_model or any(name.endswith("_offset") or "|" in name for name in _own(factors)):
         advice += f", or give the command {_shell(options)}"
-    if len(outer) > 2:
-        advice += f". You may name any one or two of {listing(outer)}"
+    if len(outer) > MAX_WAYS:
+        advice += f". You may name any {MAX_WAYS} of {listing(outer)}"
     return SeenGroups(tuple(names), _own(factors), f"{advice}.", tuple(options))
 
 

@@ -1,7 +1,8 @@
 """From the factors that a user names to units, each with the log prior of all that is inside it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from bayes_ij.bridges.factor import (
     columns_of,
     not_understood,
 )
-from bayes_ij.core.design import Floats, Ints, make_design
+from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
@@ -31,13 +32,11 @@ class NewFactor:
     name: str
     # Each observation's group.
     values: pd.Index
-    # (kept draw, group), in the order of make_design's labels.
-    log_prior: Floats
 
 
 @dataclass(frozen=True)
 class NewGroups:
-    # The outermost factor, or two that are crossed.
+    # The outermost factor, or several that are crossed.
     factors: tuple[NewFactor, ...]
     # The names of the fit's factors.
     new: tuple[str, ...]
@@ -46,8 +45,8 @@ class NewGroups:
     own_effects: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    # The cells of two crossed factors, if the model has effects inside them, as for (1 | a:b).
-    cells: NewFactor | None = None
+    # (kept draw, unit): that of all new effects inside a design's units, or None if there are none.
+    log_prior: Callable[[Design], Floats | None]
     # Like own_effects, for the factors that stay fixed.
     fixed_effects: tuple[str, ...] = ()
 
@@ -90,13 +89,13 @@ def new_groups(fit: Fit, groups: str | Sequence[str]) -> NewGroups:
         notes.append(_on_a_column(name, outer, part))
         warnings += [own.warning for _, own in part] + _doubts(name, outer, part, located)
     return NewGroups(
-        tuple(_summed(fit, *outer, part) for outer, part in zip(outermost, inside, strict=True)),
+        tuple(NewFactor(name, outer.levels.take(outer.level_of)) for name, outer in outermost),
         tuple(_distinct(new)),
         tuple(_distinct(fixed)),
         _effects(new),
         tuple(dict.fromkeys(filter(None, notes))),
         tuple(dict.fromkeys(filter(None, warnings))),
-        _cells(fit, outermost, inside),
+        partial(_summed, fit, [each for each in located if any(each[0] is f for f in new)]),
         _effects(fixed),
     )
 
@@ -183,11 +182,6 @@ def _outermost(named: _Named) -> _Named:
         if all(_parents(groups, outer) is None for _, outer in kept):
             kept = [each for each in kept if _parents(each[1], groups) is None]
             kept.append((name, groups))
-    if len(kept) > 2:
-        raise InputError(
-            f"{listing([name for name, _ in kept])} are crossed with one another, and errors can "
-            "be had for at most two crossed factors. Name one or two; the others stay fixed."
-        )
     for name, groups in kept:
         if outside := int((groups.level_of < 0).sum()):
             raise not_understood(
@@ -234,10 +228,12 @@ def _doubts(name: str, groups: Membership, inside: _Located, located: _Located) 
     return doubts
 
 
-def _summed(fit: Fit, name: str, groups: Membership, inside: _Located) -> NewFactor:
-    values = groups.levels.take(groups.level_of)
-    design = make_design(fit.log_lik.labels, values)
-    units = Membership(np.asarray(design.unit_of), design.labels)
+def _summed(fit: Fit, new: _Located, design: Design) -> Floats | None:
+    unit_of = np.arange(len(design.labels)) if design.unit_of is None else design.unit_of
+    units = Membership(unit_of, design.labels)
+    inside = [(factor, own) for factor, own in new if _parents(own, units) is not None]
+    if not inside:
+        return None
     n_draws = int(fit.kept.sum())
     total = np.zeros((n_draws, len(design.labels)))
     for factor, own in inside:
@@ -259,17 +255,4 @@ def _summed(fit: Fit, name: str, groups: Membership, inside: _Located) -> NewFac
                 f"these groups: {listing(design.labels[~finite])}. Look for missing values, and "
                 "for a scale that was rounded to 0 when the draws were saved."
             )
-    return NewFactor(name, values, total)
-
-
-def _cells(fit: Fit, outermost: _Named, inside: list[_Located]) -> NewFactor | None:
-    if len(outermost) < 2:
-        return None
-    in_both = [each for each in inside[0] if any(each[0] is other for other, _ in inside[1])]
-    if not in_both:
-        return None
-    (first, rows), (second, columns) = outermost
-    cell_of, cells = pd.factorize(rows.level_of * len(columns.levels) + columns.level_of, sort=True)
-    return _summed(
-        fit, f"{first}:{second}", Membership(cell_of, pd.RangeIndex(len(cells))), in_both
-    )
+    return total

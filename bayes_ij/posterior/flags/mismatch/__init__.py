@@ -21,6 +21,7 @@ CHECKS: dict[str, Callable[[Case], str]] = {
     "too much information": likelihood.excess,
     "more variation than lp": likelihood.outruns_lp,
     "rows that grow with their weights": likelihood.grows_with_weights,
+    "rows without their base weights": likelihood.lacks_base_weights,
     "a missing term": likelihood.missing_term,
     "a pull away from the draws": likelihood.pull,
     "too little information": likelihood.deficit,

@@ -51,8 +51,7 @@ class Case:
 
     @property
     def weights(self) -> Floats | None:
-        design = self.evidence.passed.ij.design
-        weights = design.copies if design.unit_of is None else design.multiplier
+        weights = self.evidence.sampled.copies
         return weights if weights is not None and weights.max() > 1 else None
 
     @property

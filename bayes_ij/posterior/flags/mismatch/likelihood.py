@@ -152,28 +152,51 @@ def grows_with_weights(case: Case) -> str:
     This serves where information cannot tell, as among many effects. A row that is counted more
     often is fitted better, so a sound one varies less.
     """
-    weights, log_lik = case.weights, case.fit.log_lik
+    weights = case.weights
     if weights is None or case.is_line or not case.is_mixed:
         return ""
     is_informed = np.trace(case.shape.curvature) < (1 + _WEIGHTED.excess_by_lp) * len(case.surface)
     if case.shape.unexplained < _MANY_HIDDEN / 2 and is_informed:
         return ""
+    slope, error = _growth(case, weights)
+    if not slope > max(0.5, _ERRORS * error):
+        return ""
+    return f"Each row's log-likelihood grows with its weight. {_WEIGH_ONCE}"
+
+
+def lacks_base_weights(case: Case) -> str:
+    """Whether the rows' log-likelihoods ignore the survey weights that the user named."""
+    weights = case.evidence.sampled.weights
+    slope, error = (np.nan, 0.0) if weights is None else _growth(case, weights)
+    if not (slope < 0.5 and slope + _ERRORS * error < 1):
+        return ""
+    return (
+        "Each row's log-likelihood should grow in proportion to its base weight, and does not. Fit "
+        "the model with each row's term multiplied by its weight, and give those weighted terms. "
+        "Weights that depend strongly on the outcome, as in a case-control study, can look like "
+        "this although they are there."
+    )
+
+
+def _growth(case: Case, weights: Floats) -> tuple[float, float]:
+    """The slope of a row's log sd in its log weight, with its error. NaN if the rows are too few.
+
+    It is 1 if the weights are in the rows, and about 0 or less if they are not.
+    """
+    log_lik = case.fit.log_lik
     tiles = (slice(t.start, min(t.stop, t.start + _ROWS_WEIGHED)) for t in log_lik.tiles())
     tile = next((each for each in tiles if np.ptp(weights[each]) > 0), None)
     if tile is None:
-        return ""
+        return np.nan, np.nan
     rows = case.rows.ravel()[:: max(case.rows.size // _DRAWS_WEIGHED, 1)]
     (values,) = log_lik.map([(tile, partial(np.take, indices=rows, axis=0))])
     x, y = np.log(weights[tile]), np.log(values.std(axis=0, dtype=np.float64))
     x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
     if len(x) < _MIN_ROWS_WEIGHED:
-        return ""
+        return np.nan, np.nan
     x -= x.mean()
     slope = x @ y / (x @ x)
-    # The slope is 1 if the weights are in the rows, and below 0 if they are not.
-    if not slope > max(0.5, _ERRORS * np.sqrt((y - slope * x).var() / (x @ x))):
-        return ""
-    return f"Each row's log-likelihood grows with its weight. {_WEIGH_ONCE}"
+    return float(slope), float(np.sqrt((y - slope * x).var() / (x @ x)))
 
 
 def missing_term(case: Case) -> str:

@@ -133,7 +133,7 @@ def test_effects_inside_the_cells_of_crossed_factors_count_in_each_term():
     cells = stats.norm.logpdf(effects)
     assert_factor(groups.factors[0], a, cells @ np.eye(4)[a])
     assert_factor(groups.factors[1], b, cells @ np.eye(3)[b])
-    assert_factor(groups.cells, range(12), cells)
+    np.testing.assert_allclose(groups.cells, cells.reshape(-1, 12))
 
 
 @either
@@ -153,11 +153,12 @@ def test_mistakes_are_named(draws):
             found(draws, groups, table=table)
 
 
-def test_three_crossed_factors_are_refused():
+def test_three_crossed_factors_are_all_new():
     third = {f"r_day[{j},Intercept]": DRAWS.sd[j] for j in range(2)}
     draws = DRAWS.brms().assign(**third, sd_day__Intercept=DRAWS.sd[2])
-    with pytest.raises(bij.InputError, match="school, item, day are crossed"):
-        found(draws, "all", table=DATA.assign(day=np.arange(len(DATA)) % 2))
+    groups = found(draws, "all", table=DATA.assign(day=np.arange(len(DATA)) % 2))
+    assert [factor.name for factor in groups.factors] == ["school", "item", "day"]
+    assert_factor(groups.factors[1], DATA.item, DRAWS.items)
 
 
 @pytest.mark.parametrize(
