@@ -3,14 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= auto
 SITE := build/site
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n $(JOBS) --maxprocesses 4 --dist loadfile
+# For the edit loop: the numerical core, the language, and what the releases promise.
+QUICK := tests/core tests/language tests/support tests/promises $(wildcard tests/posterior/test_*.py)
 
-.PHONY: demo test lint docs clean
+.PHONY: demo quick test lint docs clean
 
 demo: $(VENV)-demo/installed
 	@$(VENV)-demo/bin/bayes-ij summarize examples/engel.nc
 
+quick: $(VENV)/installed
+	$(PYTEST) $(QUICK)
+
 test: $(VENV)/installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n $(JOBS) --maxprocesses 4 --dist loadfile
+	$(PYTEST)
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check --no-cache .
