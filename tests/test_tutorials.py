@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from template_checks import Z
@@ -34,9 +35,11 @@ def run(tmp_path, monkeypatch):
         assert headers(fresh) == headers(shown), "run docs/tutorials/make.py"
         # PyMC 5 with nutpie also saves transformed variables, such as sigma_log__.
         for quantity, row in variables[result].summary().filter(regex="[^_]$", axis=0).iterrows():
-            printed = re.findall(rf"^{quantity} +\S+ +\S+ +([\d.]+) +\S+ +\S+ ", shown, re.M)[-1]
+            printed = re.findall(
+                rf"^{re.escape(quantity)} +\S+ +\S+ +([\d.]+) +\S+ +\S+", shown, re.M
+            )[-1]
             rounding = 0.5 * 10.0 ** -len(printed.partition(".")[2])
-            assert abs(float(printed) - row.robust_se) < Z * 2**0.5 * row.robust_se_mcse + rounding
+            assert abs(float(printed) - row.total_se) < Z * 2**0.5 * row.total_se_mcse + rounding
         return variables
 
     return run_page
@@ -68,10 +71,31 @@ def test_bambi(run):
     assert found["litters"].n_units == 21
 
 
+def need_r(package):
+    check = f'quit(status = !nzchar(system.file(package = "{package}")))'
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", check]).returncode:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"R lacks {package}")
+
+
+def test_effects(run):
+    found = run("effects.md")
+    table, margins = found["result"].summary(), found["margins"]
+    for ours, theirs in zip(table.itertuples(), ("smoked", "age"), strict=True):
+        assert abs(ours.mean - margins.at[theirs, "dy/dx"]) < ours.sd / 4
+        # statsmodels holds the rows fixed, which takes away under 1% here.
+        error = margins.at[theirs, "Std. Err."]
+        assert abs(ours.total_se - error) < Z * ours.total_se_mcse + 0.01 * error
+
+
+def test_survey(run):
+    need_r("survey")
+    table = run("survey.md")["result"].summary()
+    in_r = pd.read_csv("from_r.csv")["se"].to_numpy()
+    assert (abs(table.ij_se_debiased[:2] - in_r) < Z * table.ij_se_mcse[:2]).all()
+
+
 def test_r(run):
-    has_rstanarm = 'quit(status = !nzchar(system.file(package = "rstanarm")))'
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", has_rstanarm]).returncode:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("R lacks rstanarm")
+    need_r("rstanarm")
     table = run("r.md")["result"].summary()
     assert table.robust_upper["period4"] < 0
     early = table.loc[["period2", "period3"]]

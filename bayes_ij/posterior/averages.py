@@ -111,10 +111,10 @@ def _effect(fit: Fit, predictor: str) -> RowValues:
     return RowValues(*effect(fit, predictor))
 
 
-def _node(fit: Fit, text: str) -> Node:
+def _node(fit: Fit, text: str, posterior: xr.Dataset) -> Node:
     """A formula along the observations."""
     axes = axes_of(fit.log_lik.layouts[0])
-    scope = Scope(fit.posterior, fit.groups, fit.table, axes)
+    scope = Scope(posterior, fit.groups, fit.table, axes)
     node = spread_over(Compiler(scope).node(parse(text, scope.known())), axes)
     if node is None:
         raise InputError(
@@ -129,7 +129,7 @@ def _row_values(fit: Fit, name: str, of: Any) -> RowValues:
     if isinstance(of, RowValues):
         return of
     if isinstance(of, str):
-        node = _node(fit, of)
+        node = _node(fit, of, fit.posterior)
         if not node.varies:
             raise InputError(f"The average {name!r} names no parameter of the posterior.")
         stride, whole = prod(node.shape[1:]), tuple(slice(0, each) for each in grid)
@@ -168,8 +168,9 @@ def _subsets(fit: Fit, name: str, clauses: Mapping[str, Any]) -> tuple[Floats, d
     where, by, labels = clauses.get("where"), clauses.get("by"), fit.log_lik.labels
     chosen = np.ones(len(labels))
     if isinstance(where, str):
-        node = _node(fit, where)
-        chosen = np.broadcast_to(np.nan if node.varies else node.at(), node.shape).ravel()
+        # A condition is on the data, also where a coefficient has its predictor's name.
+        node = _node(fit, where, xr.Dataset())
+        chosen = np.broadcast_to(node.at(), node.shape).ravel()
     elif where is not None:
         chosen = np.asarray(observation_values(fit, where, "where"))
     if chosen.shape != (len(labels),) or not np.isin(chosen, (0, 1)).all():

@@ -2,8 +2,9 @@
 
     python docs/tutorials/make.py [PAGE...]
 
-It needs the extra `test`, and R with rstanarm. A `python` block's output goes into the `text` block
-that follows it, and a `console` block's under each command. An `r` block is only run.
+It needs the extra `test`, and R with rstanarm and survey. A `python` block's output goes into the
+`text` block that follows it, and a `console` block's under each command.
+An `r` block is only run.
 """
 
 import io
@@ -22,6 +23,7 @@ import bayes_ij as bij
 from bayes_ij.cli.app import main
 from bayes_ij.support.files import atomic_path
 
+CHECKOUT = Path(__file__).resolve().parents[2]
 BLOCK = re.compile(r"^```(python|console|r)\n(.*?)^```\n(\n```text\n.*?^```\n)?", re.M | re.S)
 PICTURE = re.compile(r"^!\[.*\]\((.+)\)", re.M)
 
@@ -58,6 +60,7 @@ def rerun(text, variables):
             lines = re.findall(r"^\$ bayes-ij .*", code, re.M)
             code = "".join(f"{line}\n{command_output(line)}" for line in lines)
         elif language == "r":
+            shutil.copytree(CHECKOUT / "r", "r", dirs_exist_ok=True)
             subprocess.run(["Rscript", "-e", code], check=True)
         else:
             output = python_output(code, variables)
