@@ -51,6 +51,7 @@ def test_docstring(name, item, tmp_path, monkeypatch):
     assert any(sections["Summary"])
     if inspect.isfunction(item):
         check_sections(item, sections)
+        assert sections["See Also"] or "." in name
 
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -277,6 +277,15 @@ def ensemble_variance(predictions: Any, counts: Any) -> EnsembleResult:
     -------
     EnsembleResult
 
+    See Also
+    --------
+    bootstrap : For an estimator that is no ensemble.
+
+    References
+    ----------
+    Wager, S., Hastie, T. and Efron, B. (2014). Confidence intervals for random forests: the
+    jackknife and the infinitesimal jackknife. Journal of Machine Learning Research 15, 1625-1651.
+
     Examples
     --------
     A bagged mean of 0, 1, ..., 19, whose standard error is sqrt(33.25 / 20) = 1.29:

@@ -100,6 +100,15 @@ def fdp_regression(
         For input that cannot give a trustworthy answer, such as missing values or collinear
         columns. A prior that has no effect, because alpha is 0, gives an IJWarning.
 
+    See Also
+    --------
+    sandwich : The error that this posterior's sd approaches.
+
+    References
+    ----------
+    Lewis, G. (2022). Heteroskedasticity and clustered covariances from a Bayesian perspective. MPRA
+    Paper 116662.
+
     Examples
     --------
     The Bayesian bootstrap, for noise that grows with abs(x). For this slope HC0 gives the standard

@@ -175,6 +175,15 @@ def sandwich(
     InputError
         If `params` does not solve the equations, J is singular, or the design cannot be used.
 
+    See Also
+    --------
+    ij : The same question, for a posterior.
+
+    References
+    ----------
+    Liang, K.-Y. and Zeger, S. L. (1986). Longitudinal data analysis using generalized linear
+    models. Biometrika 73(1), 13-22.
+
     Examples
     --------
     The mean of a series that drifts, with independent rows and then with Newey-West weights:

@@ -88,6 +88,10 @@ def refit_pymc(
     callable
         ``fit(weights, seed)``, which returns posterior means and has `n_units` and `units`.
 
+    See Also
+    --------
+    bayes_ij.bootstrap, bayes_ij.jackknife : Take the function that this returns.
+
     Examples
     --------
     >>> import pymc as pm

@@ -65,6 +65,10 @@ def refit_stan(
     callable
         ``fit(weights, seed)``, which returns posterior means and has `n_units` and `units`.
 
+    See Also
+    --------
+    bayes_ij.bootstrap, bayes_ij.jackknife : Take the function that this returns.
+
     Examples
     --------
     >>> from pathlib import Path

@@ -33,6 +33,10 @@ def template(name: str, **options: Any) -> Template:
     -------
     Template
 
+    See Also
+    --------
+    Template : What every template can do.
+
     Examples
     --------
     >>> import bayes_ij as bij

@@ -93,8 +93,7 @@ def ij(
     {design}
     jackknife
         Also estimate the leave-one-unit-out jackknife from this one fit. It needs independent
-        units, so not with `time`, `location`, replicate weights, or crossed clusters or
-        groups.
+        units, so not with `time`, `location`, replicate weights, or crossed clusters or groups.
     seed
         For the block bootstrap behind the Monte Carlo errors. Nothing else is random.
     model
@@ -129,6 +128,12 @@ def ij(
     IJWarning
         For each doubt, such as a flag in the table.
 
+    See Also
+    --------
+    summary : The same table as a DataFrame, in one call.
+    plot_comparison : The intervals as a plot.
+    bootstrap : The same question, answered by refits.
+
     Notes
     -----
     With c_n the posterior covariance of the quantities with unit n's log-likelihood, the plain
@@ -140,6 +145,14 @@ def ij(
     and has degrees of freedom of its own. The total error adds the prior's share of the posterior
     variance, which is the mean squared bias from shrinkage. Those two and `groups` are this
     package's extensions.
+
+    References
+    ----------
+    Giordano, R. and Broderick, T. (2023). The Bayesian infinitesimal jackknife for variance.
+    arXiv:2305.06466.
+
+    Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28(2), 169-181.
 
     Examples
     --------
@@ -229,6 +242,10 @@ def summary(
         An unrounded row for each quantity, with the columns of `IJResult.summary`. Report
         `total_se`, `total_lower` and `total_upper`.
 
+    See Also
+    --------
+    ij : The whole result, with covariances, tests and influential units.
+
     Examples
     --------
     >>> import bayes_ij as bij
@@ -256,6 +273,10 @@ def load(path: PathLike) -> IJResult:
     Returns
     -------
     IJResult
+
+    See Also
+    --------
+    IJResult.to_netcdf : Saves a result.
 
     Examples
     --------

@@ -188,8 +188,7 @@ class IJResult(Result):
         ----------
         quantities
             One restriction or a list: a row of `summary`, a whole variable, or a contrast such as
-            ``"b[x] - b[z]"`` or ``"a + 2 * b = 1"``. In a contrast, a name that is not an
-            identifier, such as (Intercept), goes in backticks.
+            ``"b[x] - b[z]"`` or ``"a + 2 * b = 1"``. Write names as the table prints them.
         value
             What they equal under the hypothesis: one number, or one for each.
         method

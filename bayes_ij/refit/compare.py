@@ -54,6 +54,10 @@ def compare(result: Result, *others: Result) -> pd.DataFrame:
         as in section 4.2 of Giordano and Broderick. `jackknife_ratio` is the refit jackknife's
         variance over the IJ's.
 
+    See Also
+    --------
+    plot_comparison : The same comparison as a plot.
+
     Examples
     --------
     For a mean of N values, the jackknife's variance is N / (N - 1) times the sandwich's.

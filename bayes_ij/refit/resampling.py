@@ -66,6 +66,16 @@ def bootstrap(
     -------
     BootstrapResult
 
+    See Also
+    --------
+    jackknife : Refits that leave out one unit each.
+    compare : Sets the result beside that of `ij`.
+
+    References
+    ----------
+    Rao, J. N. K. and Wu, C. F. J. (1988). Resampling inference with complex survey data. Journal of
+    the American Statistical Association 83(401), 231-241.
+
     Examples
     --------
     >>> import numpy as np
@@ -124,6 +134,11 @@ def jackknife(
     Returns
     -------
     JackknifeResult
+
+    See Also
+    --------
+    bootstrap : Refits to resampled units.
+    ij : With ``jackknife=True``, much the same from one fit.
 
     Examples
     --------

@@ -83,6 +83,11 @@ def plot_curve(
     matplotlib.axes.Axes
         Hollow arrowheads mark the points whose error is only an upper bound.
 
+    See Also
+    --------
+    plot_comparison : For quantities that lie along no coordinate.
+    IJResult.test : For a claim about several points at once.
+
     Examples
     --------
     >>> import numpy as np

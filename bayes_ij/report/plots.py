@@ -82,6 +82,11 @@ def plot_comparison(
     matplotlib.axes.Axes
         Hollow arrowheads mark an error that is only an upper bound.
 
+    See Also
+    --------
+    plot_curve : For a variable along a coordinate.
+    compare : The same comparison as a table.
+
     Examples
     --------
     >>> import numpy as np
@@ -165,6 +170,10 @@ def plot_influence(
     matplotlib.axes.Axes
         With a point for each unit.
 
+    See Also
+    --------
+    IJResult.most_influential : The same shifts as a table.
+
     Examples
     --------
     >>> import numpy as np
@@ -224,6 +233,10 @@ def plot_convergence(
     -------
     matplotlib.axes.Axes
         The band spans two Monte Carlo errors of the plain error on either side.
+
+    See Also
+    --------
+    IJResult.cov_mcse : The Monte Carlo errors at all of the draws.
 
     Examples
     --------
