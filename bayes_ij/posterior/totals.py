@@ -78,8 +78,10 @@ def _are_group_scales(draws: QuantityDraws, sampled: Sampling) -> NDArray[np.boo
         return np.zeros(len(draws.names), dtype=bool)
     found = np.array([bool(_SPREAD_NAME.search(name)) for name in draws.names])
     for prior in priors:
-        # The group that lies nearest the centre shows the prior's normalising constant.
-        width = prior.max(axis=1, keepdims=True)
+        # The groups that lie nearest the centre show the prior's normalising constant. One alone
+        # may also move with a mean.
+        count = max(prior.shape[1] // 4, 2)
+        width = np.partition(prior, -count, axis=1)[:, -count:].mean(axis=1, keepdims=True)
         correlation = (
             standardised(width - width.mean())[:, 0] @ standardised(draws.centred()) / len(width)
         )

@@ -165,6 +165,16 @@ def test_replicates_by_pattern_through_a_saved_result(nhanes, tmp_path):
     assert bij.load(tmp_path / "result.nc").cov("total").equals(result.cov("total"))
 
 
+def test_case_control_weights_are_seen_although_the_heavy_rows_have_small_scores():
+    rng = np.random.default_rng(0)
+    is_case = np.arange(400) < 200
+    weights = np.where(is_case, 0.1, 1.9)
+    log_odds = np.log(1 / 19) + rng.normal(size=(2, 500, 1)) / np.sqrt(400 * 0.05 * 0.95)
+    log_lik = weights * (is_case * log_odds - np.logaddexp(0, log_odds))
+    result = bij.ij({"log_odds": log_odds[..., 0]}, log_lik=log_lik, base_weights=weights)
+    assert "mismatch" not in result.summary()["flags"].item()
+
+
 def test_a_log_likelihood_without_its_base_weights_is_flagged(api, nhanes):
     for rows in (api, nhanes):
         assert "base weight" in analysed(rows, weighted=False).warnings[0]

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.stats import chi2
+from exact_fits import quiet_ij
+from scipy.stats import chi2, norm
 
 import bayes_ij as bij
+from bayes_ij.posterior.result import analysis_of
 from bayes_ij.studies.priors import designs
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
@@ -196,3 +198,15 @@ def test_sleepstudy_with_no_options_is_near_cr2(library, shared):
     table = bij.summary(shared("multilevel") / f"{library}_sleepstudy_draws.csv.gz")
     assert table.total_se.iloc[0] == pytest.approx(6.82, rel=0.2)
     assert table.robust_se.iloc[0] < 4
+
+
+def test_a_mean_is_no_scale_although_the_smallest_group_moves_with_it():
+    """A group with fewer effects than the others has the highest log prior in every draw."""
+    rng, counts = np.random.default_rng(0), np.r_[1, np.full(19, 4)]
+    effects = np.r_[1.5, np.resize([0.8, -0.8, 1.2, -1.2], 19)]
+    mu, width = rng.normal(0, 0.25, (2, 1000)), np.exp(rng.normal(0, 0.08, (2, 1000)))
+    log_prior = counts * norm.logpdf(effects, mu[..., None], width[..., None])
+    assert abs(np.corrcoef(log_prior.max(axis=2).ravel(), mu.ravel())[0, 1]) > 0.9
+    options = {"log_lik": rng.normal(size=(2, 1000, 20)), "cluster": np.arange(20)}
+    result = quiet_ij({"mu": mu, "width": width}, cluster_log_prior=log_prior, **options)
+    assert not analysis_of(result).table["keeps_sd"]["mu"]

@@ -36,7 +36,7 @@ _ADDITIVE, _ENTANGLED = 0.01, 0.3
 _NEGLIGIBLE_REST = 0.2
 # Shares of the information that no usual prior leaves to the data: of one, and of every parameter.
 _IDLE_SHARE, _DEFICIENT_SHARE = 0.05, 0.85
-_ROWS_WEIGHED, _MIN_ROWS_WEIGHED, _DRAWS_WEIGHED = 1000, 20, 200
+_TILES_WEIGHED, _ROWS_PER_TILE, _MIN_ROWS_WEIGHED = 10, 100, 20
 # CmdStan prints as few as 6 digits.
 _ROUNDING = 1e-5
 
@@ -158,41 +158,50 @@ def grows_with_weights(case: Case) -> str:
     is_informed = np.trace(case.shape.curvature) < (1 + _WEIGHTED.excess_by_lp) * len(case.surface)
     if case.shape.unexplained < _MANY_HIDDEN / 2 and is_informed:
         return ""
-    slope, error = _growth(case, weights)
+    slope, error = _growth(case, weights)[0]
     if not slope > max(0.5, _ERRORS * error):
         return ""
     return f"Each row's log-likelihood grows with its weight. {_WEIGH_ONCE}"
 
 
 def lacks_base_weights(case: Case) -> str:
-    """Whether the rows' log-likelihoods ignore the survey weights that the user named."""
+    """Whether the rows' log-likelihoods ignore the survey weights that the user named.
+
+    In a case-control study the heavy rows have small scores, but their curvature still grows.
+    """
     weights = case.evidence.sampled.weights
-    slope, error = (np.nan, 0.0) if weights is None else _growth(case, weights)
-    if not (slope < 0.5 and slope + _ERRORS * error < 1):
+    if weights is None:
+        return ""
+    if not all(slope < min(0.5, 1 - _ERRORS * error) for slope, error in _growth(case, weights)):
         return ""
     return (
         "Each row's log-likelihood should grow in proportion to its base weight, and does not. Fit "
-        "the model with each row's term multiplied by its weight, and give those weighted terms. "
-        "Weights that depend strongly on the outcome, as in a case-control study, can look like "
-        "this although they are there."
+        "the model with each row's term multiplied by its weight, and give those weighted terms."
     )
 
 
-def _growth(case: Case, weights: Floats) -> tuple[float, float]:
-    """The slope of a row's log sd in its log weight, with its error. NaN if the rows are too few.
+def _growth(case: Case, weights: Floats) -> list[tuple[float, float]]:
+    """How a row's log sd grows with its log weight: of all its log-likelihood, and of its curve.
 
-    It is 1 if the weights are in the rows, and about 0 or less if they are not.
+    The slope is 1 if the weights are in the rows, and about 0 or less if they are not.
     """
-    log_lik = case.fit.log_lik
-    tiles = (slice(t.start, min(t.stop, t.start + _ROWS_WEIGHED)) for t in log_lik.tiles())
-    tile = next((each for each in tiles if np.ptp(weights[each]) > 0), None)
-    if tile is None:
-        return np.nan, np.nan
-    rows = case.rows.ravel()[:: max(case.rows.size // _DRAWS_WEIGHED, 1)]
-    (values,) = log_lik.map([(tile, partial(np.take, indices=rows, axis=0))])
-    x, y = np.log(weights[tile]), np.log(values.std(axis=0, dtype=np.float64))
+    log_lik, z = case.fit.log_lik, case.surface.z
+    # Files are often sorted by stratum, so the rows come from all over.
+    every = list(log_lik.tiles())
+    step = -(-len(every) // _TILES_WEIGHED)
+    tiles = [slice(t.start, min(t.stop, t.start + _ROWS_PER_TILE)) for t in every[::step]]
+    take = partial(np.take, indices=case.rows.ravel(), axis=0)
+    values = np.hstack(list(log_lik.map([(tile, take) for tile in tiles])), dtype=np.float64)
+    centred = within_chains(values, len(case.rows))
+    curved = centred - z @ (z.T @ centred / len(z))
+    x = np.log(np.concatenate([weights[tile] for tile in tiles]))
+    return [_slope(x, np.log(each.std(axis=0))) for each in (centred, curved)]
+
+
+def _slope(x: Floats, y: Floats) -> tuple[float, float]:
+    """With its error. NaN if the rows are too few."""
     x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
-    if len(x) < _MIN_ROWS_WEIGHED:
+    if len(x) < _MIN_ROWS_WEIGHED or not np.ptp(x):
         return np.nan, np.nan
     x -= x.mean()
     slope = x @ y / (x @ x)
