@@ -45,6 +45,8 @@ class OwnScores:
 
     quantities: Ints
     values: Floats  # (unit, one of those quantities)
+    # Those whose own scores cancel, since they come from so few units.
+    thin: tuple[int, ...] = ()
 
     def only(self, units: Ints | slice) -> "OwnScores":
         return OwnScores(self.quantities, self.values[units])

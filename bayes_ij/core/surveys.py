@@ -17,6 +17,8 @@ _SCALES = (
 )
 # The replicates' total weight is within this factor of the base weights', or they have other units.
 _MAX_RATIO_OF_TOTALS = 1.15
+# Every scheme gives a row's relative weight a variance of about 1. Fay's usual ones differ twofold.
+_MAX_MISFIT_OF_SCALE = 1.7
 # As in R's survey, a direction of the weights this much shorter than the longest counts as none.
 _RANK_TOLERANCE = 1e-5
 
@@ -82,6 +84,23 @@ def replicate_changes(replicates: Floats, base: Floats, scale: Any) -> tuple[Flo
         changes -= changes.mean(axis=1, keepdims=True)
     changes *= np.sqrt(_factors(scale, replicates.shape[1]))
     return changes, df
+
+
+def doubt_of_scale(changes: Floats, scale: Any) -> tuple[str, ...]:
+    """A scheme that was named wrongly is refused. Factors may hold a finite population's."""
+    variances = np.einsum("nr,nr->n", changes, changes)
+    if not variances.any():
+        raise InputError("The replicate weights all equal the base weights. Check both.")
+    usual = float(np.median(variances[variances > 0]))
+    if 1 / _MAX_MISFIT_OF_SCALE < usual < _MAX_MISFIT_OF_SCALE:
+        return ()
+    text = (
+        f"replicate_scale does not seem to fit these replicates: it would make the errors about "
+        f"{usual**0.5:.2g} times what their weights imply. Check the kind in the survey's manual."
+    )
+    if isinstance(scale, str) and scale[:1].isalpha():
+        raise InputError(f"{text} If it is right, give its factor as a number.")
+    return (text,)
 
 
 def _factors(scale: Any, count: int) -> Floats:

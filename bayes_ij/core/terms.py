@@ -162,7 +162,8 @@ def _each_clusters_history(
 def _by_replicates(labels: pd.Index, plan: Plan) -> Variance:
     base = numbers_of(plan.base_weights, "base_weights", labels)
     changes, df = surveys.replicate_changes(plan.replicate_weights, base, plan.replicate_scale)
-    return Variance((Term(Design(labels), coupling=Projections(changes, df, "replicate")),))
+    term = Term(Design(labels), coupling=Projections(changes, df, "replicate"))
+    return Variance((term,), warnings=surveys.doubt_of_scale(changes, plan.replicate_scale))
 
 
 def _over_places(labels: pd.Index, plan: Plan, power: int) -> Variance:

@@ -138,8 +138,10 @@ def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> 
     known = [key for layout in fit.log_lik.layouts for key in layout.coords]
     known += [key for data in homes.values() for key in data.variables]
     known += fit.table.names if fit.table else []
+    if "," in name and set(map(str.strip, name.split(","))) <= set(known):
+        return InputError(f"{what} is {name!r}. For several, give a list, or repeat the option.")
     error = unknown_name(f"coordinate or data variable for {what}", name, dict.fromkeys(known))
-    return InputError(f"{error} Values from a table are given as FILE:COLUMN.")
+    return InputError(f"{error} For a table's column, give table= / --table, or FILE:COLUMN.")
 
 
 def _from_table(fit: Fit, path: Path, column: str, what: str) -> pd.Series:

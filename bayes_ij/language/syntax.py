@@ -157,6 +157,8 @@ class _Parser:
         if self.tokens:
             token = self.tokens[-1]
             spelled = token.text if isinstance(token, Quoted) else str(token)
+            if spelled == "=":
+                raise self.refusal("a test of equality is written ==")
             raise self.refusal(f"an operator is missing before {spelled!r}")
         return tree
 

@@ -154,8 +154,9 @@ def analyse(fit: Fit, request: Request) -> Analysis:
         if chosen.is_new_effect.any():
             _take_same_groups(total, sampled, draws, ess, np.flatnonzero(chosen.is_new_effect))
         table = statistics(draws, ess, r_hat, passed, corrected, total.columns)
+    thin = draws.names[list(chosen.own_scores.thin if chosen.own_scores else ())]
     evidence = Evidence(
-        table, draws, passed, corrected, sampled, chosen.is_own_effect, total.scores_cancel
+        table, draws, passed, corrected, sampled, chosen.is_own_effect, total.scores_cancel, thin
     )
     flags, warnings = raise_flags(evidence, chosen.folded)
     table["flags"] = flags
@@ -227,6 +228,7 @@ def _errors(
             "that diverged, and rescale very large quantities."
         ) from None
     corrected = robust(passed.corrections, passed.posterior_variance, passed.ij.variances)
+    corrected.scores_cancel[list(own.thin if own else ())] = True
     return passed, corrected, totals(draws, sampled, passed, corrected, scales)
 
 

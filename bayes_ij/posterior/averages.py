@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from bayes_ij.core.design import Floats, make_design
+from bayes_ij.core.design import Floats, make_design, sum_by_group
 from bayes_ij.core.reduction import OwnScores
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.fit import Fit
@@ -27,13 +28,14 @@ from bayes_ij.language.names import Variable
 from bayes_ij.language.nodes import Node, Reader
 from bayes_ij.language.syntax import parse
 from bayes_ij.posterior.quantities import QuantityDraws
+from bayes_ij.posterior.sampling import Sampling
 from bayes_ij.support.boxes import runs
 from bayes_ij.support.limits import check_limit
 
-_CLAUSES = re.compile(
-    r"(?P<of>.+?)(?:\s+where\s+(?P<where>.+?))?(?:\s+by\s+(?P<by>.+))?", re.DOTALL
-)
+_CLAUSES = re.compile(r"\s+(where|by)\s+")
 _MAX_SUBGROUPS = 100
+# A mean over fewer units absorbs over a fifth of their noise.
+MIN_UNITS_OF_AVERAGE = 5
 _KEYS = ("of", "where", "by", "rows")
 _VALUES_PER_STEP = 2**22
 # Long enough for the slope of a probability, such as that of ate > 0, to be smooth, and short
@@ -59,15 +61,14 @@ class Average:
     draws: xr.DataArray
     # (observation, element): what each observation adds to its score, for each of its copies.
     own_scores: Floats
+    # For each element: whether its rows count as a sample, but lie in too few units to show it.
+    is_thin: NDArray[np.bool_]
 
 
 def averages_of(
-    fit: Fit,
-    definitions: Mapping[str, Any] | None,
-    effects: str | Sequence[str] | None,
-    weights: Floats | None,
-    copies: Floats | None,
+    sampled: Sampling, definitions: Mapping[str, Any] | None, effects: str | Sequence[str] | None
 ) -> list[Average]:
+    fit = sampled.fit
     if not definitions and not effects:
         return []
     if definitions is not None and not isinstance(definitions, Mapping):
@@ -83,14 +84,17 @@ def averages_of(
         raise InputError(
             f"The posterior already has {listing(taken)}. Give the average another name."
         )
-    size = len(fit.log_lik.labels)
-    weights, copies = (np.ones(size) if each is None else each for each in (weights, copies))
-    return [_average(fit, name, clauses, weights, copies) for name, clauses in wanted]
+    return [_average(sampled, name, clauses) for name, clauses in wanted]
 
 
 def _clauses(name: str, definition: Any) -> dict[str, Any]:
-    if isinstance(definition, str) and (match := _CLAUSES.fullmatch(definition.strip())):
-        return match.groupdict()
+    if isinstance(definition, str):
+        of, *rest = _CLAUSES.split(definition.strip())
+        if len(set(rest[::2])) < len(rest[::2]):
+            raise InputError(
+                f"The average {name!r} may have one where and one by. Join conditions with and."
+            )
+        return {"of": of, **dict(zip(rest[::2], rest[1::2], strict=True))}
     clauses = dict(definition) if isinstance(definition, Mapping) else {"of": definition}
     for key in clauses:
         if key not in _KEYS:
@@ -188,9 +192,19 @@ def _subsets(fit: Fit, name: str, clauses: Mapping[str, Any]) -> tuple[Floats, d
     return member[:, present].astype(np.float64), {f"{name}_by": groups.labels[present]}
 
 
-def _average(
-    fit: Fit, name: str, clauses: Mapping[str, Any], weights: Floats, copies: Floats
-) -> Average:
+def _effective_units(sampled: Sampling, shares: Floats, copies: Floats) -> Floats:
+    """Kish's number for each subset, in the way of clustering that has the fewest."""
+    squares = [copies @ shares**2]
+    for design in (way.design for way in sampled.variance.ways):
+        if design.unit_of is not None:
+            unit_of, size = design.unit_of[: len(shares)], len(design.labels)
+            squares.append((sum_by_group(shares * copies[:, None], unit_of, size) ** 2).sum(axis=0))
+    return np.asarray(1 / np.max(squares, axis=0))
+
+
+def _average(sampled: Sampling, name: str, clauses: Mapping[str, Any]) -> Average:
+    fit, ones = sampled.fit, np.ones(len(sampled.fit.log_lik.labels))
+    weights, copies = (ones if each is None else each for each in (sampled.weights, sampled.copies))
     values = _row_values(fit, name, clauses.get("of"))
     subsets, labels = _subsets(fit, name, clauses)
     shares = subsets * weights[:, None]
@@ -209,14 +223,15 @@ def _average(
         totals += summed.swapaxes(2, 3)
         means[rows] = (part if fit.kept.all() else part[fit.kept][None]).mean(axis=(0, 1))
     own = shares[:, :, None] * (means[:, None, :] - totals[fit.kept].mean(axis=0))
+    is_thin = _effective_units(sampled, shares, copies).round(6) < MIN_UNITS_OF_AVERAGE
     if clauses.get("rows") == "fixed":
-        own[:] = 0.0
+        own[:], is_thin[:] = 0.0, False
     draws = xr.DataArray(
         totals.reshape(*fit.kept.shape, *variable.shape),
         dict(variable.labels),
         (*DRAW_DIMS, *variable.labels),
     )
-    return Average(name, draws, own.reshape(size, -1))
+    return Average(name, draws, own.reshape(size, -1), is_thin.repeat(n_elements))
 
 
 def own_scores_of(
@@ -239,4 +254,6 @@ def own_scores_of(
     if not used.any():
         return None
     values = np.hstack([each.own_scores for each in averages]) @ np.array(slopes)[:, used]
-    return OwnScores(draws.names.get_indexer(names[used]), values)
+    is_thin = np.hstack([each.is_thin for each in averages]) @ (np.array(slopes)[:, used] != 0)
+    quantities = draws.names.get_indexer(names[used])
+    return OwnScores(quantities, values, tuple(quantities[is_thin]))

@@ -151,7 +151,7 @@ def column_legend(analysis: Analysis, ci_prob: float, method: str | None) -> lis
     interval = f"lower and upper: a {100 * ci_prob:g}% t interval from {ERROR_COLUMNS[method]}."
     if analysis.has_total:
         interval = (
-            "total_se: the standard error of the mean, allowing for a wrong model and for "
+            "total_se: the estimate's standard error, allowing for a wrong model and for "
             f"shrinkage by the prior. {interval}"
         )
     lines = [interval]

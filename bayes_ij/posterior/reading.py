@@ -15,6 +15,8 @@ from bayes_ij.posterior.flags.catalogue import VOIDING
 _LEVEL = 0.05
 # An sd within this factor of the error is right for practical purposes.
 _CLOSE = 1.1
+# An error that is this far from the sd, and yet within chance, is too noisy to agree with it.
+_FAR = 1.5
 # A bound on this part of the total variance can leave the total error 10% too large.
 _BOUNDED_PART = 0.2
 
@@ -76,8 +78,18 @@ def verdicts(analysis: Analysis) -> pd.DataFrame:
             has_flag(table, "high_leverage") | has_flag(table, "scores_cancel"),
             has_flag(table, "prior"),
             (below < limit) & (ratio < 1 / _CLOSE),
+            (ratio > _FAR) | (ratio < 1 / _FAR),
         ],
-        ["constant", "unknown", "too small", "other question", "unknown", "prior", "too large"],
+        [
+            "constant",
+            "unknown",
+            "too small",
+            "other question",
+            "unknown",
+            "prior",
+            "too large",
+            "unknown",
+        ],
         "agrees",
     )
     columns = {"verdict": verdict, "ratio": ratio, "unconverged": has_flag(table, "unconverged")}

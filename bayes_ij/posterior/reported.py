@@ -87,7 +87,7 @@ def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> C
         effects += partly
     named = _mentioned(variables, request.mentioned_in)
     wanted = (named, None) if named else (request.var_names, request.filter_vars)
-    averages = averages_of(fit, request.averages, request.effects, sampled.weights, sampled.copies)
+    averages = averages_of(sampled, request.averages, request.effects)
     posterior = posterior.assign({each.name: each.draws for each in averages})
     # As definitions, so that they are reported whatever else is selected.
     defined = {each.name: each.name for each in averages} | definitions(request.quantities)
@@ -120,7 +120,9 @@ def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> C
     folded = tuple(draws.names[is_fixed]) if folds else ()
     if averages:
         weighted = "have no weights" if sampled.weights is None else "carry the survey's weights"
-        fixed = [each.name for each in averages if not each.own_scores.any()]
+        fixed = [
+            each.name for each in averages if not (each.own_scores.any() or each.is_thin.any())
+        ]
         notes.append(
             f"The averages {weighted}. Their errors count the rows as a sample from a population"
             + (f", but those of {listing(fixed)} are for these very rows." if fixed else ".")

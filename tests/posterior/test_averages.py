@@ -29,6 +29,20 @@ def fitted(weights=np.ones(N), n_draws=20_000):  # noqa: B008
     return {"b": b}, -0.5 * (Y - b @ X.T) ** 2
 
 
+def test_an_average_over_very_few_units_is_not_vouched_for():
+    posterior, log_lik = fitted(n_draws=2000)
+    table = ROWS.assign(size=np.where(np.arange(N) < 8, "small", "large"))
+    each = f"{EFFECT} by size where x > -99"
+    averages = {"each": each, "fixed": {"of": EFFECT, "by": "size", "rows": "fixed"}}
+    for cluster, thin in ((None, []), (CLUSTER, ["each[small]"])):
+        result = quiet_ij(
+            posterior, log_lik=log_lik, table=table, averages=averages, cluster=cluster
+        )
+        flags = result.summary()["flags"]
+        assert list(flags.index[flags.str.contains("scores_cancel")]) == thin
+    assert any("each[small] lie in under 5 units" in text for text in result.warnings)
+
+
 def derivatives(estimate, weights=np.ones(N)):  # noqa: B008
     """In each row's weight, relative to what it is."""
 

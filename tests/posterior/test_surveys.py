@@ -35,7 +35,8 @@ for (how in c("adjust", "average", "certainty")) {
   note(how, people(subset(nhanes, SDMVSTRA > 78 | SDMVPSU == 1)))
 }
 two <- people(transform(nhanes, SDMVPSU = pmin(SDMVPSU, 2)))
-for (type in c("BRR", "JKn", "bootstrap")) note(type, as.svrepdesign(two, type), replicates = TRUE)
+for (type in c("BRR", "JKn", "bootstrap", "subbootstrap"))
+  note(type, as.svrepdesign(two, type), replicates = TRUE)
 psus <- svydesign(~paste(SDMVSTRA, SDMVPSU), weights = ~weight, data = nhanes)
 note("JK1", as.svrepdesign(psus, "JK1"), replicates = TRUE)
 given <- function(...)
@@ -146,15 +147,17 @@ def test_a_subpopulation_keeps_the_whole_designs_units(api, nhanes, in_r):
         ("JK1", "jk1"),
         ("JKn", "1/2"),
         ("SDR", "sdr"),
-        ("bootstrap", "bootstrap"),
+        ("subbootstrap", "bootstrap"),
+        # This one draws all of a stratum's two PSUs, and makes up for that in its scale.
+        ("bootstrap", 2 / 49),
     ],
 )
 def test_each_kind_of_replicate(nhanes, in_r, kind, scale):
     errors, folder = in_r
     replicates = pd.read_csv(folder / f"{kind}.csv").to_numpy()
     result = analysed(nhanes, replicate_weights=replicates, replicate_scale=scale)
-    # R's bootstrap draws all of a stratum's two PSUs, and makes up for that in its scale.
-    assert_close(result, np.divide(errors[kind], np.sqrt(2) if kind == "bootstrap" else 1))
+    assert_close(result, errors[kind])
+    assert not any("replicate_scale" in text for text in result.warnings)
 
 
 def test_replicates_by_pattern_through_a_saved_result(nhanes, tmp_path):
@@ -175,6 +178,11 @@ def test_case_control_weights_are_seen_although_the_heavy_rows_have_small_scores
     assert "mismatch" not in result.summary()["flags"].item()
 
 
+def test_a_factor_that_does_not_fit_the_replicates_gets_a_warning(nhanes):
+    result = analysed(nhanes, replicate_weights="rep*", replicate_scale=1)
+    assert "does not seem to fit these replicates" in result.warnings[0]
+
+
 def test_a_log_likelihood_without_its_base_weights_is_flagged(api, nhanes):
     for rows in (api, nhanes):
         assert "base weight" in analysed(rows, weighted=False).warnings[0]
@@ -186,6 +194,7 @@ def test_a_log_likelihood_without_its_base_weights_is_flagged(api, nhanes):
         ({"replicate_weights": "rep*"}, "needs replicate_scale"),
         ({"replicate_weights": "rep*", "replicate_scale": "fay"}, "fay:RHO"),
         ({"replicate_weights": "rep*", "replicate_scale": [1, 2]}, "one for each"),
+        ({"replicate_weights": "rep*", "replicate_scale": "brr"}, "about 0.5 times"),
         ({"replicate_weights": "rw*", "replicate_scale": "brr"}, "No column"),
         ({"replicate_weights": np.ones((1500, 4)), "replicate_scale": "brr"}, "multiply them"),
         ({"replicate_weights": "rep*", "replicate_scale": 1, **PSUS}, "cannot be combined"),

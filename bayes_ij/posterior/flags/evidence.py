@@ -27,6 +27,8 @@ class Evidence:
     sampled: Sampling
     is_own_effect: Mask
     scores_cancel: Mask
+    # The averages over too few units.
+    thin: pd.Index
 
     def __getitem__(self, column: str) -> NDArray[np.float64]:
         return np.asarray(self.table[column])

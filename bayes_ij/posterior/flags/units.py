@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_ij.errors import counted, listing
+from bayes_ij.posterior.averages import MIN_UNITS_OF_AVERAGE
 from bayes_ij.posterior.flags.evidence import Evidence, Finding, worst_first
 
 MIN_UNITS = 30
@@ -81,6 +82,18 @@ def high_leverage(evidence: Evidence) -> Finding:
 
 def scores_cancel(evidence: Evidence) -> Finding:
     def describe(rows: pd.DataFrame) -> str:
+        is_thin = rows.index.isin(evidence.thin)
+        texts = [absorbed(rows[~is_thin])] if not is_thin.all() else []
+        if is_thin.any():
+            texts.append(
+                f"The rows of {listing(rows.index[is_thin])} lie in under {MIN_UNITS_OF_AVERAGE} "
+                "units, which cannot show how the average would vary with other rows, so its error "
+                "may be far too small. Pool small subgroups, or ask about these very rows with "
+                '"rows": "fixed".'
+            )
+        return " ".join(texts)
+
+    def absorbed(rows: pd.DataFrame) -> str:
         variance = evidence.passed.ij.variance
         if variance.time:
             cause, fix = "a few periods, as in an event study", "Leave time out"
