@@ -12,7 +12,7 @@ import warnings
 
 from large_fits import run_python
 
-DRAWS, N_REPLICATES, PLACES_WITHIN_CUTOFF = 4000, 160, 30
+DRAWS, N_REPLICATES, PLACES_WITHIN_CUTOFF = 4000, 160, 20
 CASES = {
     "plain": "Independent rows",
     "places": "`location`",
@@ -69,17 +69,17 @@ def main():
     if options.one:
         sys.exit(print(seconds_of(options.one, options.rows)))
     print(
-        "| Design | Seconds | Over the first | Peak MB | Over a tenth of the rows |\n| --- |"
+        "| Design | Seconds | Over the first | Peak MB | Growth at ten times the rows |\n| --- |"
         + " ---: |" * 4
     )
     first = None
     for case in options.only:
         seconds, megabytes = measured(case, options.rows, options.repeats)
-        smaller, _ = measured(case, options.rows // 10, options.repeats)
+        larger, _ = measured(case, 10 * options.rows, 1)
         first = first or seconds
         print(
             f"| {CASES[case]} | {seconds:.1f} | {seconds / first:.1f} | {megabytes:,.0f} "
-            f"| {seconds / smaller:.1f} |",
+            f"| {larger / seconds:.1f} |",
             flush=True,
         )
 

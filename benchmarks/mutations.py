@@ -15,8 +15,8 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-_ROBUST = ["core/test_freedom.py", "core/test_robust.py", "promises"]
-_TOTAL = ["posterior/test_total.py", "posterior/test_cancellation.py"]
+_ROBUST = ["core/test_information.py", "core/test_freedom.py", "core/test_robust.py", "promises"]
+_TOTAL = ["core/test_information.py", "posterior/test_total.py", "posterior/test_cancellation.py"]
 _PLACES = ["posterior/test_places_and_panels.py"]
 TESTS = {
     "core/cancellation.py": _TOTAL,

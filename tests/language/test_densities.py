@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from bayes_ij.language.densities import DENSITIES
+from bayes_ij.language.tails import _far_beta_below
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -150,3 +151,8 @@ def test_far_tails_of_counts_equal_their_sums(name, y, parameters):
 )
 def test_limits_and_values_out_of_range(name, arguments, expected):
     np.testing.assert_allclose(value(name, *arguments), expected, rtol=1e-10)
+
+
+def test_the_continued_fraction_of_the_beta_equals_scipys_where_both_hold():
+    a, b, x = np.array([[3.0, 8.0], [20.0, 2.5], [0.05, 0.4]])
+    np.testing.assert_allclose(_far_beta_below(a, b, x, 1 - x), np.log(special.betainc(a, b, x)))

@@ -160,6 +160,20 @@ def test_each_kind_of_replicate(nhanes, in_r, kind, scale):
     assert not any("replicate_scale" in text for text in result.warnings)
 
 
+def test_the_named_scales_of_a_mean_are_the_textbooks():
+    """Deleting one row at a time gives s^2 / n, and a bootstrap the variance of its replicates."""
+    rng, size = np.random.default_rng(0), 12
+    y, mu = rng.normal(size=size), rng.normal(size=400)
+    mu = y.mean() + (mu - mu.mean()) / mu.std(ddof=1) / np.sqrt(size)
+    options = {"log_lik": np.outer(mu, y - y.mean()), "base_weights": np.ones(size)}
+    deleted = (1 - np.eye(size)) * size / (size - 1)
+    result = quiet_ij(mu, replicate_weights=deleted, replicate_scale="jk1", **options)
+    assert result.se.item() == pytest.approx(y.std(ddof=1) / np.sqrt(size))
+    drawn = rng.multinomial(size, np.full(size, 1 / size), 10).T
+    result = quiet_ij(mu, replicate_weights=drawn, replicate_scale="bootstrap", **options)
+    assert result.se.item() == pytest.approx((y @ drawn / size).std(ddof=1))
+
+
 def test_replicates_by_pattern_through_a_saved_result(nhanes, tmp_path):
     result = analysed(nhanes, replicate_weights="REP*", replicate_scale="fay:0.5")
     assert_close(result, [0.03209, 0.02171])
