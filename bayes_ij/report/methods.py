@@ -125,7 +125,7 @@ def _dependence(analysis: Analysis) -> list[str]:
     if "location" in analysis.about.options:
         return [
             "Correlation between places was allowed for by projecting the IJ scores on the leading "
-            "eigenvectors of a spatial correlation matrix, "
+            "eigenvectors of a spatial correlation matrix "
             "(after Müller and Watson 2022), with t critical values."
         ]
     if time is None and len(variance.ways) > 1:
