@@ -14,7 +14,7 @@ release = bayes_ij.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
 
 root_doc = "README"
-include_patterns = ["README.md", "docs/**"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**"]
 exclude_patterns = ["docs/site"]
 templates_path = [str(Path(__file__).with_name("templates"))]
 myst_heading_anchors = 4
@@ -54,7 +54,7 @@ def add_contents(app, name, source):
     manual = [page for page in pages if page not in tutorials]
     for caption, listed in {
         "Tutorials": [*tutorials, *unlisted(app, "docs/tutorials", pages)],
-        "Manual": [*manual, *unlisted(app, "docs", pages)],
+        "Manual": [*manual, *unlisted(app, "docs", pages), "CONTRIBUTING"],
         "Python": ["docs/api"],
     }.items():
         source[0] += CONTENTS.format(caption=caption, pages="\n".join(listed))
