@@ -33,10 +33,11 @@ def run(tmp_path, monkeypatch):
         plt.close("all")
         assert all((tmp_path / picture).is_file() for picture in MAKE["PICTURE"].findall(shown))
         assert headers(fresh) == headers(shown), "run docs/tutorials/make.py"
+        table = re.findall(r"^ +mean +sd +total_se .*?\n\n", shown, re.M | re.S)[-1]
         # PyMC 5 with nutpie also saves transformed variables, such as sigma_log__.
         for quantity, row in variables[result].summary().filter(regex="[^_]$", axis=0).iterrows():
             printed = re.findall(
-                rf"^{re.escape(quantity)} +\S+ +\S+ +([\d.]+) +\S+ +\S+", shown, re.M
+                rf"^{re.escape(quantity)} +\S+ +\S+ +([\d.]+) +\S+ +\S+", table, re.M
             )[-1]
             rounding = 0.5 * 10.0 ** -len(printed.partition(".")[2])
             assert abs(float(printed) - row.total_se) < Z * 2**0.5 * row.total_se_mcse + rounding
