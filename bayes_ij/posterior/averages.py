@@ -253,7 +253,8 @@ def own_scores_of(
     used = np.any(slopes, axis=0) if averages else np.zeros(0, dtype=bool)
     if not used.any():
         return None
-    values = np.hstack([each.own_scores for each in averages]) @ np.array(slopes)[:, used]
-    is_thin = np.hstack([each.is_thin for each in averages]) @ (np.array(slopes)[:, used] != 0)
+    used_slopes = np.array(slopes)[:, used]
+    values = np.hstack([each.own_scores for each in averages]) @ used_slopes
+    is_thin = np.hstack([each.is_thin for each in averages]) @ (used_slopes != 0)
     quantities = draws.names.get_indexer(names[used])
     return OwnScores(quantities, values, tuple(quantities[is_thin]))

@@ -45,9 +45,11 @@ def _standard(values: Floats) -> Floats:
 
 
 def swapped_chains(case: Case) -> str:
+    if case.is_line:
+        return ""
     fits, chance = _fits(case)
     moved = np.flatnonzero(fits.max(axis=0) > _OTHER_CHAIN * np.diag(fits) + chance)
-    if case.is_line or len(moved) < 2:
+    if len(moved) < 2:
         return ""
     labels = case.fit.posterior.get_index("chain")[np.nonzero(case.fit.kept)[0][case.rows[:, 0]]]
     found = [f"{labels[chain]} with {labels[fits[:, chain].argmax()]}" for chain in moved]
@@ -58,9 +60,11 @@ def swapped_chains(case: Case) -> str:
 
 
 def out_of_step(case: Case) -> str:
+    if case.is_line:
+        return ""
     fits, chance = _fits(case)
     shifted = max(np.trace(_fits(case, shift)[0]) for shift in (-1, 1))
-    if case.is_line or not shifted > _NEXT_DRAW * np.trace(fits) + chance * len(fits) ** 0.5:
+    if not shifted > _NEXT_DRAW * np.trace(fits) + chance * len(fits) ** 0.5:
         return ""
     return f"The log-likelihood seems to be one draw out of step with the posterior. {_REORDER}"
 
