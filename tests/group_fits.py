@@ -40,7 +40,7 @@ def found(data, groups, model=None, **reading):
         new = new_groups(fit, groups)
         ways = Plan(cluster=[factor.values for factor in new.factors])
         terms = make_variance(fit.log_lik.labels, ways).terms
-        priors = [new.log_prior(term.design) for term in terms]
+        priors = [new.log_prior(fit, term.design) for term in terms]
     factors = [
         SimpleNamespace(**vars(factor), log_prior=prior)
         for factor, prior in zip(new.factors, priors, strict=False)

@@ -2,24 +2,26 @@
 
 import copy
 from collections import ChainMap
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_ij.bridges.bambi_effects import effect_on_rows
 from bayes_ij.bridges.factor import Factor, Membership, columns_of, independent_log_density
+from bayes_ij.bridges.protocol import Bridge, Effect, Space, no_draws
 from bayes_ij.bridges.pymc.checks import check_model
-from bayes_ij.bridges.pymc.factors import log_prior
-from bayes_ij.bridges.pymc.graphs import no_draws
+from bayes_ij.bridges.pymc.factors import LogPrior
 from bayes_ij.bridges.pymc.log_lik import model_log_lik
+from bayes_ij.bridges.pymc.space import space_of
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted
 from bayes_ij.io.draws import Draws
-from bayes_ij.io.fit import Fit, ObservedData
+from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.stored_fit import Groups
 from bayes_ij.language.labels import DRAW_DIMS, label_texts
@@ -28,10 +30,8 @@ from bayes_ij.language.labels import DRAW_DIMS, label_texts
 FACTOR_SUFFIX = "__factor_dim"
 
 
-@dataclass
-class BambiBridge:
-    given: Any
-    library: str = "Bambi"
+class BambiBridge(Bridge):
+    library = "Bambi"
 
     @cached_property
     def backend(self) -> Any:
@@ -45,22 +45,22 @@ class BambiBridge:
     def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
         return model_log_lik(self.backend.model, self._as_sampled(groups), draws, names)
 
-    def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
-        return {}
-
     def check(self, groups: Groups, draws: Draws) -> list[str]:
         return check_model(self.backend.model, self._as_sampled(groups), draws)
 
-    def left_out(self, groups: Groups, draws: Draws) -> list[str]:
-        # Bambi's own Potentials are priors, which its users give as such.
-        return []
+    def effect(self, fit: Fit, predictor: str) -> Effect:
+        return effect_on_rows(self.given, fit, predictor)
+
+    def space(self, fit: Fit) -> Space:
+        sampled = self._as_sampled({"posterior": fit.posterior})["posterior"]
+        return space_of(self.backend.model, replace(fit, posterior=sampled))
 
     def table(self) -> pd.DataFrame | None:
         return self.given.data
 
     def factors(self, fit: Fit) -> list[Factor]:
         """One factor for each term."""
-        found = []
+        found, density = [], cache(partial(LogPrior, self.backend.model))
         for part in self.backend.distributional_components.values():
             for term in part.component.group_specific_terms.values():
                 name, label = term.name.rpartition("|")[2], _name(term)
@@ -70,7 +70,7 @@ class BambiBridge:
                         name,
                         own,
                         partial(_from_model, term),
-                        partial(_of_term, self.backend.model, term),
+                        partial(_of_term, self.backend.model, term, density),
                         aliases=(":".join(columns_of(name)),),
                     )
                 )
@@ -160,7 +160,7 @@ def _from_model(term: Any, fit: Fit) -> Membership:
     return Membership(level_of, levels)
 
 
-def _of_term(model: Any, term: Any, fit: Fit) -> Floats:
+def _of_term(model: Any, term: Any, density: Callable[[str, int], LogPrior], fit: Fit) -> Floats:
     label = _name(term)
     scale = f"{label}_{term.hyperprior_alias.get('sigma', 'sigma')}"
     centred = f"{label}_offset" not in model.named_vars
@@ -178,7 +178,7 @@ def _of_term(model: Any, term: Any, fit: Fit) -> Floats:
         )
     if centred:
         axis = list(model.named_vars_to_dims[label]).index(dim)
-        return log_prior(model, model[label], axis, fit)
+        return density(label, axis)(fit)
     return normal_effects(label, scale, dim, fit)[:, saved.get_indexer(pd.Index(wanted))]
 
 

@@ -1,12 +1,12 @@
 """Each row's contrast or slope in a Bambi model, on the outcome's scale, by its predictions."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_ij.bridges.protocol import Effect
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.io.fit import Fit
@@ -17,12 +17,8 @@ _ROWS = "__obs__"
 _STEP = 1e-4
 
 
-def effect(fit: Fit, predictor: str) -> tuple[Callable[[slice], Floats], dict[str, pd.Index]]:
-    """A function from a run of rows to (chain, draw, row, element) values, and their labels.
-
-    A factor, or a number with two values, gives each level less the first. Others give the slope.
-    """
-    model: Any = fit.model.given  # type: ignore[union-attr]
+def effect_on_rows(model: Any, fit: Fit, predictor: str) -> Effect:
+    """A factor, or a number with two values, gives each level less the first; others the slope."""
     data = _fitted_rows(model, len(fit.log_lik.labels))
     if predictor not in data.columns:
         raise unknown_name("predictor in the model's data", predictor, data.columns)

@@ -1,36 +1,94 @@
 """What the package asks of `model=`, whichever library it is from."""
 
-from collections.abc import Collection, Mapping
-from typing import Protocol
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayes_ij.bridges.factor import Factor
+from bayes_ij.core.design import Floats
+from bayes_ij.errors import InputError
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
-from bayes_ij.io.stored_fit import Groups
+from bayes_ij.io.stored_fit import Groups, StoredFit
+
+# A function from a run of rows to (chain, draw, row, element) values, and the elements' labels.
+Effect = tuple[Callable[[slice], Floats], dict[str, pd.Index]]
 
 
-class Bridge(Protocol):
+class UnsuitedError(Exception):
+    """Why a model's gradients cannot be used, as the end of a sentence."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """A model on the sampler's unconstrained scale. Points are (point, coordinate) arrays."""
+
+    # The fit's kept draws.
+    draws: Floats
+    # The log posterior, with its Jacobian, and its gradient.
+    density: Callable[[Floats], tuple[Floats, Floats]]
+    # The (point, ...) values of each of the variables that make up the fit's log-likelihood.
+    log_lik: Callable[[Floats], Sequence[NDArray[Any]]]
+    # Those of the parameters, and of what the model computes from them, on their own scales.
+    variables: Callable[[Floats], Mapping[str, NDArray[Any]]]
+
+
+@dataclass
+class Bridge:
     """A model. Making a bridge costs nothing; the library is used only when a method is called."""
 
-    library: str
+    given: Any
+    library: ClassVar[str]
+
+    def completed(self, source: StoredFit) -> StoredFit:
+        """The fit, with what it lacks of the groups that the model can give."""
+        return source
 
     def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
         """The pointwise log-likelihood of the named observed variables, or of all of them."""
+        raise NotImplementedError
 
     def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
         """The observed variables in the model's order. Refuses those in `used` that lack rows."""
+        return {}
 
     def check(self, groups: Groups, draws: Draws) -> list[str]:
         """Refuse a model that did not give these draws, or return doubts that it did."""
+        return []
 
     def left_out(self, groups: Groups, draws: Draws) -> list[str]:
-        """The names of terms that may be likelihood, and that `log_lik` gives only if asked."""
+        """Terms that may be likelihood, and that `log_lik` gives only if they are named."""
+        return []
 
     def table(self) -> pd.DataFrame | None:
         """The rows that were fitted, if the model holds them."""
+        return None
 
-    def factors(self, fit: Fit) -> list[Factor]:
-        """The effects that vary over groups, each with its groups and its log prior."""
+    def factors(self, fit: Fit) -> list[Factor] | None:
+        """The effects that vary over groups, with their groups and log priors. None if unknown."""
+        return None
+
+    def effect(self, fit: Fit, predictor: str) -> Effect | None:
+        """Each row's contrast or slope, if the model can predict."""
+        return None
+
+    def space(self, fit: Fit) -> Space:
+        raise NotImplementedError
+
+
+def no_draws(name: str) -> InputError:
+    return InputError(
+        f"The posterior has no draws of {name}, which the model needs. Give the model that was "
+        "fitted, and a fit that keeps all of its free variables."
+    )
+
+
+def other_shape(name: str, found: object, declared: object) -> InputError:
+    return InputError(
+        f"{name} has the shape {found} in the posterior and {declared} in the model. Give the "
+        "model that was fitted."
+    )

@@ -1,6 +1,6 @@
 """Adding up the tiles of one pass, for one term of a variance."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,7 +42,7 @@ def _share(values: Any, units: Ints) -> Any:
 
 
 class Accumulator:
-    def __init__(self, projection: Projection, term: Term, own: OwnScores | None = None) -> None:
+    def __init__(self, projection: Projection, term: Term, own: Sequence[OwnScores] = ()) -> None:
         self.own = own
         self.projection, self.term, self.design = projection, term, term.design
         shape = (projection.n_quantities, len(projection.blocks))
@@ -65,7 +65,7 @@ class Accumulator:
             _share(each, units) for each in (self.design.weights, self.design.strata)
         )
         scale = None if self.is_uniform else self.scale[units]
-        own = self.own and self.own.only(units)
+        own = [each.only(as_run(units)) for each in self.own]
         return Reduction(self.projection, weights, scale, strata, self.keeps, own)
 
     def add(self, units: Ints, partial: Partial) -> None:

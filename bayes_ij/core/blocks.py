@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -28,6 +28,9 @@ class Blocks:
     @property
     def shares(self) -> Floats:
         return self.sizes / self.sizes.sum()
+
+    def runs(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise([0, *np.cumsum(self.sizes).tolist()])]
 
     def sums(self, values: Floats) -> Floats:
         """Sum (draw, ...) values within each block."""

@@ -127,15 +127,19 @@ def run_pass(
     jackknife: Jackknife | None = None,
     spread: Spread = map,
     own: OwnScores | None = None,
+    controls: Sequence[OwnScores] = (),
     screening: bool = True,
 ) -> Passed:
     """The IJ, its corrections, and the jackknife if it is wanted, from one visit to each tile.
 
     `log_priors` are (draw, unit), by term. The jackknife does not use them: without a cluster's
     observations, its effects follow their prior and integrate out exactly. `own` is by
-    observation.
+    observation, and `controls` are by term.
     """
-    sums = [Accumulator(projection, term, _by_unit(own, term.design)) for term in variance.terms]
+    sums = [
+        Accumulator(projection, term, [*_by_unit(own, term.design), *controls[at : at + 1]])
+        for at, term in enumerate(variance.terms)
+    ]
     priors = [*log_priors, *[None] * (len(sums) - len(log_priors))]
     shifts = None
     if jackknife:
@@ -157,16 +161,17 @@ def run_pass(
     if not all(each.is_finite for each in sums):
         raise NotFiniteError
     log_lik = sums[0].log_lik - (0.0 if priors[0] is None else priors[0] @ sums[0].design.weights)
+    once_more = partial(
+        run_pass, source, variance, projection, seed, priors, jackknife, spread, own, controls
+    )
     if jackknife and jackknife.add_surrogate(log_lik, pareto_k):
-        return run_pass(
-            source, variance, projection, seed, priors, jackknife, spread, own, screening
-        )
+        return once_more(screening)
 
     products = [each.products(spread) for each in sums]
     corrections = tuple(map(partial(correction, spread=spread), sums, products))
     # Var(l_n) understates leverage where the model's scale is far too large.
     if any(each.shares.quiet_leverage.max() > MAX_QUIET_LEVERAGE for each in corrections):
-        return run_pass(source, variance, projection, seed, priors, jackknife, spread, own, False)
+        return once_more(screening=False)
     for each in sums:
         each.second = SecondMoments()
     again = [partial(_bound, _Work.with_prior, make) for make in makers]
@@ -181,8 +186,8 @@ def run_pass(
     return Passed(ij, corrections, left_out, log_lik, projection.variances)
 
 
-def _by_unit(own: OwnScores | None, design: Design, factor: float = 1.0) -> OwnScores | None:
-    return own and OwnScores(own.quantities, factor * design.sum_to_units(own.values))
+def _by_unit(own: OwnScores | None, design: Design, factor: float = 1.0) -> list[OwnScores]:
+    return [OwnScores(own.quantities, factor * design.sum_to_units(own.values))] if own else []
 
 
 def _job(sums: Accumulator, log_prior: Floats | None, make: Callable[[Ints], _Work]) -> Job[Any]:
@@ -209,7 +214,7 @@ def _work(
     units: Ints,
 ) -> _Work:
     robust = not sums.term.is_overlap
-    linear = sums.is_uniform and log_prior is None
+    linear = sums.is_uniform and log_prior is None and not sums.own
     return _Work(
         sums.task(units),
         None if log_prior is None else log_prior[:, as_run(units)],
@@ -269,8 +274,8 @@ def _read_again(done: Accumulator, source: Tiled, prepare: MakeTask[Tile]) -> It
     for units, tile in map_units(source, done.design, done.projection.n_draws, prepare):
         for run in (slice(first, first + step) for first in range(0, len(units), step)):
             contributions = done.projection.stacked(tile[:, run])
-            if done.own:
-                done.own.only(units[run]).add_to(contributions, 0, done.projection.blocks.shares)
+            for own in done.own:
+                own.only(units[run]).add_to(contributions, 0, done.projection.blocks.shares)
             change = np.abs(contributions.sum(axis=1).T - done.scores[units[run]])
             if not (change <= tolerance).all():
                 raise InputError(

@@ -1,9 +1,11 @@
 """Reducing one tile's block contributions to scores and sums, and screening its quiet units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bayes_ij.core.cancellation import Absorbed, absorbed
 from bayes_ij.core.design import Floats, Ints
@@ -41,10 +43,11 @@ def screen(tile: Tile) -> Loud | None:
 
 @dataclass(frozen=True)
 class OwnScores:
-    """What units add to some quantities' scores apart from the posterior, as rows of an average."""
+    """What units add to some quantities' scores: as rows of an average, or as a control variate."""
 
     quantities: Ints
-    values: Floats  # (unit, one of those quantities)
+    # (unit, one of those quantities), and a last axis of blocks unless they share it by their size.
+    values: NDArray[Any]
     # Those whose own scores cancel, since they come from so few units.
     thin: tuple[int, ...] = ()
 
@@ -53,9 +56,9 @@ class OwnScores:
 
     def add_to(self, u: Floats, first: int, shares: Floats) -> None:
         """To (quantity, block, unit) values that start at the quantity `first`."""
-        for quantity, values in zip(self.quantities, self.values.T, strict=True):
+        for quantity, values in zip(self.quantities, self.values.swapaxes(0, 1), strict=True):
             if first <= quantity < first + len(u):
-                u[quantity - first] += np.outer(shares, values)
+                u[quantity - first] += values.T if values.ndim == 2 else np.outer(shares, values)
 
 
 @dataclass(frozen=True)
@@ -107,13 +110,13 @@ class Reduction:
     scale: Floats | None
     stratum_of: Ints
     keep: bool
-    own: OwnScores | None = None
+    own: Sequence[OwnScores] = ()
     # Whether it is given `Projection.shortened` values and not draws.
     shortened: bool = False
 
     def only(self, columns: Ints) -> "Reduction":
         scale = None if self.scale is None else self.scale[columns]
-        strata, own = self.stratum_of[columns], self.own and self.own.only(columns)
+        strata, own = self.stratum_of[columns], [each.only(columns) for each in self.own]
         return replace(self, weights=self.weights[columns], scale=scale, stratum_of=strata, own=own)
 
     def __call__(self, tile: Tile, robust: bool = False) -> Partial:
@@ -172,8 +175,8 @@ class Reduction:
                 summing = None if total is None else (weights, total)
                 parts = projection.contributions(tile[:, run], second, summing)
             for part in parts:
-                if self.own:
-                    self.own.only(run).add_to(part.u, part.rows.start, projection.blocks.shares)
+                for own in self.own:
+                    own.only(run).add_to(part.u, part.rows.start, projection.blocks.shares)
                 yield part, run, membership
 
     def _add(self, done: Partial, part: Contributions, run: slice, membership: Floats) -> None:

@@ -86,6 +86,13 @@ class LogLik(Observations, ABC):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
+    # The names of its variables, without their groups.
+    variable_names: list[str]
+
+    @abstractmethod
+    def arranged(self, values: Sequence[NDArray[Any]]) -> Any:
+        """Other (row, ...) values of its variables as (row, observation), or None if unlike."""
+
     @abstractmethod
     def tiles(self) -> Sequence[slice]:
         """Consecutive runs of observations that cover them all, and are cheap to read."""

@@ -15,8 +15,9 @@ from bayes_ij.io.log_lik.layouts import levels_of, may_be_positions, order_by_le
 from bayes_ij.language.labels import ANY_DRAW_DIMS, has_labels, index_of, is_positions, is_unnamed
 
 _MOST_GUESSES = 60
+NUMBERS = ("freq_weights", "base_weights", "replicate_weights", "fpc", "location")
 # Options whose values count. Of the others it only matters which observations share one.
-_NUMERIC = ("freq_weights", "time")
+_NUMERIC = (*NUMBERS, "time", "where", "by")
 _MOST_ORDERS = 120
 
 

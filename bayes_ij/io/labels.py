@@ -15,6 +15,7 @@ from bayes_ij.errors import InputError, UnknownNameError, counted, listing, unkn
 from bayes_ij.io.fit import Fit, LogLik
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.label_matching import (
+    NUMBERS,
     by_coordinate,
     by_position,
     from_labelled,
@@ -23,7 +24,6 @@ from bayes_ij.io.label_matching import (
 from bayes_ij.io.stored_fit import DATA_GROUPS
 from bayes_ij.io.tables.reader import read_table
 
-_NUMBERS = ("freq_weights", "base_weights", "replicate_weights", "fpc", "location")
 # A longer list holds labels, and not the names of columns.
 _MOST_WAYS = 8
 
@@ -100,7 +100,7 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
     if found := _split_file(name):
         return _from_table(fit, *found, what)
     if fit.table and name in fit.table.names:
-        return by_position(fit, fit.table.column(name, numeric=what in _NUMBERS), what)
+        return by_position(fit, fit.table.column(name, numeric=what in NUMBERS), what)
     layouts = fit.log_lik.layouts
     if all(name in layout.coords or name in layout.dims for layout in layouts):
         return by_coordinate(fit, name, what)
@@ -145,7 +145,7 @@ def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> 
 
 
 def _from_table(fit: Fit, path: Path, column: str, what: str) -> pd.Series:
-    column, numeric = column.strip(), what in _NUMBERS
+    column, numeric = column.strip(), what in NUMBERS
     try:
         rows = read_table(path, columns=[column], labels=[] if numeric else [column])
     except UnknownNameError:

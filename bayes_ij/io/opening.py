@@ -49,6 +49,7 @@ def open_fit(
     with limits.within_memory("This fit", "Select fewer variables or draws, or use more memory."):
         data, log_lik = prepared(data, log_lik)
         source = read_source(data, log_lik)
+        source = model.completed(source) if model else source
         yield make_fit(source, log_lik, combine, unit_dim, model, on_dask, table)
 
 
@@ -132,9 +133,9 @@ def _faults(source: StoredFit, draws: Draws, model: "Bridge | None") -> tuple[st
     names = model.left_out(source.groups, draws) if model else []
     if not model or not names:
         return ()
-    observed = list(model.observed([]))
+    observed, noun = list(model.observed([])), "Potential" if model.library == "PyMC" else "site"
     return (
-        f"The Potential {listing(names)} may be a part of the likelihood, as for censored rows, "
+        f"The {noun} {listing(names)} may be a part of the likelihood, as for censored rows, "
         f"and the errors leave it out. If so, give log_lik={[*observed, *names]!r} and "
         f"combine='stack', with a term for each row. If it is a prior, give log_lik={observed!r}.",
     )
@@ -177,7 +178,7 @@ def _find_log_lik(
         return model.log_lik(groups, draws, names), []
     if not names and not usual:
         raise no_log_lik(source, variable_search.likely_names(groups), table)
-    notes = [] if model is None else ["The fit has its own log-likelihood, so model is not used."]
+    notes = ["The fit has its own log-likelihood, so the model's is not used."] if model else []
     return _stored(source, draws, names), notes
 
 

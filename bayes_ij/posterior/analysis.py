@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij import __version__
-from bayes_ij.core.blocks import make_blocks
+from bayes_ij.core.blocks import Blocks, make_blocks
 from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.core.information import Densities, information_weights
 from bayes_ij.core.jackknife.leave_out import Jackknife
@@ -138,9 +138,15 @@ def analyse(fit: Fit, request: Request) -> Analysis:
     fit, per_observation = sampled.fit, structure.per_observation_variables(sampled.fit)
     chosen = reported.choose(sampled, request, per_observation)
     draws = chosen.draws
+    ess, r_hat = ess_and_r_hat(draws)
+    controls: tuple[OwnScores, ...] = ()
+    if request.gradients:
+        from bayes_ij.posterior.gradients import control_variates
+
+        controls, notes = control_variates(sampled, chosen, _blocks(draws, ess))
+        chosen = replace(chosen, notes=(*chosen.notes, *notes))
     # The work is spread over threads of our own, which BLAS's would only get in the way of.
     with single_threaded_blas():
-        ess, r_hat = ess_and_r_hat(draws)
         scales = reported.log_scales(fit, per_observation)
         jackknife = None
         if request.jackknife:
@@ -149,14 +155,22 @@ def analyse(fit: Fit, request: Request) -> Analysis:
             parameters = structure.parameter_draws(fit, per_observation)
             jackknife = Jackknife(_source(sampled), design, parameters)
         passed, corrected, total = _errors(
-            sampled, draws, ess, scales, request.seed, jackknife, chosen.own_scores
+            sampled, draws, ess, scales, request.seed, jackknife, chosen.own_scores, controls
         )
         if chosen.is_new_effect.any():
             _take_same_groups(total, sampled, draws, ess, np.flatnonzero(chosen.is_new_effect))
         table = statistics(draws, ess, r_hat, passed, corrected, total.columns)
     thin = draws.names[list(chosen.own_scores.thin if chosen.own_scores else ())]
     evidence = Evidence(
-        table, draws, passed, corrected, sampled, chosen.is_own_effect, total.scores_cancel, thin
+        table,
+        draws,
+        passed,
+        corrected,
+        sampled,
+        chosen.is_own_effect,
+        total.scores_cancel,
+        thin,
+        may_use_gradients=fit.model is not None and not request.gradients,
     )
     flags, warnings = raise_flags(evidence, chosen.folded)
     table["flags"] = flags
@@ -192,6 +206,10 @@ def _take_same_groups(
     total.scores_cancel[rows] = found.scores_cancel
 
 
+def _blocks(draws: QuantityDraws, ess: Floats) -> Blocks:
+    return make_blocks(draws.chain_lengths, min(ess[~draws.is_constant], default=len(draws.values)))
+
+
 def _errors(
     sampled: Sampling,
     draws: QuantityDraws,
@@ -200,10 +218,11 @@ def _errors(
     seed: int,
     jackknife: Jackknife | None = None,
     own: OwnScores | None = None,
+    controls: Sequence[OwnScores] = (),
 ) -> tuple[Passed, Robust, Totals]:
     """One pass over the log-likelihood, and the errors that follow from it."""
     fit, variance, centred = sampled.fit, sampled.variance, draws.centred()
-    blocks = make_blocks(draws.chain_lengths, min(ess[~draws.is_constant], default=len(centred)))
+    blocks = _blocks(draws, ess)
     information = partial(information_weights, log_scales=scales, blocks=blocks)
     projection = Projection(centred, blocks, information, threaded_map)
     del centred
@@ -221,6 +240,7 @@ def _errors(
             jackknife,
             threaded_map,
             own,
+            controls,
         )
     except NotFiniteError:
         raise log_lik_not_finite(fit) or InputError(

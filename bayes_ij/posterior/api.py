@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from bayes_ij.bridges.choice import bridge_to
+from bayes_ij.bridges.choice import with_bridge
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.core.plan import OPTIONS, Plan
 from bayes_ij.errors import unknown_name, warn
@@ -64,6 +64,7 @@ def ij(
     table: Any = None,
     averages: Mapping[str, Any] | None = None,
     effects: str | Sequence[str] | None = None,
+    gradients: bool = False,
     **design: Any,
 ) -> IJResult:
     """Robust standard errors of posterior means, from one fit. They hold when the model is wrong.
@@ -75,8 +76,8 @@ def ij(
     Parameters
     ----------
     data
-        A DataTree, InferenceData, CmdStanMCMC, table of draws or path(s); or, with an array as
-        `log_lik`, an array, DataFrame or dict of arrays with the same leading axes.
+        A DataTree, InferenceData, CmdStanMCMC, NumPyro MCMC, table of draws or path(s); or, with
+        an array as `log_lik`, an array, DataFrame or dict of arrays with the same leading axes.
     var_names, filter_vars, coords
         Select variables as in ArviZ. By default all are reported, except those that hold a value
         for each observation and, under new groups, the groups' own effects.
@@ -97,8 +98,10 @@ def ij(
     seed
         For the block bootstrap behind the Monte Carlo errors. Nothing else is random.
     model
-        The PyMC or Bambi model that was fitted. It gives the log-likelihood, tile by tile, if the
-        fit has none, and shows `groups` the effects and their prior.
+        The PyMC, Bambi or NumPyro model that was fitted. It gives the log-likelihood, tile by tile,
+        if the fit has none, and shows `groups` the effects and their prior. A NumPyro function
+        gets its arguments from an MCMC object as `data`; otherwise bind them with `partial`. A
+        BridgeStan model serves `gradients` alone.
     table
         The rows that were fitted: a DataFrame, Stan's data, or a CSV, xlsx, Parquet, Stata, SAS or
         SPSS file. `groups`, `cluster`, `time`, a line and the rest can then name its columns.
@@ -111,6 +114,9 @@ def ij(
     effects
         With a Bambi model: predictors whose average contrast or slope on the outcome's scale is
         wanted, each perhaps with ``where`` or ``by``. It is reported as ``effect(NAME)``.
+    gradients
+        Use the gradients of `model` to cut the Monte Carlo noise of the errors, often tenfold or
+        more in variance. Try it when a row is flagged ``mc_noise``.
 
     Returns
     -------
@@ -189,7 +195,16 @@ def ij(
         **design,
     )
     request = Request(
-        var_names, filter_vars, coords, quantities, plan, jackknife, seed, averages, effects
+        var_names,
+        filter_vars,
+        coords,
+        quantities,
+        plan,
+        jackknife,
+        seed,
+        averages,
+        effects,
+        gradients,
     )
     return run(data, request, log_lik=log_lik, combine=combine, model=model, table=table)
 
@@ -201,8 +216,8 @@ def run(
     plan, whole = request.plan, None
     if plan.subpopulation is not None:
         whole, table = split_survey(table, plan.subpopulation)
-    reading |= {"unit_dim": plan.unit_dim, "model": bridge_to(model), "table": table}
-    with open_fit(data, **reading) as fit:
+    data, bridge = with_bridge(data, model)
+    with open_fit(data, unit_dim=plan.unit_dim, model=bridge, table=table, **reading) as fit:
         result = IJResult(analyse(replace(fit, whole_table=whole), request))
     for message in result.warnings:
         warn(message)

@@ -32,7 +32,8 @@ from bayes_ij.posterior.sampling import Sampling
 from bayes_ij.support.boxes import runs
 from bayes_ij.support.limits import check_limit
 
-_CLAUSES = re.compile(r"\s+(where|by)\s+")
+# Outside quoted text, where what follows has its quotation marks in pairs.
+_CLAUSES = re.compile(r"""\s+(where|by)\s+(?=(?:[^'"`]|'[^']*'|"[^"]*"|`[^`]*`)*$)""")
 _MAX_SUBGROUPS = 100
 # A mean over fewer units absorbs over a fifth of their noise.
 MIN_UNITS_OF_AVERAGE = 5
@@ -105,14 +106,13 @@ def _clauses(name: str, definition: Any) -> dict[str, Any]:
 
 
 def _effect(fit: Fit, predictor: str) -> RowValues:
-    if fit.model is None or fit.model.library != "Bambi":
+    found = fit.model.effect(fit, predictor) if fit.model else None
+    if found is None:
         raise InputError(
             "effects needs a Bambi model as model=. For any other, write the contrast yourself, as "
             "in averages={'ate': 'inv_logit(a + b + c * x) - inv_logit(a + c * x)'}."
         )
-    from bayes_ij.bridges.bambi_effects import effect
-
-    return RowValues(*effect(fit, predictor))
+    return RowValues(*found)
 
 
 def _node(fit: Fit, text: str, posterior: xr.Dataset) -> Node:

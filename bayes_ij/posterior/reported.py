@@ -44,6 +44,7 @@ class Request:
     seed: int = 0
     averages: Mapping[str, Any] | None = None
     effects: str | Sequence[str] | None = None
+    gradients: bool = False
     # Formulas whose variables are to be reported, in place of `var_names`.
     mentioned_in: Sequence[str] = ()
 

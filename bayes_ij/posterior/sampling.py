@@ -1,5 +1,6 @@
 """What is taken to be sampled anew: the units, their log priors, and the question in words."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
 from bayes_ij.posterior import columns, structure
 from bayes_ij.posterior.groups.detection import SeenGroups, seen_groups
-from bayes_ij.posterior.groups.log_prior import cluster_log_prior
+from bayes_ij.posterior.groups.log_prior import cluster_log_prior, written_values
 from bayes_ij.posterior.groups.new_groups import new_groups
 from bayes_ij.posterior.groups.pairing import pairing_warning
 
@@ -37,6 +38,8 @@ class Sampling:
     same_groups: bool = False
     # The plan, with each fitted observation's values.
     plan: Plan = field(default_factory=Plan)
+    # `log_priors` at other values of the parameters, which a fit holds in place of the draws.
+    log_priors_of: Callable[[Fit], list[Floats | None]] = lambda fit: []
 
     @property
     def weights(self) -> Floats | None:
@@ -83,7 +86,10 @@ def _of_groups(fit: Fit, plan: Plan) -> Sampling:
     found = new_groups(fit, plan.groups or ())
     ways = [factor.values for factor in found.factors]
     variance = make_variance(fit.log_lik.labels, replace(plan, groups=None, cluster=ways))
-    priors = [found.log_prior(term.design) for term in variance.terms]
+
+    def priors(of: Fit) -> list[Floats | None]:
+        return [found.log_prior(of, term.design) for term in variance.terms]
+
     question = f"new groups of {listing(found.new)}{_within(plan)}, each with effects of its own"
     if found.fixed:
         question += f", while the groups of {listing(found.fixed)} stay the same"
@@ -92,10 +98,11 @@ def _of_groups(fit: Fit, plan: Plan) -> Sampling:
         variance,
         question,
         tuple(factor.name for factor in found.factors),
-        tuple(priors),
+        tuple(priors(fit)),
         found.own_effects,
         found.fixed_effects,
         same_groups=bool(found.fixed),
+        log_priors_of=priors,
     )
 
 
@@ -107,7 +114,8 @@ def _of_clusters(fit: Fit, plan: Plan, read: Plan) -> Sampling:
     grouped = bool(specs) or plan.unit_dim is not None
     designs = [term.design for term in variance.ways]
     priors: list[Floats] = []
-    for design, spec in zip(designs, _log_prior_specs(plan, variance), strict=False):
+    given = list(zip(designs, _log_prior_specs(plan, variance), strict=False))
+    for design, spec in given:
         prior = cluster_log_prior(fit, spec, design)
         fit = replace(
             fit, posterior=fit.posterior.drop_vars(prior.used), faults=fit.faults + prior.faults
@@ -122,7 +130,10 @@ def _of_clusters(fit: Fit, plan: Plan, read: Plan) -> Sampling:
     )
     if priors:
         question = f"new groups{_within(plan)}, each with effects of its own (an approximation)"
-        return Sampling(fit, variance, question, names, tuple(priors), effects)
+        found = Sampling(fit, variance, question, names, tuple(priors), effects)
+        return replace(
+            found, log_priors_of=lambda of: [written_values(of, *each) for each in given]
+        )
     seen = seen_groups(fit)
     if effects:
         question = "new data from the same groups, whose effects stay as they are"

@@ -2,15 +2,14 @@
 
 import sys
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayes_ij.bridges.factor import Factor
+from bayes_ij.bridges.protocol import Bridge, Space
 from bayes_ij.bridges.pymc.checks import check_model, refuse_minibatches
-from bayes_ij.bridges.pymc.factors import factors
 from bayes_ij.bridges.pymc.graphs import current_data, labelled_dims
 from bayes_ij.bridges.pymc.log_lik import likelihood_potentials, model_log_lik
 from bayes_ij.errors import InputError
@@ -20,10 +19,8 @@ from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.stored_fit import Groups
 
 
-@dataclass
-class PymcBridge:
-    given: Any
-    library: str = "PyMC"
+class PymcBridge(Bridge):
+    library = "PyMC"
 
     @property
     def _is_pymc(self) -> bool:
@@ -34,7 +31,7 @@ class PymcBridge:
         if not self._is_pymc:
             raise InputError(
                 f"model is a {type(self.given).__name__}, and must be a PyMC model or a Bambi "
-                "model."
+                "model, a NumPyro model's function, or a BridgeStan model."
             )
         return self.given
 
@@ -55,11 +52,17 @@ class PymcBridge:
             likelihood_potentials(self.model, groups["posterior"], draws) if self._is_pymc else []
         )
 
-    def table(self) -> None:
-        return None
-
     def factors(self, fit: Fit) -> list[Factor]:
-        return factors(self.model, fit)
+        model = self.model
+        from bayes_ij.bridges.pymc.factors import PymcGraph
+
+        return PymcGraph(model, fit).factors()
+
+    def space(self, fit: Fit) -> Space:
+        model = self.model
+        from bayes_ij.bridges.pymc.space import space_of
+
+        return space_of(model, fit)
 
 
 def _observed_data(model: Any, name: str) -> ObservedData:

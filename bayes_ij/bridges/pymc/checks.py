@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from bayes_ij.bridges.pymc.graphs import (
     current_data,
     draws_of,
+    function_of,
     in_model_order,
-    plain,
+    unconstraining,
     without_c_compiler,
 )
 from bayes_ij.errors import InputError, listing
@@ -127,29 +128,13 @@ def _check_stored_data(model: Any, groups: Groups) -> set[str]:
     return same
 
 
-def _function(inputs: list[Any], outputs: list[Any]) -> Any:
-    from pymc import pytensorf
-
-    return pytensorf.compile(inputs, [plain(each) for each in outputs], on_unused_input="ignore")
-
-
 def _points(model: Any, posterior: xr.Dataset, draws: Draws) -> list[_Point]:
-    from pytensor.graph import clone_replace
-
-    def unconstrained(rv: Any) -> Any:
-        transform = model.rvs_to_transforms[rv]
-        return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-
-    free = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
-    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    outputs = clone_replace([unconstrained(rv) for rv in free], observed | free)
-    forward = _function(list(free.values()), outputs)
-    points = []
+    forward, points = unconstraining(model), []
     for row in np.unique(np.linspace(0, draws.size - 1, _DRAWS_TRIED).astype(int)):
         draw = posterior.isel(
             dict(zip(draws.dims, np.unravel_index(row, draws.shape), strict=True))
         )
-        values = forward(*(draws_of(model, value, draw, Draws((), ())) for value in free.values()))
+        values = forward(*(draws_of(model, rv, draw, Draws((), ())) for rv in model.free_RVs))
         if all(np.isfinite(value).all() for value in values):
             points.append(_Point(int(row), draw, values))
     return points
@@ -173,7 +158,7 @@ def _gap_in_lp(
     stats = groups["sample_stats"]
     everywhere = next(stats[name].values for name in LP_NAMES if name in stats)
     stored = lp[[point.row for point in points]]
-    logp = _function(_inputs(model), [model.logp()])
+    logp = function_of(_inputs(model), [model.logp()])
     own = np.array([logp(*point.values)[0] for point in points], float)
     if not np.isfinite(own + stored).all():
         return None
@@ -198,7 +183,7 @@ def _changed_deterministics(model: Any, kept: list[Any], points: list[_Point]) -
     kept = [each for each in kept if each in used]
     if not kept or not points:
         return []
-    compute = _function(_inputs(model), model.replace_rvs_by_values(kept))
+    compute = function_of(_inputs(model), model.replace_rvs_by_values(kept))
     changed = {}
     for point in points[:: max(len(points) - 1, 1)]:
         for variable, now in zip(kept, compute(*point.values), strict=True):

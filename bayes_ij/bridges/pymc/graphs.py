@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.errors import InputError
-from bayes_ij.io.draws import Draws
+from bayes_ij.bridges.protocol import no_draws, other_shape
+from bayes_ij.io.draws import Draws, find_draws
+from bayes_ij.io.fit import Fit
 from bayes_ij.language.labels import is_positions, numbered_dims
 
 
@@ -26,7 +27,10 @@ def plain(variable: Any) -> Any:
 
 
 def pointwise(model: Any, rv: Any) -> tuple[dict[Any, Any], Any]:
-    """A stand-in for each free variable, on its own scale, and the log density of `rv` in them."""
+    """A stand-in for each free variable, on its own scale, and the log density of `rv` in them.
+
+    That of a Potential or a Deterministic is its own value.
+    """
     from pymc.logprob.basic import transformed_conditional_logp
     from pytensor.graph import clone_replace
 
@@ -34,6 +38,8 @@ def pointwise(model: Any, rv: Any) -> tuple[dict[Any, Any], Any]:
     values = {**model.rvs_to_values, **free}
     if any(rv is each for each in model.potentials):
         return free, clone_replace(_unsummed(plain(rv)), values)
+    if any(rv is each for each in model.deterministics):
+        return free, clone_replace(plain(rv), values)
     (logp,) = transformed_conditional_logp(
         [rv], rvs_to_values=values, rvs_to_transforms=dict.fromkeys(values)
     )
@@ -44,6 +50,45 @@ def _unsummed(potential: Any) -> Any:
     """PyMC adds up a Potential's terms itself, but many models do it first."""
     is_sum = potential.owner and type(potential.owner.op).__name__ == "Sum" and not potential.ndim
     return potential.owner.inputs[0] if is_sum else potential
+
+
+def pointwise_logp(model: Any, rv: Any) -> tuple[dict[str, Any], Any]:
+    """The free variables that the log density of `rv` needs, on their own scale, and its graph."""
+    from pytensor.compile import SharedVariable
+    from pytensor.graph import ancestors, clone_replace
+    from pytensor.tensor import TensorType, constant
+
+    def now(data: Any) -> Any:
+        make = constant if isinstance(data.type, TensorType) else data.type.make_constant
+        return make(data.get_value())
+
+    values, logp = pointwise(model, rv)
+    shared = [each for each in ancestors([logp]) if isinstance(each, SharedVariable)]
+    arrays = [each for each in shared if isinstance(each.get_value(borrow=True), np.ndarray)]
+    # The data are frozen, so that a later pass sees the same ones.
+    logp = clone_replace(logp, {each: now(each) for each in arrays})
+    used = set(ancestors([logp]))
+    return {value.name: value for value in values.values() if value in used}, logp
+
+
+def function_of(inputs: list[Any], outputs: list[Any]) -> Any:
+    from pymc import pytensorf
+
+    return pytensorf.compile(inputs, [plain(each) for each in outputs], on_unused_input="ignore")
+
+
+def unconstraining(model: Any) -> Any:
+    """A function from the free variables' values to those on the sampler's scale."""
+    from pytensor.graph import clone_replace
+
+    def unconstrained(rv: Any) -> Any:
+        transform = model.rvs_to_transforms[rv]
+        return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+
+    free = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    outputs = clone_replace([unconstrained(rv) for rv in free], observed | free)
+    return function_of(list(free.values()), outputs)
 
 
 def current_data(model: Any, name: str) -> NDArray[Any] | None:
@@ -97,16 +142,12 @@ def draws_of(model: Any, value: Any, posterior: xr.Dataset, draws: Draws) -> NDA
     if len(shape) != len(declared) or any(
         n not in (None, m) for n, m in zip(declared, shape, strict=True)
     ):
-        raise InputError(
-            f"{value.name} has the shape {shape} in the posterior and {declared} in the model. "
-            "Give the model that was fitted."
-        )
+        raise other_shape(value.name, shape, declared)
     # The NaN that pads a shorter chain is no integer; those draws are dropped later.
     return np.asarray(values if "float" in value.dtype else np.nan_to_num(values), value.dtype)
 
 
-def no_draws(name: str) -> InputError:
-    return InputError(
-        f"The posterior has no draws of {name}, which the model's likelihood needs. Give the model "
-        "that was fitted, and a fit that keeps all of its free variables."
-    )
+def kept_draws(model: Any, value: Any, fit: Fit) -> NDArray[Any]:
+    """The same as (kept draw, ...)."""
+    grid = find_draws(fit.posterior, "The posterior")
+    return np.asarray(draws_of(model, value, fit.posterior, grid)[fit.kept])

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.bridges.pymc.checks import check_model, refuse_minibatches
-from bayes_ij.bridges.pymc.graphs import draws_of, labelled_dims, pointwise, without_c_compiler
+from bayes_ij.bridges.pymc.graphs import draws_of, labelled_dims, pointwise_logp, without_c_compiler
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.log_lik.observations import Named
@@ -79,25 +79,6 @@ def _holds_reals(potential: Any, model: Any) -> bool:
     leaves = (each for each in ancestors([potential], model.free_RVs) if each.owner is None)
     arrays = (each.get_value() if hasattr(each, "get_value") else each.data for each in leaves)
     return any(np.size(each) > 1 and np.asarray(each).dtype.kind == "f" for each in arrays)
-
-
-def pointwise_logp(model: Any, rv: Any) -> tuple[dict[str, Any], Any]:
-    """The free variables that the log density of `rv` needs, on their own scale, and its graph."""
-    from pytensor.compile import SharedVariable
-    from pytensor.graph import ancestors, clone_replace
-    from pytensor.tensor import TensorType, constant
-
-    def now(data: Any) -> Any:
-        make = constant if isinstance(data.type, TensorType) else data.type.make_constant
-        return make(data.get_value())
-
-    values, logp = pointwise(model, rv)
-    shared = [each for each in ancestors([logp]) if isinstance(each, SharedVariable)]
-    arrays = [each for each in shared if isinstance(each.get_value(borrow=True), np.ndarray)]
-    # The data are frozen, so that a later pass sees the same ones.
-    logp = clone_replace(logp, {each: now(each) for each in arrays})
-    used = set(ancestors([logp]))
-    return {value.name: value for value in values.values() if value in used}, logp
 
 
 def _variable(model: Any, rv: Any, posterior: xr.Dataset, draws: Draws) -> Named:

@@ -59,6 +59,12 @@ class Term:
     def unpacked(self) -> "Term":
         return replace(self, variable=unpacked(self.name, self.variable))
 
+    def holding(self, values: Any) -> "Term":
+        """With other (row, ...) values in place of its draws."""
+        own = {dim: n for dim, n in self.variable.sizes.items() if dim not in self.draw_dims}
+        variable = xr.Variable(("draw", *own), values.reshape(len(values), *own.values()))
+        return replace(self, variable=variable, draw_dims=("draw",), rows=None)
+
     def read(self, start: int, stop: int) -> Any:
         """These columns: a view if possible, and a Dask array if the variable is one."""
         if self.columns is None:

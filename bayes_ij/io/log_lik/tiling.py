@@ -71,6 +71,7 @@ class TermsLogLik(LogLik):
         edges = accumulate((part[0].size for part in parts), initial=0)
         self.spans = [slice(*pair) for pair in pairwise(edges)]
         self.n_rows = max(term.n_rows for part in parts for term in part)
+        self.variable_names = [term.name.rpartition("/")[2] for part in parts for term in part]
         self.in_memory = all(in_memory(term.variable) for part in parts for term in part)
 
     @cached_property
@@ -102,6 +103,14 @@ class TermsLogLik(LogLik):
 
     def read(self, tile: slice) -> Tile:
         return np.asarray(read_columns(self.parts, self.spans, tile))
+
+    def arranged(self, values: Sequence[Any]) -> Any:
+        given = iter(values)
+        try:
+            parts = [[term.holding(next(given)) for term in part] for part in self.parts]
+        except (StopIteration, ValueError):
+            return None
+        return read_columns(parts, self.spans, slice(None))
 
     @cached_property
     def _cheap_parts(self) -> list[list[Term]]:

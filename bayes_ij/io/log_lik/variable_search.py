@@ -24,7 +24,7 @@ _WAYS = {
     "PyMC": "pm.compute_log_likelihood(idata, model=model), or pass model=model to bayes_ij.ij",
     "Bambi": "model.compute_log_likelihood(idata), or pass model=model to bayes_ij.ij",
     "nutpie": "pm.compute_log_likelihood(trace, model=model), or pass model=model to bayes_ij.ij",
-    "NumPyro": "az.from_numpyro(mcmc, log_likelihood=True)",
+    "NumPyro": "give bayes_ij.ij the MCMC object, or az.from_numpyro(mcmc, log_likelihood=True)",
     "Stan": "in generated quantities, fill vector[N] log_lik with one _lpdf or _lpmf term each",
     "brms and rstanarm": _R_RECIPE,
 }

@@ -31,8 +31,8 @@ from bayes_ij.io.tables.text_rows import is_r_data, open_bytes
 from bayes_ij.support.files import PathLike
 
 _ACCEPTED = (
-    "Give a DataTree, an InferenceData, a CmdStanMCMC, a path, or plain arrays with log_lik=. "
-    "ArviZ converts most other fits, as with az.from_numpyro."
+    "Give a DataTree, an InferenceData, a CmdStanMCMC, NumPyro's MCMC, a path, or plain arrays "
+    "with log_lik=. ArviZ converts most other fits."
 )
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _NETCDF3 = (b"CDF\x01", b"CDF\x02", b"CDF\x05")

@@ -41,8 +41,8 @@ _FLAGS: dict[str, tuple[Callable[[Evidence], Finding], str]] = {
     "mc_noise": (
         draws.mc_noise,
         "The sampling variance cannot be told from zero, so the errors are only upper bounds. "
-        "Draw more. If every quantity has this flag, the draws may not be paired with their own "
-        "log-likelihood.",
+        "Draw more, or use the model's gradients. If every quantity has this flag, the draws may "
+        "not be paired with their own log-likelihood.",
     ),
     "unconverged": (
         draws.unconverged,

@@ -49,6 +49,8 @@ def mc_noise(evidence: Evidence) -> Finding:
             f"The sampling variance of {listing(rows.index)} cannot be told from zero, so the "
             f"errors are only upper bounds. About {_about(needed)} draws or more would be needed."
         )
+        if evidence.may_use_gradients:
+            text += " Try gradients=True first, which often does the work of many more draws."
         # Among many unpaired quantities, a few pass the test by chance.
         by_chance = resolved.sum() <= len(rows) // 10 and (variance < 2 * margin)[resolved].all()
         if by_chance:

@@ -29,6 +29,7 @@ class Evidence:
     scores_cancel: Mask
     # The averages over too few units.
     thin: pd.Index
+    may_use_gradients: bool
 
     def __getitem__(self, column: str) -> NDArray[np.float64]:
         return np.asarray(self.table[column])

@@ -93,6 +93,16 @@ def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
     )
 
 
+def written_values(fit: Fit, design: Design, spec: Any) -> Floats | None:
+    """The same values without the checks, if `spec` is all names and lines."""
+    texts = spec if isinstance(spec, list | tuple) else [spec]
+    if not all(isinstance(text, str) for text in texts):
+        return None
+    parts = [part for text in texts for part in _located(fit, text)]
+    nested = partial(nesting, fit, design)
+    return np.asarray(sum(_values(part, match(part, design.labels, nested)) for part in parts))
+
+
 def _located(fit: Fit, spec: Any) -> list[Named]:
     """Log priors, paired with the draws in the same way as a log-likelihood."""
     if isinstance(spec, xr.DataArray):

@@ -46,7 +46,7 @@ class NewGroups:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     # (kept draw, unit): that of all new effects inside a design's units, or None if there are none.
-    log_prior: Callable[[Design], Floats | None]
+    log_prior: Callable[[Fit, Design], Floats | None]
     # Like own_effects, for the factors that stay fixed.
     fixed_effects: tuple[str, ...] = ()
 
@@ -95,7 +95,7 @@ def new_groups(fit: Fit, groups: str | Sequence[str]) -> NewGroups:
         _effects(new),
         tuple(dict.fromkeys(filter(None, notes))),
         tuple(dict.fromkeys(filter(None, warnings))),
-        partial(_summed, fit, [each for each in located if any(each[0] is f for f in new)]),
+        partial(_summed, [each for each in located if any(each[0] is f for f in new)]),
         _effects(fixed),
     )
 
@@ -115,7 +115,7 @@ def _no_factors(fit: Fit) -> InputError:
         return InputError(
             f"The fit seems to hold effects for {listing(seen.factors)}, but groups= / --groups "
             "can tell their prior only in a fit from brms, rstanarm, Bambi or a template, or "
-            f"from a PyMC model. {seen.advice}"
+            f"from a PyMC or NumPyro model. {seen.advice}"
         )
     model = "If it is a PyMC model, give it as model=. " if fit.model is None else ""
     return InputError(
@@ -228,7 +228,7 @@ def _doubts(name: str, groups: Membership, inside: _Located, located: _Located) 
     return doubts
 
 
-def _summed(fit: Fit, new: _Located, design: Design) -> Floats | None:
+def _summed(new: _Located, fit: Fit, design: Design) -> Floats | None:
     unit_of = np.arange(len(design.labels)) if design.unit_of is None else design.unit_of
     units = Membership(unit_of, design.labels)
     inside = [(factor, own) for factor, own in new if _parents(own, units) is not None]

@@ -1,0 +1,220 @@
+"""A NumPyro model as a `Bridge`."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jax.flatten_util import ravel_pytree
+from numpyro import handlers
+from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
+
+from bayes_ij.bridges.factor import Factor
+from bayes_ij.bridges.numpyro.factors import NumpyroGraph, kept_values, likelihoods, terms_function
+from bayes_ij.bridges.numpyro.log_lik import UNSCALED, counted_cells, site_variable
+from bayes_ij.bridges.numpyro.program import Program, Values
+from bayes_ij.bridges.numpyro.runs import data_among_arguments, dataset, with_arguments
+from bayes_ij.bridges.protocol import Bridge, Space, UnsuitedError
+from bayes_ij.core.design import Floats
+from bayes_ij.errors import InputError, listing, unknown_name
+from bayes_ij.io.draws import Draws, find_draws
+from bayes_ij.io.fit import Fit, ObservedData
+from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.io.stored_fit import Groups, LazyGroups, StoredFit, stored_lp
+from bayes_ij.language.labels import DRAW_DIMS, is_unnamed
+
+# Of a log density that the sampler summed in single precision.
+_ROUNDING = 1e-4
+
+
+@dataclass
+class NumpyroBridge(Bridge):
+    mcmc: Any = None
+    library = "NumPyro"
+
+    def completed(self, source: StoredFit) -> StoredFit:
+        """With plates as dimensions, the data, the priors' densities and the sampler's own."""
+        stored, draws = source.groups, find_draws(source.groups["posterior"], "The posterior")
+        self._posterior, self._draws = stored["posterior"], draws
+        makers = {
+            "constant_data": lambda: dataset(data_among_arguments(self.program.model), ()),
+            "log_prior": self._log_prior,
+        }
+        makers |= {name: partial(stored.__getitem__, name) for name in stored}
+        makers["posterior"], notes = self._along_plates, source.notes
+        doubts = self._doubts(stored)
+        if doubts == [] and stored_lp(stored, draws) is None:
+            makers["sample_stats"] = self._lp
+        sites = [self.program.sites[name] for name in self.program.named("observed")]
+        if "log_likelihood" in stored and any(each.is_scaled or each.is_masked for each in sites):
+            del makers["log_likelihood"]
+            notes += (
+                "The stored log-likelihood ignores scales and masks, so the model's is used.",
+            )
+        groups = LazyGroups(list(makers), lambda name: makers[name]())
+        return replace(
+            source, groups=groups, notes=notes, warnings=(*source.warnings, *(doubts or ()))
+        )
+
+    @cached_property
+    def program(self) -> Program:
+        first = self._posterior.isel(dict.fromkeys(self._draws.dims, 0))
+        example = {str(n): a.values for n, a in first.items() if a.dtype.kind in "biuf"}
+        whole = Program(with_arguments(self.given, self.mcmc), example)
+        whole.example = {name: example[name] for name in whole.named("latent")}
+        return whole
+
+    @cached_property
+    def _values(self) -> dict[str, Any]:
+        """The latent sites' draws, as they are stored."""
+        arrays = (self._posterior[name] for name in self.program.named("latent"))
+        return {str(a.name): a.transpose(*self._draws.dims, ...).values for a in arrays}
+
+    def _along_plates(self) -> xr.Dataset:
+        posterior, plates = self._posterior, {}
+        for name in set(self.program.sites) & set(posterior.data_vars):
+            own = [dim for dim in posterior[name].dims if dim not in self._draws.dims]
+            for dim, plate in zip(own, self.program.sites[name].plates, strict=False):
+                if plate and is_unnamed(dim) and plate not in (*posterior.variables, *DRAW_DIMS):
+                    plates[dim] = plate
+        variables = {
+            name: ([plates.get(dim, dim) for dim in array.dims], array.data)
+            for name, array in posterior.data_vars.items()
+            if set(array.dims) & set(plates)
+        }
+        posterior = posterior.assign(variables)
+        return posterior.drop_vars([dim for dim in plates if dim in posterior.coords])
+
+    def _on_the_draws(self, arrays: dict[str, Any]) -> xr.Dataset:
+        coords = self._posterior.coords
+        labels = {n: c for n, c in coords.items() if c.dims and set(c.dims) <= {*self._draws.dims}}
+        return xr.Dataset(arrays, labels)
+
+    def _log_prior(self) -> xr.Dataset:
+        variable = partial(site_variable, self.program, values=self._values, draws=self._draws)
+        return self._on_the_draws({name: variable(name).array for name in self._values})
+
+    def _unconstrained(self, values: Values) -> Values:
+        return unconstrain_fn(handlers.seed(self.program.model, 0), (), {}, values)
+
+    def _density(self, position: Values) -> Any:
+        return -potential_energy(handlers.seed(self.program.model, 0), (), {}, position)
+
+    @cached_property
+    def _own_lp(self) -> Floats:
+        """At each stored draw."""
+        size, rank = self._draws.size, len(self._draws.dims)
+        rows = {name: a.reshape(size, *a.shape[rank:]) for name, a in self._values.items()}
+        return np.asarray(
+            self.program.at_each(lambda v: self._density(self._unconstrained(v)))(rows)
+        )
+
+    def _lp(self) -> xr.Dataset:
+        return self._on_the_draws(
+            {"lp": (self._draws.dims, self._own_lp.reshape(self._draws.shape))}
+        )
+
+    def _doubts(self, stored: Groups) -> list[str] | None:
+        """That this model, with these data, gave the draws. None if the fit has no witness."""
+        program, state = self.program, self.mcmc and self.mcmc.last_state
+        if "observed_data" in stored:
+            names = [n for n in program.named("observed") if n in stored["observed_data"]]
+            data = program.at_example(lambda trace: {n: trace[n]["value"] for n in names})
+            if changed := [
+                n for n in names if not _same(data[n], stored["observed_data"][n].values)
+            ]:
+                raise InputError(
+                    f"The model's data differ from those saved in the fit: {listing(changed)}. "
+                    "Give it the arguments that it was fitted with."
+                )
+        if any(site.is_discrete for site in program.sites.values()):
+            return None
+        if (lp := stored_lp(stored, self._draws)) is not None:
+            own = self._own_lp
+        elif hasattr(state, "potential_energy") and set(state.z) == set(self._values):
+            lp = np.ravel(state.potential_energy).astype(float)
+            shapes = {name: np.shape(value) for name, value in program.example.items()}
+            last = {n: np.asarray(z).reshape(len(lp), *shapes[n]) for n, z in state.z.items()}
+            own = program.at_each(self._density)(last)
+        else:
+            return None
+        # ArviZ stores either sign.
+        gap = min(np.abs(own - lp).max(), np.abs(own + lp).max())
+        if not gap > 0.01 + _ROUNDING * np.abs(lp).max():
+            return []
+        return [
+            f"The model is not the one that was sampled: its log density at the draws is up to "
+            f"{gap:,.3g} from the sampler's. If its data or its likelihood have changed, and not "
+            "only a prior, the errors are wrong. Give the model and the data that were fitted."
+        ]
+
+    @cached_property
+    def _observed(self) -> list[str]:
+        """Without sites that are masked throughout."""
+        cells = {name: counted_cells(self.program, name) for name in self.program.named("observed")}
+        return [name for name, own in cells.items() if own is None or own.any()]
+
+    def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
+        program, factors = self.program, self.program.named("factor")
+        names = [name.removeprefix("log_likelihood/") for name in names] or self._observed
+        if not names:
+            raise InputError(
+                "The NumPyro model observes no data. Give it its outcome, or if its likelihood is "
+                "a numpyro.factor, give that site's name as log_lik=."
+            )
+        for name in names:
+            if name.removeprefix(UNSCALED) not in (*self._observed, *factors):
+                raise unknown_name("observed site in the model", name, [*self._observed, *factors])
+        first, *rest = (
+            site_variable(program, n, self._values, draws) for n in dict.fromkeys(names)
+        )
+        notes = [
+            f"{name} has a scale, and each scaled term counts as one observation, as with survey "
+            f"weights. If the scale counts identical rows, give log_lik='{UNSCALED}{name}' and "
+            "the counts as freq_weights=."
+            for name in names
+            if name in program.sites and program.sites[name].is_scaled
+        ]
+        if others := [name for name in factors if name not in names]:
+            notes.append(f"These sites count as prior, not as observations: {listing(others)}.")
+        return [replace(first, notes=tuple(notes)), *rest]
+
+    def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
+        return dict.fromkeys(self._observed, ObservedData(None))
+
+    def left_out(self, groups: Groups, draws: Draws) -> list[str]:
+        """All but those that are one number from one latent site, as a penalty is."""
+        sites = (self.program.sites[name] for name in self.program.named("factor"))
+        return [s.name for s in sites if len(s.parents) > 1 or (s.parents and prod(s.terms) > 1)]
+
+    def factors(self, fit: Fit) -> list[Factor]:
+        return NumpyroGraph(self.program, fit).factors()
+
+    def space(self, fit: Fit) -> Space:
+        program = self.program
+        if any(site.is_discrete for site in program.sites.values()):
+            raise UnsuitedError("the model has discrete parameters")
+        shapes = jax.eval_shape(self._unconstrained, dict(program.example))
+        unravel = ravel_pytree(jax.tree.map(lambda each: np.zeros(each.shape), shapes))[1]
+
+        def constrained(point: Any, with_derived: bool = False) -> Values:
+            return constrain_fn(
+                handlers.seed(program.model, 0), (), {}, unravel(point), with_derived
+            )
+
+        flat = program.at_each(lambda values: ravel_pytree(self._unconstrained(values))[0])
+        terms = terms_function(program, likelihoods(program, fit))
+        return Space(
+            flat(kept_values(program, fit)),
+            program.at_each(jax.value_and_grad(lambda point: self._density(unravel(point)))),
+            program.at_each(lambda point: terms(program.trace(constrained(point)))),
+            program.at_each(partial(constrained, with_derived=True)),
+        )
+
+
+def _same(now: Any, then: Any) -> bool:
+    return now.size == then.size and np.allclose(now.ravel(), then.ravel(), 1e-6, 0, True)

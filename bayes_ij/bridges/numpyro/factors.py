@@ -1,0 +1,115 @@
+"""NumPyro: the model as a `Graph` in which group effects are found, and their own density."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from bayes_ij.bridges.dependence import Array, Graph, joint_prior, likelihood_names
+from bayes_ij.bridges.factor import not_understood
+from bayes_ij.bridges.numpyro.log_lik import UNSCALED, counted_cells, terms_of
+from bayes_ij.bridges.numpyro.program import Program, Values, log_density
+from bayes_ij.core.design import Floats
+from bayes_ij.io.fit import Fit
+
+# A scale, or the log of one, at which what it multiplies has no effect.
+_VANISHING = (0.0, -200.0)
+
+
+def likelihoods(program: Program, fit: Fit) -> list[str]:
+    names = likelihood_names(fit, program.sites, program.named("observed"))
+    return [UNSCALED + name if UNSCALED + name in fit.log_lik.name else name for name in names]
+
+
+def terms_function(program: Program, names: list[str]) -> Callable[[Values], list[Any]]:
+    """From a trace to the pointwise terms of these sites."""
+    sites = [program.sites[name.removeprefix(UNSCALED)] for name in names]
+    cells = [None if s.role == "latent" else counted_cells(program, s.name) for s in sites]
+
+    def terms(trace: Values) -> list[Any]:
+        return [
+            trace[name]["value"] if site.role == "derived" else terms_of(trace, name, own)
+            for name, site, own in zip(names, sites, cells, strict=True)
+        ]
+
+    return terms
+
+
+def kept_values(program: Program, fit: Fit) -> dict[str, Array]:
+    return {name: fit.posterior[name].values[fit.kept] for name in program.named("latent")}
+
+
+class NumpyroGraph(Graph):
+    def __init__(self, program: Program, fit: Fit) -> None:
+        super().__init__(fit, program.named("latent"), likelihoods(program, fit))
+        self.program = program
+        terms = terms_function(program, self.likelihoods)
+
+        def densities(values: Values) -> dict[str, Any]:
+            trace = program.trace(values)
+            priors = {name: log_density(trace[name], elementwise=True) for name in self.free}
+            return priors | dict(zip(self.likelihoods, terms(trace), strict=True))
+
+        self._densities = jax.jit(densities)
+
+    def draws(self, name: str) -> Array:
+        return np.asarray(self.fit.posterior[name].values[self.fit.kept])
+
+    def parents(self, variable: str) -> frozenset[str]:
+        return self.program.sites[variable.removeprefix(UNSCALED)].parents
+
+    def density(self, variable: str, values: dict[str, Array]) -> Array:
+        return np.asarray(self._densities(values)[variable])
+
+    def axes(self, name: str) -> list[tuple[str | None, Sequence[Any] | None]]:
+        array, plates = self.fit.posterior[name], self.program.sites[name].plates
+        labels = (array.get_index(dim).tolist() for dim in array.dims[2:])
+        return list(zip(plates, labels, strict=True))
+
+    def derived(self) -> list[str]:
+        return self.program.named("derived")
+
+    def log_prior(self, name: str, axis: int) -> Callable[[Fit], Floats]:
+        program = self.program
+
+        def summed(values: Values) -> Any:
+            terms = log_density(program.trace(values)[name], elementwise=True)
+            if axis >= terms.ndim:
+                raise joint_prior(name, program.sites[name].distribution)
+            return terms.sum(axis=[each for each in range(terms.ndim) if each != axis])
+
+        compiled = cache(lambda: program.at_each(summed))
+
+        def whole(fit: Fit) -> Floats:
+            for factor in program.named("factor"):
+                if factor not in self.likelihoods and name in self.parents(factor):
+                    raise not_understood(f"The site {factor} adds to {name}'s prior.")
+            return np.asarray(compiled()(kept_values(program, fit)))
+
+        return whole
+
+    def _moved(self, name: str, element: int, **fixed: Array) -> Array | None:
+        """Which observations one element moves. None if their density is not finite."""
+        first, other, _ = self.values[name]
+        changed = first.copy()
+        changed.flat[element] = other.flat[element]
+        before, after = (
+            np.concatenate([self.at(v, **fixed, **{name: x}).ravel() for v in self.likelihoods])
+            for x in (first, changed)
+        )
+        return before != after if np.isfinite(before).all() else None
+
+    def is_scaled(self, name: str) -> bool:
+        for other in sorted(self.fitted - {name}):
+            for value in _VANISHING:
+                moved = self._moved(name, 0, **{other: np.full_like(self.values[other][0], value)})
+                if moved is not None and not moved.any():
+                    return bool(np.any(self._moved(name, 0)))
+        return False
+
+    def is_indexed(self, name: str) -> bool:
+        """A coefficient moves most observations, and a spline's a run of sorted ones."""
+        moved = self._moved(name, 0)
+        return moved is not None and 0 < moved.mean() < 0.5 and any(self.program.sites[name].plates)

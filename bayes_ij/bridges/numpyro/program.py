@@ -1,0 +1,184 @@
+"""A NumPyro model with its arguments, as pure functions of its latent values."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import distributions, handlers
+from numpyro.ops.provenance import eval_provenance
+
+from bayes_ij.bridges.protocol import no_draws, other_shape
+from bayes_ij.errors import InputError
+
+Values = Mapping[str, Any]
+_UNOBSERVED = (
+    "If the site is observed, give the model its outcome. If it was enumerated, sum it out in the "
+    "model, as with MixtureSameFamily."
+)
+_VALUES_PER_CALL, _MAX_POINTS_PER_CALL = 2**20, 128
+
+
+@dataclass(frozen=True)
+class Site:
+    """A sample or a deterministic statement."""
+
+    name: str
+    # "latent", "observed" or "derived"; or "factor", for a density of no fixed data.
+    role: str
+    # Of its value, and of its log density.
+    shape: tuple[int, ...]
+    terms: tuple[int, ...]
+    # The plate along each dimension of its value, where it has one.
+    plates: tuple[str | None, ...]
+    # The other latent sites that enter it.
+    parents: frozenset[str]
+    is_scaled: bool = False
+    is_masked: bool = False
+    is_discrete: bool = False
+    distribution: str = ""
+
+
+def log_density(site: Values, scaled: bool = True, elementwise: bool = False) -> Any:
+    """With its mask and its scale. `elementwise` undoes to_event()."""
+    fn, value = site["fn"], site["value"]
+    inner = fn
+    while elementwise and isinstance(inner, _WRAPPERS):
+        inner = inner.base_dist
+    is_open = inner is not fn and not _masks(fn) and site["scale"] is None
+    terms = (inner if is_open else fn).log_prob(value)
+    return terms * site["scale"] if scaled and site["scale"] is not None else terms
+
+
+_WRAPPERS = (distributions.Independent, distributions.ExpandedDistribution)
+
+
+def _masks(fn: Any) -> list[Any]:
+    found = []
+    while isinstance(fn, (distributions.MaskedDistribution, distributions.ExpandedDistribution)):
+        if isinstance(fn, distributions.MaskedDistribution):
+            found.append(fn._mask)
+        fn = fn.base_dist
+    return found
+
+
+def mask_of(site: Values) -> Any:
+    """True where a term counts."""
+    mask = jax.numpy.ones(jax.numpy.shape(log_density(site)), bool)
+    for each in _masks(site["fn"]):
+        mask &= each
+    return mask
+
+
+def _plates(site: Values, shape: tuple[int, ...], n_batch: int) -> tuple[str | None, ...]:
+    names: list[str | None] = [None] * len(shape)
+    for frame in site.get("cond_indep_stack", ()):
+        axis = n_batch + frame.dim if frame.dim is not None else -1
+        if 0 <= axis < len(shape) and shape[axis] == frame.size:
+            names[axis] = frame.name
+    return tuple(names)
+
+
+@dataclass
+class Program:
+    """It keeps the user's precision: JAX mixes up arrays that it has seen in another."""
+
+    model: Callable[[], Any]
+    # One draw of everything in the posterior.
+    example: Values
+
+    def trace(self, values: Values) -> Values:
+        def value_of(site: Values) -> Any:
+            is_free = site["type"] == "sample" and not site["is_observed"]
+            return values.get(site["name"]) if is_free else None
+
+        seeded = handlers.seed(self.model, 0)
+        return handlers.trace(handlers.substitute(seeded, substitute_fn=value_of)).get_trace()
+
+    @cached_property
+    def sites(self) -> dict[str, Site]:
+        traced: dict[str, Any] = {}
+
+        def outputs(**values: Any) -> dict[str, Any]:
+            found: dict[str, tuple[Any, ...]] = {}
+            for name, site in self.trace(values).items():
+                _refuse_subsample(site)
+                if site["type"] == "sample":
+                    found[name] = log_density(site), site["value"], mask_of(site)
+                elif site["type"] == "deterministic":
+                    found[name] = (site["value"],) * 2
+                # Only shapes and settings are read from it later.
+                traced[name] = site, [np.shape(each) for each in found.get(name, ())]
+            return found
+
+        used = eval_provenance(outputs, **self.example)
+        return {name: self._site(used[name], *traced[name]) for name in traced if name in used}
+
+    def _site(self, used: tuple[frozenset[str], ...], site: Values, shapes: list[Any]) -> Site:
+        name, terms, shape = site["name"], shapes[0], shapes[1]
+        if site["type"] == "deterministic":
+            return Site(name, "derived", shape, (), _plates(site, shape, len(shape)), used[0])
+        fn, role = site["fn"], "observed"
+        if not site["is_observed"]:
+            role = "latent"
+            if name not in self.example:
+                raise InputError(f"{no_draws(name)} {_UNOBSERVED}")
+            if np.broadcast_shapes(shape, fn.shape()) != shape:
+                raise other_shape(name, shape, fn.shape())
+        elif used[1] or site["infer"].get("is_auxiliary"):
+            role = "factor"
+        inner = fn
+        while isinstance(inner, (*_WRAPPERS, distributions.MaskedDistribution)):
+            inner = inner.base_dist
+        return Site(
+            name,
+            role,
+            shape if role == "latent" else terms,
+            terms,
+            _plates(site, shape if role == "latent" else terms, len(terms)),
+            used[0] - {name},
+            is_scaled=site["scale"] is not None,
+            # A mask that moves with the parameters is a part of the density.
+            is_masked=bool(_masks(fn)) and not used[2],
+            is_discrete=np.asarray(self.example.get(name, 0.0)).dtype.kind != "f",
+            distribution=type(inner).__name__,
+        )
+
+    def named(self, role: str) -> list[str]:
+        return [name for name, site in self.sites.items() if site.role == role]
+
+    def at_example(self, function: Callable[[Values], Any]) -> Any:
+        """A function of the trace."""
+        found = jax.jit(lambda values: function(self.trace(values)))(dict(self.example))
+        return jax.tree.map(np.asarray, found)
+
+    def at_each(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Compiles a function of one point, and of any fixed arguments, for arrays of points."""
+        largest = max(prod(site.terms) for site in self.sites.values())
+        size = int(np.clip(_VALUES_PER_CALL // max(largest, 1), 1, _MAX_POINTS_PER_CALL))
+        compiled = jax.jit(lambda points, *fixed: jax.vmap(lambda p: function(p, *fixed))(points))
+
+        def evaluate(points: Any, *fixed: Any) -> Any:
+            count, found = len(jax.tree.leaves(points)[0]), None
+            for first in range(0, count, size):
+                # The last call is filled up, since another size would be compiled again.
+                rows = np.minimum(np.arange(first, first + size), count - 1)
+                part = compiled(jax.tree.map(lambda a, at=rows: a[at], points), *fixed)
+                leaves, tree = jax.tree.flatten(part)
+                found = found or [np.empty((count, *each.shape[1:]), each.dtype) for each in leaves]
+                for whole, leaf in zip(found, leaves, strict=True):
+                    whole[first : first + size] = np.asarray(leaf)[: count - first]
+            return jax.tree.unflatten(tree, found or [])
+
+        return evaluate
+
+
+def _refuse_subsample(site: Values) -> None:
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise InputError(
+            f"The plate {site['name']} has a subsample_size, so its log-likelihood is of other "
+            "rows each time. Write the model for all rows, and sample it with NUTS."
+        )
