@@ -9,6 +9,7 @@ that without, over the sampler's, compiling included on both sides.
 
 import argparse
 import time
+import tracemalloc
 import warnings
 from functools import partial
 from pathlib import Path
@@ -126,7 +127,31 @@ def measure(name, sample):
     summary = by_kind["gain"].agg(["size", "min", "median", "max"]).round(1)
     print(summary.join(by_kind[["flagged", "still"]].sum()).to_string())
     print(*(note for note in results[1].notes if "gradient" in note))
-    return results
+
+
+def memory():
+    """NumPy's peak, for a regression with exact draws whose log-likelihood NumPyro computes."""
+    import numpyro
+    from numpyro import distributions as dist
+
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(20_000, 10)), rng.normal(size=20_000)
+
+    def model():
+        beta = numpyro.sample("beta", dist.ImproperUniform(dist.constraints.real, (10,), ()))
+        numpyro.sample("y", dist.Normal(x @ beta), obs=y)
+
+    for n_draws in (1000, 4000, 16_000):
+        moments = np.linalg.lstsq(x, y)[0], np.linalg.inv(x.T @ x)
+        draws = rng.multivariate_normal(*moments, (4, n_draws // 4))
+        fit = xr.Dataset({"beta": (("chain", "draw", "beta_dim_0"), draws)})
+        tracemalloc.start()
+        bij.ij(fit, model=model, gradients=True)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        print(
+            f"{n_draws:,} draws: {peak:.0f} MB, where the log-likelihood has {n_draws * 0.16:.0f}"
+        )
 
 
 def main():
@@ -145,8 +170,8 @@ def main():
         "pymc-large": partial(in_pymc, 20_000, (250,)),
     }
     warnings.simplefilter("ignore")
-    for name in options.cases or cases:
-        measure(name, cases[name])
+    for name in options.cases or [*cases, "memory"]:
+        memory() if name == "memory" else measure(name, cases[name])
 
 
 if __name__ == "__main__":

@@ -165,6 +165,17 @@ def outcome(call):
         return f"refused: {str(error)[:70]}"
 
 
+def gradients(fit, model, groups):
+    try:
+        notes = bij.ij(
+            fit, model=model, gradients=True, groups="all" if groups == "found" else None
+        ).notes
+    except bij.InputError:
+        return "gradients: refused"
+    doubts = [note for note in notes if "gradients" in note and "divide" not in note]
+    return " ".join(doubts) or "gradients: used"
+
+
 def main(pattern):
     cases = {f"{family}: {text}": (bambi_fits, text, family) for text, family in FORMULAS}
     cases |= {name: (pymc_fits, build) for name, build in MODELS.items()}
@@ -177,7 +188,7 @@ def main(pattern):
         grouped = outcome(lambda: bij.ij(fit, model=model, groups="all"))  # noqa: B023
         texts = [each if isinstance(each, str) else "agrees" for each in (found, grouped)]
         groups = "none" if "no group effects" in texts[1] else texts[1].replace("agrees", "found")
-        print(f"{name}: {texts[0]}; groups: {groups}", flush=True)
+        print(f"{name}: {texts[0]}; groups: {groups}; {gradients(fit, model, groups)}", flush=True)
 
 
 if __name__ == "__main__":
