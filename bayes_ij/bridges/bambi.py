@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.bridges.bambi_effects import effect_on_rows
-from bayes_ij.bridges.factor import Factor, Membership, columns_of, independent_log_density
+from bayes_ij.bridges.factor import FACTOR_SUFFIX, Factor, Membership, columns_of, normal_effects
 from bayes_ij.bridges.protocol import Bridge, Effect, Space, no_draws
 from bayes_ij.bridges.pymc.checks import check_model
 from bayes_ij.bridges.pymc.factors import LogPrior
@@ -24,10 +24,7 @@ from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.stored_fit import Groups
-from bayes_ij.language.labels import DRAW_DIMS, label_texts
-
-# Effects `term|g` lie along the dimension `g__factor_dim`.
-FACTOR_SUFFIX = "__factor_dim"
+from bayes_ij.language.labels import label_texts
 
 
 class BambiBridge(Bridge):
@@ -180,12 +177,3 @@ def _of_term(model: Any, term: Any, density: Callable[[str, int], LogPrior], fit
         axis = list(model.named_vars_to_dims[label]).index(dim)
         return density(label, axis)(fit)
     return normal_effects(label, scale, dim, fit)[:, saved.get_indexer(pd.Index(wanted))]
-
-
-def normal_effects(term: str, scale: str, dim: str, fit: Fit) -> Floats:
-    """Summed over the columns of a term with several, and over a categorical response's levels."""
-    effects = fit.posterior[term].variable.transpose(*DRAW_DIMS, dim, ...)
-    sd = fit.posterior[scale].variable.compute().set_dims(effects.dims)
-    values, scales = (np.asarray(each.values[fit.kept], np.float64) for each in (effects, sd))
-    density = independent_log_density(values, scales)
-    return np.asarray(density.reshape(*values.shape[:2], -1).sum(axis=2))

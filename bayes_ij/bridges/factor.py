@@ -10,9 +10,12 @@ import pandas as pd
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
+from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.language.names import split_outside_brackets
 
 _AS_FACTOR = re.compile(r"(?:C|factor|as\.factor)\((.+)\)")
+# Bambi's effects `term|g` lie along the dimension `g__factor_dim`.
+FACTOR_SUFFIX = "__factor_dim"
 BY_HAND = (
     "give each observation's group as cluster= / --cluster, and the log density of each group's "
     "effects as cluster_log_prior= / --cluster-log-prior."
@@ -92,6 +95,15 @@ def normal_log_density(effects: Sequence[Floats], covariance: Floats) -> Floats:
 def independent_log_density(effects: Floats, sd: Floats | float) -> Floats:
     """Element by element, for zero-mean normal effects."""
     return np.asarray(-np.square(effects / sd) / 2 - np.log(sd) - np.log(2 * np.pi) / 2)
+
+
+def normal_effects(term: str, scale: str, dim: str, fit: Fit) -> Floats:
+    """Summed over the columns of a term with several, and over a categorical response's levels."""
+    effects = fit.posterior[term].variable.transpose(*DRAW_DIMS, dim, ...)
+    sd = fit.posterior[scale].variable.compute().set_dims(effects.dims)
+    values, scales = (np.asarray(each.values[fit.kept], np.float64) for each in (effects, sd))
+    density = independent_log_density(values, scales)
+    return np.asarray(density.reshape(*values.shape[:2], -1).sum(axis=2))
 
 
 def columns_of(factor: str) -> list[str]:

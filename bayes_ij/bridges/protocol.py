@@ -34,7 +34,8 @@ class Space:
     # The (point, ...) values of each of the variables that make up the fit's log-likelihood.
     log_lik: Callable[[Floats], Sequence[NDArray[Any]]]
     # Those of the parameters, and of what the model computes from them, on their own scales.
-    variables: Callable[[Floats], Mapping[str, NDArray[Any]]]
+    # Plain arrays are in the posterior's order, and labelled ones lie along "draw".
+    variables: Callable[[Floats], Mapping[str, Any]]
 
 
 @dataclass

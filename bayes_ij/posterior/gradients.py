@@ -163,16 +163,9 @@ def _priors_follow(space: Space, sampled: Sampling) -> bool:
 def _priors_at(space: Space, sampled: Sampling, points: Floats) -> list[Floats | None]:
     if not sampled.log_priors:
         return []
-    fit, variables = sampled.fit, {}
-    for name, values in space.variables(points).items():
-        like = fit.posterior.variables.get(name)
-        is_alike = like is not None and like.shape[2:] == values.shape[1:]
-        dims = like.dims[2:] if like is not None and is_alike else None
-        own = numbered_dims(name, values.ndim - 1) if dims is None else dims
-        variables[name] = ((*DRAW_DIMS, *own), values[None])
-    labels = {name: index for name, index in fit.posterior.indexes.items() if name not in DRAW_DIMS}
-    posterior = xr.Dataset(variables)
-    posterior = posterior.assign_coords({d: labels[d] for d in posterior.dims if d in labels})
+    fit, variables = sampled.fit, space.variables(points)
+    labelled = {name: _labelled(fit, name, values) for name, values in variables.items()}
+    posterior = xr.Dataset(labelled).expand_dims("chain")
     moved = replace(
         fit,
         posterior=posterior,
@@ -181,6 +174,15 @@ def _priors_at(space: Space, sampled: Sampling, points: Floats) -> list[Floats |
         groups={name: fit.groups[name] for name in DATA_GROUPS if name in fit.groups},
     )
     return sampled.log_priors_of(moved)
+
+
+def _labelled(fit: Fit, name: str, values: Any) -> xr.DataArray:
+    if isinstance(values, xr.DataArray):
+        return values
+    if name not in fit.posterior or fit.posterior[name].shape[2:] != values.shape[1:]:
+        return xr.DataArray(values, dims=("draw", *numbered_dims(name, values.ndim - 1)))
+    like = fit.posterior[name].isel(chain=0, draw=0, drop=True)
+    return xr.DataArray(values, like.coords, ("draw", *like.dims))
 
 
 def _evaluator(space: Space, sampled: Sampling, with_priors: bool) -> controls.Evaluate:

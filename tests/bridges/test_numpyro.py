@@ -1,7 +1,5 @@
 """A NumPyro model gives what scipy does, and what the same model in PyMC does."""
 
-import subprocess
-import sys
 from functools import partial
 
 import arviz as az
@@ -243,8 +241,3 @@ def test_discrete_parameters_get_the_plain_scores():
     draws["shift"] = (draws["shift"] > 1).astype(int)
     notes = bij.ij(draws, model=model, gradients=True).notes
     assert any("discrete parameters" in note for note in notes)
-
-
-def test_jax_is_not_imported_without_it():
-    code = "import sys, bayes_ij; bayes_ij.ij('examples/engel.nc'); assert 'jax' not in sys.modules"
-    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True)

@@ -206,3 +206,15 @@ def test_summarize_never_imports_arviz_itself():
     modules = imported_by("summarize", ENGEL)
     assert "numpy" in modules
     assert "arviz" not in modules
+
+
+def test_a_plain_run_imports_no_library_that_it_does_not_use():
+    slow = ["jax", "pymc", "pytensor", "arviz", "matplotlib", "scipy.stats", "scipy.sparse"]
+    code = (
+        "import atexit, sys; from bayes_ij.cli.app import main; "
+        f"atexit.register(lambda: print('imported:', *sorted({{*sys.modules}} & {{*{slow}}}))); "
+        "main(['summarize', 'examples/engel.nc'])"
+    )
+    root = Path(__file__).parents[2]
+    run = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True)
+    assert run.stdout.splitlines()[-1] == "imported:"

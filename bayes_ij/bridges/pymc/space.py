@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import xarray as xr
 from numpy.typing import NDArray
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import clone_replace
@@ -15,6 +16,7 @@ from bayes_ij.bridges.pymc.factors import likelihoods
 from bayes_ij.bridges.pymc.graphs import (
     function_of,
     kept_draws,
+    labelled_dims,
     pointwise_logp,
     unconstraining,
     without_c_compiler,
@@ -60,8 +62,12 @@ def space_of(model: Any, fit: Fit) -> Space:
     named = [*model.free_RVs, *model.deterministics]
     constrained = cache(lambda: compiled(model.replace_rvs_by_values(named)))
 
-    def variables(points: Floats) -> dict[str, NDArray[Any]]:
-        return dict(zip((each.name for each in named), constrained()(points), strict=True))
+    def variables(points: Floats) -> dict[str, xr.DataArray]:
+        found = {}
+        for variable, values in zip(named, constrained()(points), strict=True):
+            dims, coords = labelled_dims(model, variable.name, values.shape[1:])
+            found[variable.name] = xr.DataArray(values, coords, ("draw", *dims))
+        return found
 
     terms = [_on_the_samplers_scale(model, name) for name in likelihoods(model, fit)]
     return Space(_joined(parts), density, compiled(terms), variables)

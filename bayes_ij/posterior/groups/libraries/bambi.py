@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from bayes_ij.bridges.bambi import FACTOR_SUFFIX, normal_effects
 from bayes_ij.bridges.factor import (
+    FACTOR_SUFFIX,
     Factor,
     Membership,
     columns_of,
+    normal_effects,
     not_understood,
 )
 from bayes_ij.core.design import Floats
