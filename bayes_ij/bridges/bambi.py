@@ -18,7 +18,7 @@ from bayes_ij.bridges.pymc.checks import check_model
 from bayes_ij.bridges.pymc.factors import LogPrior
 from bayes_ij.bridges.pymc.log_lik import model_log_lik
 from bayes_ij.bridges.pymc.space import space_of
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, as_run
 from bayes_ij.errors import InputError, counted
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit
@@ -176,4 +176,4 @@ def _of_term(model: Any, term: Any, density: Callable[[str, int], LogPrior], fit
     if centred:
         axis = list(model.named_vars_to_dims[label]).index(dim)
         return density(label, axis)(fit)
-    return normal_effects(label, scale, dim, fit)[:, saved.get_indexer(pd.Index(wanted))]
+    return normal_effects(label, scale, dim, fit)[:, as_run(saved.get_indexer(pd.Index(wanted)))]

@@ -12,10 +12,13 @@ from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
 from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.language.names import split_outside_brackets
+from bayes_ij.support.boxes import runs
+from bayes_ij.support.threads import threaded_map
 
 _AS_FACTOR = re.compile(r"(?:C|factor|as\.factor)\((.+)\)")
 # Bambi's effects `term|g` lie along the dimension `g__factor_dim`.
 FACTOR_SUFFIX = "__factor_dim"
+_VALUES_IN_CACHE = 2**18
 BY_HAND = (
     "give each observation's group as cluster= / --cluster, and the log density of each group's "
     "effects as cluster_log_prior= / --cluster-log-prior."
@@ -94,16 +97,26 @@ def normal_log_density(effects: Sequence[Floats], covariance: Floats) -> Floats:
 
 def independent_log_density(effects: Floats, sd: Floats | float) -> Floats:
     """Element by element, for zero-mean normal effects."""
-    return np.asarray(-np.square(effects / sd) / 2 - np.log(sd) - np.log(2 * np.pi) / 2)
+    density = np.square(effects, dtype=np.float64)
+    density *= -0.5 / np.square(sd)
+    density -= np.log(sd) + np.log(2 * np.pi) / 2
+    return np.asarray(density)
 
 
 def normal_effects(term: str, scale: str, dim: str, fit: Fit) -> Floats:
     """Summed over the columns of a term with several, and over a categorical response's levels."""
     effects = fit.posterior[term].variable.transpose(*DRAW_DIMS, dim, ...)
     sd = fit.posterior[scale].variable.compute().set_dims(effects.dims)
-    values, scales = (np.asarray(each.values[fit.kept], np.float64) for each in (effects, sd))
-    density = independent_log_density(values, scales)
-    return np.asarray(density.reshape(*values.shape[:2], -1).sum(axis=2))
+    values, scales = fit.kept_rows(effects.values), fit.kept_rows(sd.values).astype(np.float64)
+    density = np.empty(values.shape[:2])
+
+    def fill(rows: slice) -> None:
+        each = independent_log_density(values[rows], scales[rows])
+        density[rows] = each.sum(axis=tuple(range(2, each.ndim))) if each.ndim > 2 else each
+
+    step = max(_VALUES_IN_CACHE // values[0].size, 1)
+    list(threaded_map(fill, runs(slice(0, len(values)), step)))
+    return density
 
 
 def columns_of(factor: str) -> list[str]:

@@ -141,7 +141,9 @@ def _plans(design: Design, tiles: Sequence[slice]) -> tuple[list[InTile], int]:
         ends, is_old = last_tile[units] == number, slot_of[units] >= 0
         whole, ending, beginning = units[ends & ~is_old], ends & is_old, units[~ends & ~is_old]
         free += slot_of[units[ending]].tolist()
-        free += range(n_slots, n_slots := n_slots + max(len(beginning) - len(free), 0))
+        n_new = max(len(beginning) - len(free), 0)
+        free += range(n_slots, n_slots + n_new)
+        n_slots += n_new
         slot_of[beginning] = sorted(free.pop() for _ in beginning)
         # Whole, ending, going on, beginning; and by slot, so that neighbours are added at once.
         order = np.lexsort((slot_of[units], np.where(ends, is_old, 3 - is_old)))

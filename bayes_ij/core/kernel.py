@@ -9,6 +9,7 @@ information v_n, of (g - mean g)^2 with l_n.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,9 @@ _DRAWS_PER_SUM = 512
 _LARGE_OFFSET = 1e3
 # With more quantities, centring a tile costs less than correcting their products.
 _CENTRE_FROM_QUANTITIES = 48
+# From so many multiplications on, centred products are taken in single precision, at twice the
+# speed. A block of 100 draws then errs by under 0.0001 of its Monte Carlo error.
+SINGLE_FROM_WORK = 2e10
 
 
 @dataclass(frozen=True)
@@ -52,19 +56,26 @@ class Projection:
         blocks: Blocks,
         information: Callable[[Floats], Floats],
         spread: Spread = map,
+        n_units: int = 0,
     ) -> None:
         """`information` turns (draw, quantity) values into those whose product with l_n is v_n."""
         self.n_draws, self.n_quantities = centred.shape
         self.variances = np.einsum("mp,mp->p", centred, centred) / (self.n_draws - 1)
+        self._is_centred = self.n_quantities >= _CENTRE_FROM_QUANTITIES
+        is_single = self._is_centred and centred.size * n_units >= SINGLE_FROM_WORK
+        self._dtype: Any = np.float32 if is_single else np.float64
+        # Single precision has a narrow range, so the quantities' scales are kept out of it.
+        self._scales = np.sqrt(np.where(is_single & (self.variances > 0), self.variances, 1.0))
         self.blocks, self.folds = blocks, blocks.folds()
         fold_of = np.searchsorted(self.folds, np.arange(len(blocks)), side="right") - 1
         self._in_fold = np.eye(len(self.folds))[:, fold_of]
 
         def group(first: int) -> tuple[int, Floats, Floats]:
-            own = centred[:, first : first + _QUANTITIES_PER_PRODUCT]
-            size, scaled = own.shape[1], own / (self.n_draws - 1)
+            rows = slice(first, first + _QUANTITIES_PER_PRODUCT)
+            own = centred[:, rows]
+            size, scaled = own.shape[1], own / (self._scales[rows] * (self.n_draws - 1))
             # The middle row gives the tile's means, and shows any value that is not finite.
-            left = np.empty((2 * size + 1, self.n_draws))
+            left = np.empty((2 * size + 1, self.n_draws), self._dtype)
             left[:size], left[size] = scaled.T, 1 / self.n_draws
             left[size + 1 :] = information(own).T
             return first, left, blocks.sums(scaled).T
@@ -78,16 +89,19 @@ class Projection:
 
         `total` is the units' weights, and the (draw,) array to which their sum is added.
         """
-        is_centred = self.n_quantities >= _CENTRE_FROM_QUANTITIES
+        is_centred = self._is_centred
         if is_centred or tile.dtype != np.float64 or np.abs(tile[0]).max() > _LARGE_OFFSET:
             tile = np.subtract(tile, tile[0], dtype=np.float64)
         if is_centred:
             tile -= tile.mean(axis=0)
+            if total is not None:
+                total[1][:] += tile @ total[0]
+            tile, total = tile.astype(self._dtype, copy=False), None
         most = len(self._groups[0][2])
         n_rows, shape = (3 if second else 1) * most + 1, (len(self.blocks), tile.shape[1])
         # With many quantities BLAS is quicker where it writes each block in one piece.
         space = (
-            np.empty((shape[0], n_rows, shape[1])).transpose(1, 0, 2)
+            np.empty((shape[0], n_rows, shape[1]), self._dtype).transpose(1, 0, 2)
             if is_centred
             else np.empty((n_rows, *shape))
         )
@@ -105,11 +119,19 @@ class Projection:
                     k[row] -= (2 * product[row] + shared) * means
             for at in (slice(start, min(start + step, size)) for start in range(0, size, step)):
                 rows = slice(first + at.start, first + at.stop)
+                u = self._doubled(product[at], rows)
                 if k is None:
-                    yield Contributions(rows, product[at])
+                    yield Contributions(rows, u)
                 else:
                     v = self._in_fold @ product[size + 1 :][at]
-                    yield Contributions(rows, product[at], k[at], v)
+                    yield Contributions(rows, u, self._doubled(k[at], rows), v)
+
+    def _doubled(self, values: Tile, rows: slice) -> Floats:
+        if values.dtype == np.float64:
+            return values
+        doubled = values.astype(np.float64, order="C")
+        doubled *= self._scales[rows, None, None]
+        return doubled
 
     def _multiply(
         self,
@@ -123,7 +145,8 @@ class Projection:
         most_values = _VALUES_PER_BATCH * (4 if k is None else 1)
         for blocks, draws in self.blocks.batches(most_values // width):
             if total is not None and summed < draws.stop:
-                ahead = slice(summed, summed := max(draws.stop, summed + _DRAWS_PER_SUM))
+                ahead = slice(summed, max(draws.stop, summed + _DRAWS_PER_SUM))
+                summed = ahead.stop
                 total[1][ahead] += tile[ahead] @ total[0]
             count = blocks.stop - blocks.start
             factors = left[:, draws].reshape(len(left), count, -1).transpose(1, 0, 2)

@@ -160,7 +160,7 @@ def run_pass(
             pareto_k[units], extrapolated[units] = second[1:]
     if not all(each.is_finite for each in sums):
         raise NotFiniteError
-    log_lik = sums[0].log_lik - (0.0 if priors[0] is None else priors[0] @ sums[0].design.weights)
+    log_lik = sums[0].log_lik - (0.0 if priors[0] is None else priors[0] @ np.array(sums[0].design.weights))
     once_more = partial(
         run_pass, source, variance, projection, seed, priors, jackknife, spread, own, controls
     )

@@ -142,6 +142,10 @@ class Fit:
     # Doubts that arise later, as `observation_values` matches values to the observations.
     matching_doubts: list[str] = field(default_factory=list)
 
+    def kept_rows(self, values: NDArray[Any]) -> NDArray[Any]:
+        """(chain, draw, ...) values as (kept draw, ...). It may be a view: do not write."""
+        return values.reshape(-1, *values.shape[2:]) if self.kept.all() else values[self.kept]
+
     @cached_property
     def lp(self) -> NDArray[np.float64] | None:
         """The sampler's own log density at each kept draw, up to its sign and a constant."""

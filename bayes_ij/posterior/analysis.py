@@ -224,7 +224,8 @@ def _errors(
     fit, variance, centred = sampled.fit, sampled.variance, draws.centred()
     blocks = _blocks(draws, ess)
     information = partial(information_weights, log_scales=scales, blocks=blocks)
-    projection = Projection(centred, blocks, information, threaded_map)
+    n_units = len(variance.design.labels)
+    projection = Projection(centred, blocks, information, threaded_map, n_units)
     del centred
     source = _source(sampled)
     if own:

@@ -22,7 +22,7 @@ _SPREAD_NAME = re.compile(
     re.IGNORECASE,
 )
 # A quantity of any name is a group-level scale if it moves this closely with the prior's width.
-_MIN_CORRELATION_WITH_WIDTH = 0.3
+_MIN_CORRELATION_WITH_WIDTH, _GROUPS_SAMPLED = 0.3, 200
 # Scores that are lost in the noise, and bounded by this part of the data's share, have cancelled.
 _CANCELLED_PART = 0.1
 
@@ -67,7 +67,7 @@ def _log_density_of_data(sampled: Sampling, passed: Passed) -> Floats:
     density = passed.log_lik.copy()
     for term, prior in zip(sampled.variance.terms, sampled.log_priors, strict=False):
         if prior is not None:
-            density += term.sign * (prior @ term.design.weights)
+            density += term.sign * (prior @ np.array(term.design.weights))
     return density
 
 
@@ -77,13 +77,15 @@ def _are_group_scales(draws: QuantityDraws, sampled: Sampling) -> NDArray[np.boo
     if not priors and not sampled.same_groups:
         return np.zeros(len(draws.names), dtype=bool)
     found = np.array([bool(_SPREAD_NAME.search(name)) for name in draws.names])
-    for prior in priors:
+    standard = standardised(draws.centred()) if priors else draws.values
+    for whole in priors:
+        prior = whole[:, :: -(-whole.shape[1] // _GROUPS_SAMPLED)]
         # The groups that lie nearest the centre show the prior's normalising constant. One alone
         # may also move with a mean.
         count = max(prior.shape[1] // 4, 2)
         width = np.partition(prior, -count, axis=1)[:, -count:].mean(axis=1, keepdims=True)
         correlation = (
-            standardised(width - width.mean())[:, 0] @ standardised(draws.centred()) / len(width)
+            standardised(width - width.mean())[:, 0] @ standard / len(width)
         )
         found |= np.abs(correlation) > _MIN_CORRELATION_WITH_WIDTH
     return found

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bayes_ij.bridges.factor import (
     BY_HAND,
@@ -17,7 +16,7 @@ from bayes_ij.bridges.factor import (
     columns_of,
     not_understood,
 )
-from bayes_ij.core.design import Design, Floats, Ints
+from bayes_ij.core.design import Design, Floats, Ints, as_run
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
@@ -234,25 +233,32 @@ def _summed(new: _Located, fit: Fit, design: Design) -> Floats | None:
     inside = [(factor, own) for factor, own in new if _parents(own, units) is not None]
     if not inside:
         return None
-    n_draws = int(fit.kept.sum())
-    total = np.zeros((n_draws, len(design.labels)))
+    n_draws, total = int(fit.kept.sum()), None
     for factor, own in inside:
         size = n_draws * len(own.levels)
         limits.check_limit(
             f"Draws times groups of {factor.name}", size, limits.MAX_VALUES_IN_MEMORY, "Thin them."
         )
-        parents = np.asarray(_parents(own, units))
-        # Effects without observations follow their prior, and integrate out.
-        used = np.flatnonzero(parents >= 0)
-        into = sparse.csr_array(
-            (np.ones(len(used)), (parents[used], used)), (total.shape[1], len(parents))
-        )
         with np.errstate(all="ignore"):
-            total += (into @ factor.log_prior(fit).T).T
-        if not (finite := np.isfinite(total).all(axis=0)).all():
+            part = _by_unit(factor.log_prior(fit), np.asarray(_parents(own, units)), design)
+            total = part if total is None else total + part
+            finite = np.isfinite(np.ones(n_draws) @ total)
+        if not finite.all():
             raise InputError(
                 f"The log prior of the effects of {factor.name} is not finite in some draws of "
                 f"these groups: {listing(design.labels[~finite])}. Look for missing values, and "
                 "for a scale that was rounded to 0 when the draws were saved."
             )
     return total
+
+
+def _by_unit(values: Floats, parents: Ints, design: Design) -> Floats:
+    """Sums (draw, level) values. Effects without observations follow their prior, and drop out."""
+    size, used = len(design.labels), np.flatnonzero(parents >= 0)
+    if np.array_equal(np.sort(parents[used]), np.arange(size)):
+        order = as_run(used[np.argsort(parents[used])])
+        return np.asarray(values[:, order] if isinstance(order, slice) else values.take(order, 1), float)
+    from scipy import sparse
+
+    into = sparse.csr_array((np.ones(len(used)), (parents[used], used)), (size, len(parents)))
+    return np.ascontiguousarray((into @ values.T).T)

@@ -12,13 +12,15 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Design, Floats, Ints
+from bayes_ij.core.design import Design, Floats, Ints, as_run
 from bayes_ij.core.units import Tile, Tiled, map_units
 from bayes_ij.errors import listing
+from bayes_ij.support.threads import threaded_map
 
 T = TypeVar("T")
-_MAX_CLUSTERS, _MAX_DRAWS, _MIN_DRAWS, _MIN_CLUSTERS = 200, 4000, 200, 5
-_MAX_RIVALS = 5000
+_MAX_DRAWS, _MIN_DRAWS, _MIN_CLUSTERS = 4000, 200, 5
+# A sample of the clusters is compared with many rivals: the more rivals, the smaller the sample.
+_MAX_CLUSTERS, _FEWEST_SAMPLED, _MAX_RIVALS, _MAX_PAIRS = 200, 50, 5000, 100_000
 _MIN_Z = 5.0
 
 
@@ -46,7 +48,7 @@ def pairing_warning(log_lik: Tiled, design: Design, log_prior: Floats) -> str:
     if not np.isfinite(values).all():
         return ""
     own = np.searchsorted(rivals, clusters)
-    found = better_pairs(values, log_prior[rows][:, rivals], own)
+    found = better_pairs(values, log_prior[rows][:, as_run(rivals)], own)
     if found is None:
         return ""
     labels = design.labels
@@ -62,12 +64,14 @@ def pairing_warning(log_lik: Tiled, design: Design, log_prior: Floats) -> str:
 def _sample(log_lik: Tiled, design: Design, n_draws: int, rows: slice) -> tuple[Ints, Floats]:
     """The clusters that occur first, which take the fewest tiles, and their log-likelihood."""
     unit_of = np.arange(len(design.labels)) if design.unit_of is None else design.unit_of
-    clusters = np.sort(np.argsort(np.unique(unit_of, return_index=True)[1])[:_MAX_CLUSTERS])
+    count = np.clip(_MAX_PAIRS // len(design.labels), _FEWEST_SAMPLED, _MAX_CLUSTERS)
+    clusters = np.sort(np.argsort(np.unique(unit_of, return_index=True)[1])[:count])
     chosen = np.isin(unit_of, clusters)
     # All other observations form one more cluster, which is dropped.
     merged = np.where(chosen, np.searchsorted(clusters, unit_of), len(clusters))
     design = replace(design, labels=pd.RangeIndex(len(clusters) + 1), unit_of=merged)
-    source = _Some(log_lik, [tile for tile in log_lik.tiles() if chosen[tile].any()])
+    spans = ((tile.start, np.flatnonzero(chosen[tile])) for tile in log_lik.tiles())
+    source = _Some(log_lik, [slice(at + own[0], at + own[-1] + 1) for at, own in spans if len(own)])
     values = np.zeros((len(range(n_draws)[rows]), len(clusters) + 1))
     for units, part in map_units(source, design, n_draws, lambda _: np.array):
         values[:, units] = part[rows]
@@ -79,12 +83,8 @@ def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[in
 
     Each half of the draws picks the best partners, and the other half judges them.
     """
-    # Shared parameters move all groups at once.
-    common = np.column_stack([np.ones(len(log_lik)), log_lik.mean(axis=1), log_prior.mean(axis=1)])
-    inverse = np.linalg.pinv(common, len(common) * np.finfo(float).eps)
-    left = [each - common @ (inverse @ each) for each in (log_lik, log_prior)]
-    halves = zip(*(np.array_split(each, 2) for each in left), strict=True)
-    first, second = (_unit(ours).T @ _unit(theirs) for ours, theirs in halves)
+    halves = zip(np.array_split(log_lik, 2), np.array_split(log_prior, 2), strict=True)
+    first, second = threaded_map(lambda half: _correlations(*half), list(halves))
     rows, judged = np.arange(len(own)), []
     for picking, judging in ((first, second), (second, first)):
         picks = np.abs(picking).argmax(axis=1)
@@ -100,7 +100,18 @@ def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[in
     return [(int(row), int(squares[row].argmax())) for row in order]
 
 
-def _unit(values: Floats) -> Floats:
-    centred = values - values.mean(axis=0)
-    centred /= np.maximum(np.sqrt(np.einsum("mj,mj->j", centred, centred)), np.finfo(float).tiny)
-    return np.asarray(centred)
+def _correlations(log_lik: Floats, log_prior: Floats) -> Floats:
+    """Of each column with each, apart from the shared parameters, which move all groups at once."""
+    # Single precision is plenty here, and halves the time.
+    ours, theirs = (np.empty(each.shape, np.float32) for each in (log_lik, log_prior))
+    np.subtract(log_lik, log_lik[0], out=ours)
+    np.subtract(log_prior, log_prior[0], out=theirs)
+    sums = (each @ np.ones(each.shape[1], np.float32) for each in (ours, theirs))
+    common = np.linalg.qr(np.column_stack([np.ones(len(ours), np.float32), *sums]))[0]
+    ours -= common @ (common.T @ ours)
+    products = np.hstack([common, ours]).T @ theirs
+    whole = np.einsum("mj,mj->j", theirs, theirs)
+    # Rounding leaves a little of a column that is all shared.
+    left = np.maximum(whole - np.square(products[:3]).sum(axis=0), 1e-5 * whole)
+    sizes = np.sqrt(np.outer(np.einsum("mj,mj->j", ours, ours), left), dtype=np.float64)
+    return np.asarray(products[3:] / np.maximum(sizes, np.finfo(float).tiny))

@@ -1,6 +1,6 @@
 """Bambi: effects `term|g` along `g__factor_dim`, which are normal with the sd `term|g_sigma`."""
 
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import xarray as xr
@@ -63,4 +63,4 @@ def _by_names(dim: str, terms: list[str], fit: Fit) -> Floats:
             raise _needs_model(f"The effects {term} do not have Bambi's default prior.")
     if not terms:
         raise not_understood(f"The draws hold only the offsets along {dim}.")
-    return np.asarray(sum(normal_effects(term, f"{term}_sigma", dim, fit) for term in terms))
+    return reduce(np.add, (normal_effects(term, f"{term}_sigma", dim, fit) for term in terms))
