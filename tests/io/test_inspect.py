@@ -96,7 +96,7 @@ def test_a_fit_that_cannot_be_used_is_listed_with_the_reason(log_lik, reason, tm
     [
         ({"inference_library": "pymc"}, "mu", "PyMC: pm.compute"),
         ({"inference_library": "pymc", "modeling_interface": "bambi"}, "mu", "Bambi: model.comp"),
-        ({"inference_library": "numpyro"}, "mu", "NumPyro: az.from_numpyro"),
+        ({"inference_library": "numpyro"}, "mu", "NumPyro: give bayes_ij.ij the MCMC object"),
         ({"inference_library": "cmdstanpy"}, "mu", "Stan: in generated"),
         ({}, "b_Intercept", "brms and rstanarm: write_for_ij"),
     ],
