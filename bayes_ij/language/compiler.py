@@ -245,7 +245,8 @@ class Compiler:
         is_label = not spelled.isdisjoint(label_texts(axis.labels))
         if text != ":" and (is_label or not self._is_data(text, axis)):
             found = label_position(axis.labels, given, name if is_unnamed(axis.name) else axis.name)
-            if (named := self.elements.setdefault(key, set())) is not None:
+            named = self.elements.setdefault(key, set())
+            if named is not None:
                 named.add(found)
             return Data((), np.asarray(found))
         self.elements[key] = None
@@ -274,9 +275,8 @@ def _as_labels(index: str, axes: Sequence[Axis]) -> list[str] | None:
     if len(axes) < 2:
         return [index] if axes and index in label_texts(axes[0].labels) else None
     for label in label_texts(axes[0].labels):
-        if index.startswith(f"{label}, ") and (
-            rest := _as_labels(index[len(label) + 2 :], axes[1:])
-        ):
+        rest = index.startswith(f"{label}, ") and _as_labels(index[len(label) + 2 :], axes[1:])
+        if rest:
             return [label, *rest]
     return None
 

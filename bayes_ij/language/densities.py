@@ -1,13 +1,21 @@
-"""The densities and tails under Stan's names, and the values that each argument may take."""
+"""The densities and tails under Stan's names, and the values that each argument may take.
+
+The formulas have Stan's parameters and all of their constants, and hold for valid arguments. Terms
+are grouped so that as few operations as possible span both draws and observations.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import betaln, gammaln, log_ndtr, xlog1py, xlogy
 
-from bayes_ij.language import formulas, tails
+from bayes_ij.language import tails
+from bayes_ij.language.tails import log1m_exp, log1p_exp
+
+Formula = Callable[..., Any]
+_HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 
 @dataclass(frozen=True)
@@ -16,6 +24,20 @@ class Domain:
     holds: Callable[[Any], Any] | None = None
     # The number of trailing axes that make one value: 1 for a vector, 2 for a matrix.
     rank: int = 0
+
+
+def is_covariance(matrix: Any) -> Any:
+    """Positive definite, and symmetric to the digits that a text file keeps."""
+    scale = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
+    correlation = matrix / scale[..., None] / scale[..., None, :]
+    symmetric = (np.abs(correlation - np.swapaxes(correlation, -1, -2)) < 1e-4).all(axis=(-2, -1))
+    correlation = np.where(symmetric[..., None, None], correlation, 0.0)
+    return np.linalg.eigvalsh(correlation)[..., 0] > 1e-14
+
+
+def is_cholesky_factor(matrix: Any) -> Any:
+    lower = (np.triu(matrix, 1) == 0).all(axis=(-2, -1))
+    return lower & (np.diagonal(matrix, axis1=-2, axis2=-1) > 0).all(axis=-1)
 
 
 REAL = Domain("a number")
@@ -32,8 +54,8 @@ SIMPLEX = Domain(
     "probabilities that sum to 1", lambda x: (x >= 0).all(-1) & (np.abs(x.sum(-1) - 1) < 1e-4), 1
 )
 CUTPOINTS = Domain("in rising order", lambda x: (np.diff(x) >= 0).all(-1), 1)
-COVARIANCE = Domain("symmetric and positive definite", formulas.is_covariance, 2)
-CHOLESKY = Domain("lower triangular, with a positive diagonal", formulas.is_cholesky_factor, 2)
+COVARIANCE = Domain("symmetric and positive definite", is_covariance, 2)
+CHOLESKY = Domain("lower triangular, with a positive diagonal", is_cholesky_factor, 2)
 
 
 @dataclass(frozen=True)
@@ -41,7 +63,7 @@ class Density:
     """Outside the support it is -inf. A tail there, or a parameter out of range, gives NaN."""
 
     name: str
-    formula: Callable[..., Any]
+    formula: Formula
     # The outcome comes first.
     arguments: dict[str, Domain]
 
@@ -57,7 +79,8 @@ class Density:
     def __call__(self, *values: Any) -> Any:
         result = self.formula(*values)
         for position, domain in enumerate(self.arguments.values()):
-            if domain.holds and not np.all(valid := domain.holds(values[position])):
+            valid = domain.holds(values[position]) if domain.holds else True
+            if not np.all(valid):
                 impossible = position == 0 and not self.is_tail and ~np.isnan(values[0])
                 result = np.where(valid, result, np.where(impossible, -np.inf, np.nan))
         return result
@@ -73,135 +96,224 @@ def _named(name: str) -> Density:
     return DENSITIES[name]
 
 
-def _add(
-    family: str,
-    formula: Callable[..., Any],
-    below: Callable[..., Any] | None = None,
-    above: Callable[..., Any] | None = None,
-    **arguments: Domain,
-) -> None:
-    outcome, support = next(iter(arguments.items()))
-    discrete = support in (COUNT, BINARY, CATEGORY)
-    name = f"{family}_{'lpmf' if discrete else 'lpdf'}"
-    DENSITIES[name] = Density(name, formula, arguments)
-    # P(Y >= y) is written with y - 1, and an interval may start at 0.
-    reach = WHOLE if discrete else NOT_NEGATIVE if support is POSITIVE else support
-    for name, tail in ((f"{family}_lcdf", below), (f"{family}_lccdf", above)):
-        if tail:
-            DENSITIES[name] = Density(name, tail, {**arguments, outcome: reach})
+def _density(**arguments: Domain) -> Callable[[Formula], Formula]:
+    """Add a formula as the density of the family that it is named after."""
+
+    def add(formula: Formula) -> Formula:
+        discrete = arguments["y"] in (COUNT, BINARY, CATEGORY)
+        name = f"{formula.__name__}_{'lpmf' if discrete else 'lpdf'}"
+        DENSITIES[name] = Density(name, formula, arguments)
+        return formula
+
+    return add
 
 
-def _add_symmetric(family: str, formula: Callable[..., Any], below: Callable[[Any], Any]) -> None:
-    _add(
-        family,
-        formula,
-        lambda y, mu, sigma: below((y - mu) / sigma),
-        lambda y, mu, sigma: below((mu - y) / sigma),
-        y=REAL,
-        mu=REAL,
-        sigma=POSITIVE,
+def _times_log(factor: Any, x: Any) -> Any:
+    """xlogy, which is slow, and needed only where x is 0."""
+    return factor * np.log(x) if np.all(x) else xlogy(factor, x)
+
+
+@_density(y=REAL, mu=REAL, sigma=POSITIVE)
+def normal(y: Any, mu: Any, sigma: Any) -> Any:
+    z = (y - mu) * (np.sqrt(0.5) / sigma)
+    z *= z
+    return np.subtract(-_HALF_LOG_2PI - np.log(sigma), z, out=z)
+
+
+@_density(y=REAL, mu=REAL, sigma=POSITIVE)
+def cauchy(y: Any, mu: Any, sigma: Any) -> Any:
+    return -np.log(np.pi * sigma) - np.log1p(np.square((y - mu) / sigma))
+
+
+@_density(y=REAL, mu=REAL, sigma=POSITIVE)
+def double_exponential(y: Any, mu: Any, sigma: Any) -> Any:
+    return -np.log(2 * sigma) - np.abs(y - mu) / sigma
+
+
+@_density(y=REAL, mu=REAL, sigma=POSITIVE)
+def logistic(y: Any, mu: Any, sigma: Any) -> Any:
+    z = np.abs(y - mu) / sigma
+    return -np.log(sigma) - z - 2 * np.log1p(np.exp(-z))
+
+
+@_density(y=REAL)
+def std_normal(y: Any) -> Any:
+    return normal(y, 0, 1)
+
+
+@_density(y=REAL, nu=POSITIVE, mu=REAL, sigma=POSITIVE)
+def student_t(y: Any, nu: Any, mu: Any, sigma: Any) -> Any:
+    constant = -betaln(nu / 2, 0.5) - 0.5 * np.log(nu) - np.log(sigma)
+    return constant - (nu + 1) / 2 * np.log1p(np.square((y - mu) / sigma) / nu)
+
+
+@_density(y=POSITIVE, mu=REAL, sigma=POSITIVE)
+def lognormal(y: Any, mu: Any, sigma: Any) -> Any:
+    return normal(np.log(y), mu, sigma) - np.log(y)
+
+
+@_density(y=POSITIVE, shape=POSITIVE, rate=POSITIVE)
+def gamma(y: Any, alpha: Any, beta: Any) -> Any:
+    return alpha * np.log(beta) - gammaln(alpha) + _times_log(alpha - 1, y) - beta * y
+
+
+@_density(y=NOT_NEGATIVE, rate=POSITIVE)
+def exponential(y: Any, beta: Any) -> Any:
+    return np.log(beta) - beta * y
+
+
+@_density(y=POSITIVE, shape=POSITIVE, scale=POSITIVE)
+def weibull(y: Any, alpha: Any, sigma: Any) -> Any:
+    return np.log(alpha / sigma) + _times_log(alpha - 1, y / sigma) - (y / sigma) ** alpha
+
+
+@_density(y=UNIT, alpha=POSITIVE, beta=POSITIVE)
+def beta(y: Any, a: Any, b: Any) -> Any:
+    return _times_log(a - 1, y) + xlog1py(b - 1, -y) - betaln(a, b)
+
+
+@_density(y=BINARY, probability=UNIT)
+def bernoulli(y: Any, theta: Any) -> Any:
+    return np.where(y == 1, np.log(theta), np.log1p(-theta))
+
+
+@_density(y=BINARY, log_odds=REAL)
+def bernoulli_logit(y: Any, alpha: Any) -> Any:
+    return -log1p_exp((1 - 2 * y) * alpha)
+
+
+def _log_choose(trials: Any, n: Any) -> Any:
+    return np.where(n > trials, -np.inf, -np.log1p(trials) - betaln(trials - n + 1, n + 1))
+
+
+@_density(y=COUNT, trials=COUNT, probability=UNIT)
+def binomial(n: Any, trials: Any, theta: Any) -> Any:
+    return _log_choose(trials, n) + _times_log(n, theta) + xlog1py(trials - n, -theta)
+
+
+@_density(y=COUNT, trials=COUNT, log_odds=REAL)
+def binomial_logit(n: Any, trials: Any, alpha: Any) -> Any:
+    return _log_choose(trials, n) - n * log1p_exp(-alpha) - (trials - n) * log1p_exp(alpha)
+
+
+@_density(y=COUNT, rate=NOT_NEGATIVE)
+def poisson(n: Any, rate: Any) -> Any:
+    return _times_log(n, rate) - rate - gammaln(n + 1)
+
+
+@_density(y=COUNT, log_rate=REAL)
+def poisson_log(n: Any, alpha: Any) -> Any:
+    return n * alpha - np.exp(alpha) - gammaln(n + 1)
+
+
+@_density(y=COUNT, mu=NOT_NEGATIVE, phi=POSITIVE)
+def neg_binomial_2(n: Any, mu: Any, phi: Any) -> Any:
+    ways = -np.log(n + phi) - betaln(phi, n + 1)
+    return ways + _times_log(n, mu / (mu + phi)) - phi * np.log1p(mu / phi)
+
+
+@_density(y=COUNT, log_mu=REAL, phi=POSITIVE)
+def neg_binomial_2_log(n: Any, eta: Any, phi: Any) -> Any:
+    odds = eta - np.log(phi)
+    ways = -np.log(n + phi) - betaln(phi, n + 1)
+    return ways - n * log1p_exp(-odds) - phi * log1p_exp(odds)
+
+
+def _picked(values: Any, position: Any) -> Any:
+    return np.take_along_axis(values, position[..., None].astype(np.intp), axis=-1)[..., 0]
+
+
+@_density(y=CATEGORY, probabilities=SIMPLEX)
+def categorical(position: Any, theta: Any) -> Any:
+    return np.log(_picked(theta, position))
+
+
+@_density(y=CATEGORY, logits=VECTOR)
+def categorical_logit(position: Any, beta: Any) -> Any:
+    shifted = beta - beta.max(axis=-1, keepdims=True)
+    return _picked(shifted, position) - np.log(np.exp(shifted).sum(axis=-1))
+
+
+@_density(y=CATEGORY, eta=REAL, cutpoints=CUTPOINTS)
+def ordered_logistic(position: Any, eta: Any, cutpoints: Any) -> Any:
+    end = np.full((*cutpoints.shape[:-1], 1), np.inf)
+    edges = np.concatenate([-end, cutpoints, end], axis=-1)
+    low, high = _picked(edges, position), _picked(edges, position + 1)
+    # expit(a) - expit(b) = expit(a) expit(-b) (1 - exp(b - a)), in which nothing cancels.
+    return _picked(log1m_exp(-np.diff(edges)), position) - (
+        log1p_exp(low - eta) + log1p_exp(eta - high)
     )
 
 
-_add_symmetric("normal", formulas.normal, log_ndtr)
-_add_symmetric("cauchy", formulas.cauchy, tails.cauchy_below)
-_add_symmetric("double_exponential", formulas.double_exponential, tails.double_exponential_below)
-_add_symmetric("logistic", formulas.logistic, lambda z: -tails.log1p_exp(-z))
-_add("std_normal", lambda y: formulas.normal(y, 0, 1), log_ndtr, lambda y: log_ndtr(-y), y=REAL)
-_add(
-    "student_t",
-    formulas.student_t,
+@_density(y=VECTOR, mu=VECTOR, Sigma=COVARIANCE)
+def multi_normal(y: Any, mu: Any, covariance: Any) -> Any:
+    valid = is_covariance(covariance)[..., None, None]
+    factor = np.linalg.cholesky(np.where(valid, covariance, np.eye(covariance.shape[-1])))
+    return multi_normal_cholesky(y, mu, factor)
+
+
+@_density(y=VECTOR, mu=VECTOR, L=CHOLESKY)
+def multi_normal_cholesky(y: Any, mu: Any, factor: Any) -> Any:
+    """By forward substitution, so that a draw that is not valid gives NaN and no exception."""
+    residual = y - mu
+    solved: list[Any] = []
+    for row in range(factor.shape[-1]):
+        known = sum(factor[..., row, column] * z for column, z in enumerate(solved))
+        solved.append((residual[..., row] - known) / factor[..., row, row])
+    log_scale = np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+    return -0.5 * sum(z * z for z in solved) - (log_scale + len(solved) * _HALF_LOG_2PI)
+
+
+def _add_tails(density: str, below: Formula, above: Formula) -> None:
+    family, _, kind = density.rpartition("_")
+    arguments = DENSITIES[density].arguments
+    # P(Y >= y) is written with y - 1, and an interval may start at 0.
+    support = arguments["y"]
+    reach = WHOLE if kind == "lpmf" else NOT_NEGATIVE if support is POSITIVE else support
+    for name, tail in ((f"{family}_lcdf", below), (f"{family}_lccdf", above)):
+        DENSITIES[name] = Density(name, tail, {**arguments, "y": reach})
+
+
+def _add_symmetric_tails(density: str, below: Formula) -> None:
+    _add_tails(
+        density,
+        lambda y, mu, sigma: below((y - mu) / sigma),
+        lambda y, mu, sigma: below((mu - y) / sigma),
+    )
+
+
+_add_symmetric_tails("normal_lpdf", log_ndtr)
+_add_symmetric_tails("cauchy_lpdf", tails.cauchy_below)
+_add_symmetric_tails("double_exponential_lpdf", tails.double_exponential_below)
+_add_symmetric_tails("logistic_lpdf", lambda z: -log1p_exp(-z))
+_add_tails("std_normal_lpdf", log_ndtr, lambda y: log_ndtr(-y))
+_add_tails(
+    "student_t_lpdf",
     lambda y, nu, mu, sigma: tails.student_t_below((y - mu) / sigma, nu),
     lambda y, nu, mu, sigma: tails.student_t_below((mu - y) / sigma, nu),
-    y=REAL,
-    nu=POSITIVE,
-    mu=REAL,
-    sigma=POSITIVE,
 )
-_add(
-    "lognormal",
-    formulas.lognormal,
+_add_tails(
+    "lognormal_lpdf",
     lambda y, mu, sigma: log_ndtr((np.log(y) - mu) / sigma),
     lambda y, mu, sigma: log_ndtr((mu - np.log(y)) / sigma),
-    y=POSITIVE,
-    mu=REAL,
-    sigma=POSITIVE,
 )
-_add(
-    "gamma",
-    formulas.gamma,
+_add_tails(
+    "gamma_lpdf",
     lambda y, alpha, beta: tails.log_gamma_below(alpha, beta * y),
     lambda y, alpha, beta: tails.log_gamma_above(alpha, beta * y),
-    y=POSITIVE,
-    shape=POSITIVE,
-    rate=POSITIVE,
 )
-_add(
-    "exponential",
-    formulas.exponential,
-    lambda y, beta: tails.log1m_exp(-beta * y),
-    lambda y, beta: -beta * y,
-    y=NOT_NEGATIVE,
-    rate=POSITIVE,
-)
-_add(
-    "weibull",
-    formulas.weibull,
-    tails.weibull_below,
-    lambda y, alpha, sigma: -((y / sigma) ** alpha),
-    y=POSITIVE,
-    shape=POSITIVE,
-    scale=POSITIVE,
-)
-_add(
-    "beta",
-    formulas.beta,
+_add_tails("exponential_lpdf", lambda y, beta: log1m_exp(-beta * y), lambda y, beta: -beta * y)
+_add_tails("weibull_lpdf", tails.weibull_below, lambda y, alpha, sigma: -((y / sigma) ** alpha))
+_add_tails(
+    "beta_lpdf",
     lambda y, a, b: tails.log_beta_below(a, b, y, 1 - y),
     lambda y, a, b: tails.log_beta_below(b, a, 1 - y, y),
-    y=UNIT,
-    alpha=POSITIVE,
-    beta=POSITIVE,
 )
-_add(
-    "bernoulli",
-    formulas.bernoulli,
+_add_tails(
+    "bernoulli_lpmf",
     lambda y, theta: tails.binomial_below(y, 1, theta),
     lambda y, theta: tails.binomial_above(y, 1, theta),
-    y=BINARY,
-    probability=UNIT,
 )
-_add("bernoulli_logit", formulas.bernoulli_logit, y=BINARY, log_odds=REAL)
-_add(
-    "binomial",
-    formulas.binomial,
-    tails.binomial_below,
-    tails.binomial_above,
-    y=COUNT,
-    trials=COUNT,
-    probability=UNIT,
-)
-_add("binomial_logit", formulas.binomial_logit, y=COUNT, trials=COUNT, log_odds=REAL)
-_add(
-    "poisson",
-    formulas.poisson,
-    tails.poisson_below,
-    tails.poisson_above,
-    y=COUNT,
-    rate=NOT_NEGATIVE,
-)
-_add("poisson_log", formulas.poisson_log, y=COUNT, log_rate=REAL)
-_add(
-    "neg_binomial_2",
-    formulas.neg_binomial_2,
-    tails.neg_binomial_below,
-    tails.neg_binomial_above,
-    y=COUNT,
-    mu=NOT_NEGATIVE,
-    phi=POSITIVE,
-)
-_add("neg_binomial_2_log", formulas.neg_binomial_2_log, y=COUNT, log_mu=REAL, phi=POSITIVE)
-_add("categorical", formulas.categorical, y=CATEGORY, probabilities=SIMPLEX)
-_add("categorical_logit", formulas.categorical_logit, y=CATEGORY, logits=VECTOR)
-_add("ordered_logistic", formulas.ordered_logistic, y=CATEGORY, eta=REAL, cutpoints=CUTPOINTS)
-_add("multi_normal", formulas.multi_normal, y=VECTOR, mu=VECTOR, Sigma=COVARIANCE)
-_add("multi_normal_cholesky", formulas.multi_normal_cholesky, y=VECTOR, mu=VECTOR, L=CHOLESKY)
+_add_tails("binomial_lpmf", tails.binomial_below, tails.binomial_above)
+_add_tails("poisson_lpmf", tails.poisson_below, tails.poisson_above)
+_add_tails("neg_binomial_2_lpmf", tails.neg_binomial_below, tails.neg_binomial_above)

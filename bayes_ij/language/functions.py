@@ -70,10 +70,6 @@ def _indicator(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: test(a, b) * 1.0 + 0.0 * np.sign(a) + 0.0 * np.sign(b)
 
 
-def _quotient(a: Any, b: Any) -> Any:
-    return np.trunc(a / b)
-
-
 def _listed(*items: Any) -> Any:
     return np.stack(np.broadcast_arrays(*items), axis=-1)
 
@@ -94,7 +90,7 @@ OPERATORS: dict[str, tuple[int, Callable[[Any, Any], Any]]] = {
     **dict.fromkeys(("*", ".*"), (_PRODUCT, operator.mul)),
     **dict.fromkeys(("/", "./"), (_PRODUCT, operator.truediv)),
     # Stan's integer division and remainder, which round toward zero.
-    "%/%": (_PRODUCT, _quotient),
+    "%/%": (_PRODUCT, lambda a, b: np.trunc(a / b)),
     "%": (_PRODUCT, np.fmod),
     "@": (_PRODUCT, operator.matmul),
     **dict.fromkeys(("**", "^", ".^"), (POWER, operator.pow)),

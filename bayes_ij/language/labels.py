@@ -14,7 +14,7 @@ from bayes_ij.support.text import label_text
 DRAW_DIMS = ("chain", "draw")
 # With the dimension into which those two may be stacked.
 ANY_DRAW_DIMS = frozenset({*DRAW_DIMS, "sample", "__sample__"})
-_WHOLE = re.compile(r"(-?[0-9]+)\.0")
+_WHOLE = re.compile(r"-?[0-9]+\.0")
 
 
 def is_unnamed(dim: Hashable) -> bool:
@@ -56,7 +56,7 @@ def label_texts(index: pd.Index) -> list[str]:
 def label_keys(labels: Any) -> pd.Index:
     """Labels as text in which 3, 3.0 and '3' are one, and so are a date and its ISO spelling."""
     codes, distinct = pd.Index(labels).factorize(use_na_sentinel=False)
-    keys = [m[1] if (m := _WHOLE.fullmatch(str(t))) else str(t) for t in label_texts(distinct)]
+    keys = [t[:-2] if _WHOLE.fullmatch(t) else t for t in map(str, label_texts(distinct))]
     return pd.Index(np.array(keys, dtype=object)[codes], dtype=object)
 
 

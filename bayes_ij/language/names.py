@@ -37,7 +37,8 @@ class Name:
     @classmethod
     def of_column(cls, text: str) -> "Name":
         """From a column of draws: theta[2,1], Stan's theta.2.1, or data.frame()'s theta.2.1."""
-        if (name := cls.printed(text)).index:
+        name = cls.printed(text)
+        if name.index:
             return name
         parts = _DOT_INDEX.split(text.removesuffix("."))
         return cls("".join(parts[::2]), ",".join(parts[1::2])) if len(parts) > 1 else cls(text)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from bayes_ij.language.axes import Axes, Axis, Places, broadcast, order_like
 from bayes_ij.language.labels import DRAW_DIMS
 from bayes_ij.support import limits
-from bayes_ij.support.boxes import Box, runs, shape_of
+from bayes_ij.support.boxes import Box, runs, shape_of, whole
 from bayes_ij.support.threads import threaded_map
 
 Array = NDArray[Any]
@@ -41,7 +41,7 @@ class Node(ABC):
 
     @property
     def whole(self) -> Box:
-        return tuple(slice(0, size) for size in self.shape)
+        return whole(self.shape)
 
     @property
     def children(self) -> Sequence["Node"]:
@@ -228,7 +228,7 @@ def applied(
 
 def evaluated(node: Node, grid: tuple[int, ...]) -> xr.DataArray:
     """All of a formula's values, as (chain, draw, ...) with the labels of its axes."""
-    values = Reader(node)((*(slice(0, size) for size in grid), *node.whole))
+    values = Reader(node)(whole((*grid, *node.shape)))
     array = xr.DataArray(values, dims=(*DRAW_DIMS, *(axis.name for axis in node.axes)))
     return array.assign_coords({a.name: a.labels.to_flat_index().rename(a.name) for a in node.axes})
 
@@ -261,7 +261,7 @@ class Reader:
                 for rows in runs(task, step):
                     values[rows] = evaluate(rows)
 
-        tasks = list(runs(slice(0, len(values)), step * _BLOCKS_PER_TASK))
+        tasks = runs(slice(0, len(values)), step * _BLOCKS_PER_TASK)
         for _ in threaded_map(fill, tasks):
             pass
 

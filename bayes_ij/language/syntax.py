@@ -121,9 +121,10 @@ class _Parser:
             token: _Token
             # In exp(Intercept), the parentheses are the function's.
             name = None if follows_name else self.known_at(rest)
+            match = _TOKEN.match(rest)
             if name is not None:
                 token, rest = self.indexed(name, rest[len(name) :])
-            elif not (match := _TOKEN.match(rest)):
+            elif not match:
                 raise self.refusal(f"{rest[0]!r} is not allowed there")
             elif match["name"]:
                 token, rest = self.indexed(match["name"].strip("`"), rest[match.end() :])
@@ -171,8 +172,11 @@ class _Parser:
     def expression(self, precedence: int, depth: int) -> Tree:
         check_limit("The nesting of an expression", depth, MAX_EXPRESSION_DEPTH, "Simplify it.")
         tree, previous = self.operand(depth + 1), 0
-        while (symbol := self.next_symbol()) in OPERATORS and OPERATORS[symbol][0] >= precedence:
+        while self.next_symbol() in OPERATORS:
+            symbol = self.next_symbol()
             level = OPERATORS[symbol][0]
+            if level < precedence:
+                break
             if level == previous == COMPARISON:
                 raise self.refusal("write a chain of comparisons as (a < b) & (b < c)")
             self.tokens.pop()

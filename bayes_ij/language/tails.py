@@ -30,9 +30,10 @@ def _log_of(
     arrays = np.broadcast_arrays(*map(np.atleast_1d, arguments))
     value = probability(*arrays)
     result = np.log(value)
-    if (near_one := value > 0.99).any():
+    near_one, tiny = value > 0.99, value < _TINY
+    if near_one.any():
         result[near_one] = np.log1p(-complement(*(array[near_one] for array in arrays)))
-    if (tiny := value < _TINY).any():
+    if tiny.any():
         result[tiny] = far(*(array[tiny] for array in arrays))
     return result
 
@@ -54,7 +55,8 @@ def log_beta_below(a: Any, b: Any, x: Any, rest: Any) -> Any:
 
 def _beta_below(a: Any, b: Any, x: Any, rest: Any) -> Any:
     value = special.betainc(a, b, x)
-    if (close := rest < 1e-4).any():
+    close = rest < 1e-4
+    if close.any():
         value[close] = special.betaincc(b[close], a[close], rest[close])
     return value
 
