@@ -19,18 +19,19 @@ from bayes_ij.io.readers.arrays import as_numbers
 from bayes_ij.io.readers.indexed_columns import (
     LOG_LIK_NAME,
     Columns,
+    Variables,
     as_groups,
-    column_variable,
     gaps,
     gather,
 )
 from bayes_ij.io.readers.wide_text import Line, lines_of, parse_lines
-from bayes_ij.io.storage.lazy import check_in_memory
+from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
 from bayes_ij.io.storage.unwritten import guarded
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, first_bytes, reading
 from bayes_ij.io.tables.reader import check_numbers, open_parquet, read_table
 from bayes_ij.io.tables.text_rows import open_bytes
 from bayes_ij.language.names import Name
+from bayes_ij.support.boxes import Box, shape_of
 
 _CHAIN = (".chain", "chain", "chain__")
 _DRAW = (".iteration", "iter__", ".draw", "draw", "draw__", "iteration")
@@ -43,8 +44,6 @@ _NO_DENSITY = (
 _KIND = "a table of draws"
 # Larger text files are streamed, which needs them to be plain comma-separated numbers.
 STREAMED_BYTES = 256 << 10
-
-Variables = list[tuple[Columns, xr.Variable]]
 
 
 def labels_draws(frame: pd.DataFrame) -> bool:
@@ -75,13 +74,13 @@ def _source(
     text: Sequence[str] = (),
 ) -> StoredFit:
     """`rows` are the table's own numbers or labels for its rows."""
+    chain, draw = _chain_and_draw(labels, len(rows))
     for name, values in labels.items():
-        if pd.isna(values).any() and any(values is v for v in _chain_and_draw(labels, len(rows))):
+        if (values is chain or values is draw) and pd.isna(values).any():
             raise InputError(
                 f"{path or 'The table'} has missing {name.strip('._')} labels, in the rows "
                 f"{listing(rows[pd.isna(values)])}. Fill in the column {name}."
             )
-    chain, draw = _chain_and_draw(labels, len(rows))
     keys = pd.MultiIndex.from_arrays([chain, draw])
     if not keys.is_unique:
         repeated = [f"({c}, {d})" for c, d in keys[keys.duplicated()].unique()]
@@ -175,18 +174,23 @@ def _chain_and_draw(labels: dict[str, NDArray[Any]], n_rows: int) -> tuple[NDArr
 
 
 def _lazily(names: list[str], n_rows: int, read: Callable[..., Any], where: object) -> Variables:
-    return [
-        (columns, column_variable(columns, n_rows, read)) for columns in _variables(names, where)
-    ]
+    """`read` gives a (row, column) array, from a slice of rows and the positions of columns."""
+
+    def variable(columns: Columns) -> xr.Variable:
+        def read_box(box: Box) -> NDArray[Any]:
+            return read(box[0], np.ravel(columns.positions[box[1:]])).reshape(shape_of(box))
+
+        shape = (n_rows, *columns.positions.shape)
+        return lazy_variable(columns.name, ["sample", *columns.dims], shape, np.float64, read_box)
+
+    return [(columns, variable(columns)) for columns in _variables(names, where)]
 
 
 def read_draws_table(path: Path) -> StoredFit:
-    start = first_bytes(path)
-    if start.startswith(b"PAR1"):
+    if first_bytes(path).startswith(b"PAR1"):
         return _read_parquet(path)
-    if path.stat().st_size > STREAMED_BYTES and (source := _read_plain_csv(path)):
-        return source
-    return read_frame(read_table(path), path)
+    streamed = _read_plain_csv(path) if path.stat().st_size > STREAMED_BYTES else None
+    return streamed or read_frame(read_table(path), path)
 
 
 def _read_plain_csv(path: Path) -> StoredFit | None:
@@ -206,13 +210,11 @@ def _read_plain_csv(path: Path) -> StoredFit | None:
         expected = path.stat().st_size // (2 * len(header.text))
         rows: list[int] = []
         try:
-            parsed = parse_lines(
-                _noting(lines, rows), names, labels + variables, expected
-            ).variables
+            parsed = parse_lines(_noting(lines, rows), names, labels + variables, expected)
         except InputError:
             return None
-    values = {columns.name: variable.values for columns, variable in parsed[: len(labels)]}
-    return _source(parsed[len(labels) :], values, names, pd.Index(rows), path)
+    values = {label.name: cells.values for label, cells in parsed.variables[: len(labels)]}
+    return _source(parsed.variables[len(labels) :], values, names, pd.Index(rows), path)
 
 
 def _noting(lines: Iterator[Line], numbers: list[int]) -> Iterator[Line]:

@@ -18,16 +18,17 @@ from bayes_ij.io.log_lik.given import given_shape, is_given_as_values, log_lik_n
 from bayes_ij.io.readers import coda
 from bayes_ij.io.readers.approximations import check_groups
 from bayes_ij.io.readers.arrays import check_row_order, read_arrays, variables_of
-from bayes_ij.io.readers.draws_table import read_draws_table
-from bayes_ij.io.readers.indexed_columns import gaps_among
+from bayes_ij.io.readers.draws_table import labels_draws, read_draws_table, read_frame
+from bayes_ij.io.readers.indexed_columns import gaps
 from bayes_ij.io.readers.npz import read_npz
-from bayes_ij.io.readers.stan_csv import read_stan_csv
+from bayes_ij.io.readers.stan_csv import read_cmdstanpy, read_stan_csv
 from bayes_ij.io.readers.stan_header import is_stan_csv
 from bayes_ij.io.readers.zarr_store import read_zarr
 from bayes_ij.io.storage.trees import fit_groups, with_draw_labels
 from bayes_ij.io.storage.unwritten import guarded_group
 from bayes_ij.io.stored_fit import ZARR_MARKERS, LazyGroups, StoredFit, first_bytes, reading
 from bayes_ij.io.tables.text_rows import is_r_data, open_bytes
+from bayes_ij.language.names import Name
 from bayes_ij.support.files import PathLike
 
 _ACCEPTED = (
@@ -63,7 +64,8 @@ def read_source(data: Any, log_lik: Any = None) -> StoredFit:
     groups = LazyGroups(list(stored), lambda name: guarded_group(name, stored[name]))
     doubts = check_groups(where, stored)
     if isinstance(log_lik, pd.DataFrame):
-        doubts += gaps_among(log_lik.columns)
+        variables = dict.fromkeys(Name.of_column(str(name)).variable for name in log_lik.columns)
+        doubts += gaps(log_lik.columns, variables)
     return replace(source, groups=groups, warnings=(*source.warnings, *doubts))
 
 
@@ -93,14 +95,9 @@ def _read(data: Any, log_lik: Any) -> StoredFit:
     if labelled := _read_labelled(data):
         return labelled
     if items and all(map(_is_cmdstanpy, items)):
-        from bayes_ij.io.readers.stan_csv import read_cmdstanpy
-
         return read_cmdstanpy(items)
-    if isinstance(data, pd.DataFrame):
-        from bayes_ij.io.readers.draws_table import labels_draws, read_frame
-
-        if labels_draws(data) or not is_given_as_values(log_lik):
-            return read_frame(data)
+    if isinstance(data, pd.DataFrame) and (labels_draws(data) or not is_given_as_values(log_lik)):
+        return read_frame(data)
     if not isinstance(data, Mapping | list | tuple) and not hasattr(data, "__array__"):
         raise InputError(f"A {type(data).__name__} cannot be read as a fit. {_ACCEPTED}")
     shape = given_shape(log_lik) or variable_search.shape_among(
@@ -124,9 +121,8 @@ def _read_labelled(data: Any) -> StoredFit | None:
     if isinstance(first, xr.DataArray) and all(isinstance(v, xr.DataArray) for v in data.values()):
         return StoredFit({"posterior": _merged(data)}, "Dataset")
     if isinstance(first, Mapping):
-        return StoredFit(
-            LazyGroups(list(data), lambda name: _as_dataset(data[name])), "InferenceData"
-        )
+        groups = LazyGroups(list(data), lambda name: _as_dataset(data[name]))
+        return StoredFit(groups, "InferenceData")
     return None
 
 
@@ -195,7 +191,8 @@ def _expand(item: PathLike) -> list[Path]:
     path = Path(os.path.expanduser(text))  # noqa: PTH111
     if text and os.path.lexists(path):
         return [path]
-    if matches := glob.glob(str(path)) if text else []:  # noqa: PTH207
+    matches = glob.glob(str(path))  # noqa: PTH207
+    if text and matches:
         return sorted(map(Path, matches), key=_natural_order)
     raise InputError(f"There is no file or folder {text!r}. Check the path.")
 
@@ -227,7 +224,7 @@ def _read_rows(path: Path) -> StoredFit:
 
 
 def _read_chains(paths: list[Path]) -> StoredFit:
-    if all(path.is_file() and coda.is_coda(path) for path in paths):
+    if all(map(coda.is_coda, paths)):
         return coda.read_coda(paths)
     if others := [p for p in paths if p.is_dir() or not (first_bytes(p) and is_stan_csv(p))]:
         raise InputError(

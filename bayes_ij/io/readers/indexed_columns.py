@@ -1,7 +1,7 @@
 """Gathering flat columns such as theta.2.1 or theta[2,1] into variables with dimensions."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, product
 from math import prod
@@ -13,10 +13,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import MAX_LISTED, InputError, listing
-from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.language.labels import numbered_dims
 from bayes_ij.language.names import Name
-from bayes_ij.support.boxes import Box, shape_of
 
 # brms names a coefficient after its term, which may end in a dot and digits, as dose0.5 does.
 _BRMS_TERM = re.compile(r"(b|bs|bsp|bcs|sd|sds|cor)_[^\[]*")
@@ -40,6 +38,9 @@ class Columns:
     @property
     def dims(self) -> list[str]:
         return numbered_dims(self.name, self.positions.ndim)
+
+
+Variables = list[tuple[Columns, xr.Variable]]
 
 
 def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Columns]:
@@ -119,25 +120,8 @@ def gaps(names: Iterable[object], variables: Iterable[str]) -> list[str]:
     return warnings
 
 
-def gaps_among(names: Sequence[object]) -> list[str]:
-    """`gaps`, for a table that holds nothing but the log-likelihood."""
-    return gaps(names, dict.fromkeys(Name.of_column(str(name)).variable for name in names))
-
-
-def column_variable(
-    columns: Columns, n_rows: int, read: Callable[[slice, NDArray[np.intp]], NDArray[Any]]
-) -> xr.Variable:
-    """A lazy variable, given a function from rows and column positions to a (row, column) array."""
-
-    def read_box(box: Box) -> NDArray[Any]:
-        return read(box[0], np.ravel(columns.positions[box[1:]])).reshape(shape_of(box))
-
-    shape = (n_rows, *columns.positions.shape)
-    return lazy_variable(columns.name, ["sample", *columns.dims], shape, np.float64, read_box)
-
-
 def as_groups(
-    variables: Sequence[tuple[Columns, xr.Variable]], chain: NDArray[Any], draw: NDArray[Any]
+    variables: Variables, chain: NDArray[Any], draw: NDArray[Any]
 ) -> dict[str, xr.Dataset]:
     """The posterior and any lp, along a `sample` dimension with each row's chain and draw."""
     if reserved := [c.name for c, _ in variables if c.name in ("chain", "draw", "sample")]:

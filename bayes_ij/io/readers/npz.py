@@ -54,9 +54,8 @@ def _variable(stamp: Stamp, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
     name = member.filename.removesuffix(".npy")
     with archive.open(member) as file:
         old = npy.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            file
-        )
+        read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(file)
         skip = file.tell()
     if dtype.hasobject:
         raise InputError(
@@ -70,24 +69,24 @@ def _variable(stamp: Stamp, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
     if dtype.itemsize > 16:
         check_in_memory(name, (*shape, dtype.itemsize // 8))
     strides = c_strides(shape[::-1], dtype)[::-1] if fortran else c_strides(shape, dtype)
-    if member.compress_type == zipfile.ZIP_STORED:
-        read = partial(_read_stored, stamp, member.header_offset, skip, strides, dtype)
-    else:
-        unpack = cache(partial(_unpack, stamp, member))
-        read = partial(_read_compressed, unpack, skip, shape, strides, dtype)
+    unpack = cache(partial(_unpack, stamp, member))
+
+    def read(box: Box) -> NDArray[Any]:
+        if member.compress_type != zipfile.ZIP_STORED:
+            contents = unpack()
+            if isinstance(contents, Scratch):
+                return read_scratch(contents, skip, strides, dtype, box)
+            values = np.ndarray(shape, dtype, contents, skip, strides)[box]
+            return np.array(values, dtype.newbyteorder("="))
+        with reading(stamp.path, _KIND), stamp.path.open("rb") as file:
+            stamp.check()
+            # A zip entry's 30 bytes end with the lengths of the two fields that follow them.
+            file.seek(member.header_offset + 26)
+            start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
+            return read_flat(file, start + skip, strides, dtype, box)
+
     dims = numbered_dims(name, len(shape))
     return lazy_variable(name, dims, shape, dtype.newbyteorder("="), read)
-
-
-def _read_stored(
-    stamp: Stamp, entry: int, skip: int, strides: list[int], dtype: np.dtype[Any], box: Box
-) -> NDArray[Any]:
-    with reading(stamp.path, _KIND), stamp.path.open("rb") as file:
-        stamp.check()
-        # A zip entry's 30 bytes end with the lengths of the two fields that follow them.
-        file.seek(entry + 26)
-        start = entry + 30 + sum(struct.unpack("<HH", file.read(4)))
-        return read_flat(file, start + skip, strides, dtype, box)
 
 
 def _unpack(stamp: Stamp, member: zipfile.ZipInfo) -> Scratch | bytes:
@@ -101,13 +100,3 @@ def _unpack(stamp: Stamp, member: zipfile.ZipInfo) -> Scratch | bytes:
             for block in progress(blocks, -(-member.file_size // _BLOCK_BYTES), "Unpacking"):
                 scratch.write(np.frombuffer(block, np.uint8))
             return scratch
-
-
-def _read_compressed(
-    unpack: Any, skip: int, shape: Any, strides: list[int], dtype: np.dtype[Any], box: Box
-) -> NDArray[Any]:
-    contents = unpack()
-    if isinstance(contents, Scratch):
-        return read_scratch(contents, skip, strides, dtype, box)
-    values = np.ndarray(shape, dtype, contents, skip, strides)[box]
-    return np.array(values, dtype.newbyteorder("="))

@@ -12,14 +12,12 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.readers.indexed_columns import LP, Columns, as_groups, gaps, gather
+from bayes_ij.io.readers.indexed_columns import LP, Columns, Variables, as_groups, gaps, gather
 from bayes_ij.io.readers.stan_generated import doubts_on_pairing, in_order_of, rows_to_skip
 from bayes_ij.io.readers.stan_header import KIND, Header, read_header
 from bayes_ij.io.readers.wide_text import Line, Parsed, coarsely_rounded, lines_of, parse_lines
-from bayes_ij.io.stored_fit import StoredFit, reading
+from bayes_ij.io.stored_fit import Groups, StoredFit, reading
 from bayes_ij.io.tables.text_rows import open_bytes
-
-Variables = list[tuple[Columns, xr.Variable]]
 
 
 @dataclass
@@ -152,17 +150,16 @@ def _read_generated(
     return parsed, doubts_on_pairing(list(zip(headers, ordered, strict=True)), named, shared)
 
 
-def _groups(variables: Variables, lengths: list[int]) -> dict[str, xr.Dataset]:
+def _groups(variables: Variables, lengths: list[int]) -> Groups:
     draw = np.concatenate([np.arange(length) for length in lengths])
     return as_groups(variables, np.repeat(np.arange(len(lengths)), lengths), draw)
 
 
 def _check_one_run(headers: list[Header], from_folder: bool) -> list[str]:
     first = headers[0]
+    model = first.settings.get("model")
     for header in headers[1:]:
-        if header.names != first.names or header.settings.get("model") != first.settings.get(
-            "model"
-        ):
+        if header.names != first.names or header.settings.get("model") != model:
             raise InputError(
                 f"{first.path} and {header.path} are not chains of one fit: their models or "
                 "columns differ. Give the files of one run."
@@ -235,9 +232,7 @@ def read_cmdstanpy(given: Sequence[Any]) -> StoredFit:
                 "result of CmdStanModel.sample()."
             )
     fit = fits[0]
-    if any(
-        [*map(Path.resolve, _files(other))] != [*map(Path.resolve, _files(fit))] for other in fits
-    ):
+    if len({tuple(map(Path.resolve, _files(each))) for each in fits}) > 1:
         raise InputError(
             "These objects are from different runs of the sampler. Give one CmdStanMCMC, or the "
             "CmdStanGQ that was generated from it."

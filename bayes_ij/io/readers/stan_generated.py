@@ -25,7 +25,8 @@ def in_order_of(draws: Sequence[Header], generated: Sequence[Header]) -> tuple[l
             "every chain."
         )
     sources = [_source_of(header, draws) for header in generated]
-    if named := any(source is not None for source in sources):
+    named = any(source is not None for source in sources)
+    if named:
         for header, source in zip(generated, sources, strict=True):
             if source is None or sources.count(source) > 1:
                 why = "is not among the draws" if source is None else "another file also names"

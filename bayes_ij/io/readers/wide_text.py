@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -15,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
-from bayes_ij.io.readers.indexed_columns import Columns
+from bayes_ij.io.readers.indexed_columns import Columns, Variables
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
 from bayes_ij.io.storage.uncompressed import c_strides, read_scratch
 from bayes_ij.scratch import Scratch
@@ -80,10 +81,8 @@ def _parse_line(line: Line, names: Sequence[str]) -> NDArray[np.float64]:
             f"Line {line.number} of {line.path} has {len(cells):,} values for {len(names):,} "
             "columns. The file is damaged: copy it again, or run the sampler again."
         )
-    try:
+    with suppress(ValueError):
         return _numbers(text + b"\n").reshape(len(names))
-    except ValueError:
-        pass
     values = []
     for name, cell in zip(names, cells, strict=True):
         try:
@@ -99,10 +98,8 @@ def _parse_line(line: Line, names: Sequence[str]) -> NDArray[np.float64]:
 def _parse(lines: list[Line], names: Sequence[str]) -> NDArray[np.float64]:
     commas = (np.count_nonzero(np.frombuffer(line.text, np.uint8) == ord(",")) for line in lines)
     if all(count == len(names) - 1 for count in commas):
-        try:
+        with suppress(ValueError):
             return _numbers(b"".join(line.text for line in lines)).reshape(len(lines), len(names))
-        except ValueError:
-            pass
     return np.array([_parse_line(line, names) for line in lines])
 
 
@@ -157,7 +154,7 @@ class Matrix:
 
 @dataclass(frozen=True)
 class Parsed:
-    variables: list[tuple[Columns, xr.Variable]]
+    variables: Variables
     # The smallest and the largest value of each of the file's columns.
     low: NDArray[np.float64]
     high: NDArray[np.float64]
