@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -68,7 +69,11 @@ class FittedTable:
                 f"{listing(values.index[missing])}. Fill them in; if NA is a real label, rename it."
             )
         values = values.infer_objects() if values.dtype == object else values
-        return (self._numbers(values) if numeric else values).reset_index(drop=True)
+        if numeric:
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                values = values.astype(values.cat.categories.dtype)
+            check_numbers(self.title, values)
+        return values.reset_index(drop=True)
 
     def spelled(self, name: str) -> pd.Series:
         """A column in which 1.1 and 1.10 are different labels. Cells may be missing."""
@@ -78,12 +83,6 @@ class FittedTable:
             self.stamp.check()
         column = read_table(self.stamp.path, columns=[name], labels=[name])[name]
         return column.reindex(self.rows.index)
-
-    def _numbers(self, values: pd.Series) -> pd.Series:
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            values = values.astype(values.cat.categories.dtype)
-        check_numbers(self.title, values)
-        return values
 
     def take(self, positions: NDArray[np.intp]) -> "FittedTable":
         return replace(self, rows=self.rows.iloc[positions])
@@ -172,8 +171,6 @@ def _with_special_numbers(values: NDArray[Any]) -> NDArray[Any]:
     """Stan writes NaN and Inf as strings. Other strings are labels, even if they are digits."""
     special = {"nan", "inf", "infinity", "none"}
     if any(str(cell).lower().lstrip("+-") in special for cell in values.flat):
-        try:
+        with suppress(TypeError, ValueError):
             return values.astype(np.float64)
-        except (TypeError, ValueError):
-            pass
     return values.astype(object)

@@ -24,20 +24,30 @@ _TELLING_VALUES = 8
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """Stored variables that a column equals; and phrases for those that are in doubt."""
+class MatchedTable:
+    table: FittedTable
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
+
+@dataclass(frozen=True)
+class _Candidate:
+    positions: NDArray[np.intp]
+    how: str
+    note: str = ""
+    # Stored variables that a column equals; and phrases for those that are in doubt.
     equal: list[str] = field(default_factory=list)
     reordered: list[str] = field(default_factory=list)
     different: list[str] = field(default_factory=list)
 
 
-def stored_columns(layout: xr.DataArray, groups: Groups) -> dict[str, NDArray[Any]]:
+def _stored_columns(layout: xr.DataArray, groups: Groups) -> dict[str, NDArray[Any]]:
     """The fit's data that have one value for each observation, by group/name."""
     found = {
         f"coordinate/{name}": coord.values
         for name, coord in layout.coords.items()
-        if layout.ndim == 1 and coord.ndim == 1 and not _is_index(layout, name)
+        if layout.ndim == 1 and coord.ndim == 1
+        if name not in layout.dims or not layout.get_index(name).is_unique
     }
     for group in (group for group in DATA_GROUPS if group in groups):
         for name, array in groups[group].data_vars.items():
@@ -45,10 +55,6 @@ def stored_columns(layout: xr.DataArray, groups: Groups) -> dict[str, NDArray[An
             if values is not None:
                 found[f"{group}/{name}"] = values
     return found
-
-
-def _is_index(layout: xr.DataArray, name: Any) -> bool:
-    return name in layout.dims and layout.get_index(name).is_unique
 
 
 def _along(array: xr.DataArray, layout: xr.DataArray) -> NDArray[Any] | None:
@@ -65,8 +71,8 @@ def _along(array: xr.DataArray, layout: xr.DataArray) -> NDArray[Any] | None:
     return array.values.ravel() if array.shape == layout.shape else None
 
 
-def weigh(rows: pd.DataFrame, stored: Mapping[str, NDArray[Any]]) -> Evidence:
-    evidence = Evidence()
+def _weigh(candidate: _Candidate, table: FittedTable, stored: Mapping[str, NDArray[Any]]) -> None:
+    rows = table.take(candidate.positions).rows
     columns = {name: comparable(rows[name]) for name in rows.columns} if stored else {}
     # An outcome is often fitted as its log, and stored under another name.
     positive = {n: v for n, v in columns.items() if v.dtype.kind == "f" and (v > 0).all()}
@@ -77,24 +83,23 @@ def weigh(rows: pd.DataFrame, stored: Mapping[str, NDArray[Any]]) -> Evidence:
         if len(distinct) < 2:
             continue
         if any(same_values(column, values) for column in columns.values()):
-            evidence.equal.append(place)
+            candidate.equal.append(place)
             continue
         ordered = np.sort(values)
         alike = [name for name, column in columns.items() if same_values(np.sort(column), ordered)]
         if any(_recodes(columns[name], values) for name in {own, *alike} & set(columns)):
-            evidence.equal.append(place)
+            candidate.equal.append(place)
         elif alike:
             name = own if own in alike else alike[0]
             balanced = np.ptp(np.unique(values, return_counts=True)[1]) == 0
             telling = len(distinct) >= _TELLING_VALUES and not _is_numbering(distinct, balanced)
             phrase = f"its column {name} has the values of {place} in another order"
             if name == own or telling:
-                evidence.reordered.append(phrase)
+                candidate.reordered.append(phrase)
             elif not balanced:
-                evidence.different.append(phrase)
+                candidate.different.append(phrase)
         elif own in columns:
-            evidence.different.append(f"its column {own} differs from {place}")
-    return evidence
+            candidate.different.append(f"its column {own} differs from {place}")
 
 
 def _is_numbering(distinct: NDArray[Any], balanced: bool) -> bool:
@@ -133,20 +138,6 @@ def _recodes(column: NDArray[Any], stored: NDArray[Any]) -> bool:
     return bool(counts.min() > 1 and (rising or falling.is_monotonic_decreasing))
 
 
-@dataclass(frozen=True)
-class MatchedTable:
-    table: FittedTable
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    positions: NDArray[np.intp]
-    how: str
-    note: str = ""
-
-
 def match_table(
     table: FittedTable, layouts: Sequence[xr.DataArray], groups: Groups
 ) -> MatchedTable:
@@ -166,23 +157,19 @@ def match_table(
     candidates = labelled or _distinct(_by_position(table, size))
     if not candidates:
         raise _wrong_length(table, size)
-    stored = {} if layout is None else stored_columns(layout, groups)
-    weighed = [(c, weigh(table.take(c.positions).rows, stored)) for c in candidates]
-    chosen, evidence = _best(table, size, weighed)
+    stored = {} if layout is None else _stored_columns(layout, groups)
+    for candidate in candidates:
+        _weigh(candidate, table, stored)
+    chosen = _best(table, size, candidates)
     warnings = []
-    if evidence.different:
+    if chosen.different:
         warnings.append(
             f"{table.title} does not agree with the data that the fit stores: "
-            f"{listing(evidence.different)}. Check that it holds the rows that were fitted, in "
+            f"{listing(chosen.different)}. Check that it holds the rows that were fitted, in "
             "their order."
         )
-    is_grid = layout is not None and sum(length > 1 for length in layout.shape) > 1
-    if (
-        is_grid
-        and layout is not None
-        and table.names
-        and not (table.arrays or labelled or evidence.equal)
-    ):
+    is_guess = table.names and not (table.arrays or labelled or chosen.equal)
+    if is_guess and layout is not None and sum(length > 1 for length in layout.shape) > 1:
         warnings.append(
             f"The rows of {table.title} are taken to run through ({listing(layout.dims)}), with "
             f"{layout.dims[-1]} changing fastest. To match them by label, give it a column of "
@@ -192,41 +179,37 @@ def match_table(
     return MatchedTable(table.take(chosen.positions), notes, tuple(warnings))
 
 
-def _best(
-    table: FittedTable, size: int, weighed: list[tuple[_Candidate, Evidence]]
-) -> tuple[_Candidate, Evidence]:
-    possible = [pair for pair in weighed if not pair[1].reordered]
+def _best(table: FittedTable, size: int, candidates: list[_Candidate]) -> _Candidate:
+    possible = [each for each in candidates if not each.reordered]
     if not possible:
         raise InputError(
             f"{table.title} is in another order than the data that were fitted: "
-            f"{listing(weighed[0][1].reordered)}. Give the table as it was when it was fitted, "
+            f"{listing(candidates[0].reordered)}. Give the table as it was when it was fitted, "
             "before any sorting or merging."
         )
-    most = max(len(evidence.equal) for _, evidence in possible)
-    best = [pair for pair in possible if len(pair[1].equal) == most]
+    most = max(len(each.equal) for each in possible)
+    best = [each for each in possible if len(each.equal) == most]
     if len(best) == 1:
         return best[0]
-    fix = (
-        "Give only the rows that were fitted, in their order"
-        if len(table.rows) > size
-        else "Give it in the order in which it was fitted"
-    )
+    fix = "Give it in the order in which it was fitted"
+    if len(table.rows) > size:
+        fix = "Give only the rows that were fitted, in their order"
     raise InputError(
         f"It is unclear which row of {table.title} belongs to each of the "
         f"{counted(size, 'observation')}: they could be matched "
-        f"{', or '.join(candidate.how for candidate, _ in best[:3])}. {fix}"
+        f"{', or '.join(each.how for each in best[:3])}. {fix}"
         f"{'' if table.path else ', and then call reset_index(drop=True)'}."
     )
 
 
-def _distinct(candidates: Iterator[_Candidate]) -> list[_Candidate]:
+def _distinct(candidates: Iterator[_Candidate | None]) -> list[_Candidate]:
     found: dict[bytes, _Candidate] = {}
-    for candidate in candidates:
+    for candidate in filter(None, candidates):
         found.setdefault(candidate.positions.astype(np.intp).tobytes(), candidate)
     return list(found.values())
 
 
-def _by_label(table: FittedTable, layout: xr.DataArray) -> Iterator[_Candidate]:
+def _by_label(table: FittedTable, layout: xr.DataArray) -> Iterator[_Candidate | None]:
     rows, dims = table.rows, [str(dim) for dim in layout.dims]
     indexes = [index_of(layout, dim) for dim in layout.dims]
     if len(dims) == 1 and isinstance(indexes[0], pd.MultiIndex):
@@ -252,25 +235,21 @@ def _by_label(table: FittedTable, layout: xr.DataArray) -> Iterator[_Candidate]:
                 f"{table.title} has no row for these observations, going by {listing(dims)}: "
                 f"{listing(wanted[~wanted.isin(given)])}. Give the rows that were fitted."
             )
-    if len(levels) == 1 and not is_positions(levels[0].sort_values()):
-        yield from _by_any_name(table, levels[0], wanted)
-    elif len(levels) == 1 and not table.path and len(rows) >= layout.size:
+    if len(levels) > 1:
+        return
+    # An index or a column may hold the labels under any name. But any ranking holds 1, 2, 3, ...
+    is_ranking = _counts(levels[0])
+    if not table.path and not (is_ranking and is_positions(rows.index)):
+        yield _located(label_keys(rows.index), wanted, "by its index")
+    if is_positions(levels[0].sort_values()):
         # Shuffled positions: the table may be the one from before the shuffle, or from after.
-        yield from filter(None, [_located(label_keys(rows.index), wanted, "by its index")])
-        if len(rows) == layout.size and is_positions(rows.index):
+        if not table.path and len(rows) == layout.size and is_positions(rows.index):
             yield _Candidate(np.arange(len(rows)), "by position")
-
-
-def _by_any_name(table: FittedTable, labels: pd.Index, wanted: pd.Index) -> Iterator[_Candidate]:
-    """An index or a column that holds the observations' labels. Any ranking holds 1, 2, 3, ..."""
-    rows = table.rows
-    has_index = not table.path
-    if has_index and not (_counts(labels) and is_positions(rows.index)):
-        yield from filter(None, [_located(label_keys(rows.index), wanted, "by its index")])
-    for name in [] if _counts(labels) else table.names:
-        present = rows[name].dropna()
-        if len(present) >= len(wanted) and present.is_unique:
-            yield from filter(None, [_located(label_keys(rows[name]), wanted, f"by {name}")])
+    elif not is_ranking:
+        for name in table.names:
+            present = rows[name].dropna()
+            if len(present) >= len(wanted) and present.is_unique:
+                yield _located(label_keys(rows[name]), wanted, f"by {name}")
 
 
 def _counts(labels: pd.Index) -> bool:

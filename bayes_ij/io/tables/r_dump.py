@@ -48,11 +48,8 @@ def _value(text: str) -> NDArray[Any]:
     is_vector = text.startswith("c(") and text.endswith(")")
     cells = text[2:-1].split(",") if is_vector else [text]
     values = np.concatenate([_numbers(cell) for cell in cells if cell] or [np.zeros(0)])
-    if (
-        np.isfinite(values).all()
-        and not (values % 1).any()
-        and np.abs(values).max(initial=0) < 2**53
-    ):
+    # NaN and infinities fail the first test.
+    if np.abs(values).max(initial=0) < 2**53 and not (values % 1).any():
         values = values.astype(np.int64)
     return values if is_vector or ":" in text else values.reshape(())
 

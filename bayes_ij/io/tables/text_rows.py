@@ -123,31 +123,27 @@ def _delimiter(text: str) -> str:
             widths = Counter(map(len, islice(rows, _SAMPLED_ROWS)))
         except csv.Error:
             continue
-        if widths[1] < widths.total() / 2 and not _all_split(text, ",", widths[1]):
+        if widths[1] < widths.total() / 2 and not (widths[1] and _commas_split_all(text)):
             return delimiter
     return ","
 
 
-def _all_split(text: str, delimiter: str, n_unsplit: int) -> bool:
-    """Whether `delimiter` splits every row alike, where another left some rows whole."""
-    if not n_unsplit:
-        return False
-    widths = {len(row) for row in islice(_reader(text, delimiter), _SAMPLED_ROWS) if row}
+def _commas_split_all(text: str) -> bool:
+    """Whether commas split every row alike, where another delimiter left some rows whole."""
+    widths = {len(row) for row in islice(_reader(text, ","), _SAMPLED_ROWS) if row}
     return len(widths) == 1 and widths != {1}
 
 
 def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     # The added last row is swallowed if a quotation mark is never closed.
     reader = _reader(text + "\n\0", delimiter)
-    number, cells = 1, []
+    number = 1
     for cells in reader:
-        if cells != ["\0"]:
-            if cells and cells[-1].endswith("\n\0"):
-                raise InputError(
-                    f"Row {number} of {path} opens a quotation mark that never closes."
-                )
-            if trimmed := _trimmed(cells):
-                yield number, trimmed
+        if cells and cells[-1].endswith("\n\0"):
+            raise InputError(f"Row {number} of {path} opens a quotation mark that never closes.")
+        trimmed = _trimmed(cells)
+        if trimmed and cells != ["\0"]:
+            yield number, trimmed
         number = reader.line_num + 1
 
 
