@@ -180,7 +180,8 @@ def pair(posterior: Draws, other: Draws, name: str) -> Rows:
                 "chains and draws uniquely, and alike in both."
             )
     rows = other.keys.get_indexer(posterior.keys)
-    if (unpaired := rows < 0).any():
+    unpaired = rows < 0
+    if unpaired.any():
         raise InputError(
             f"{name} has no values for {int(unpaired.sum()):,} of the posterior's "
             f"{counted(posterior.size, 'draw')}, by (chain, draw) label: "

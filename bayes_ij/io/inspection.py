@@ -27,6 +27,7 @@ from bayes_ij.support.text import printable
 
 _VARIABLES_SHOWN = 20
 _CANDIDATES_READ = 50
+_READING = {"--log-lik": "log_lik", "--combine": "combine", "--unit-dim": "unit_dim"}
 _USUAL_NAMES = {
     "--strata": r".*stra(t(a|um))?",
     "--cluster": r".*psu",
@@ -50,8 +51,7 @@ def inspect_fit(
     source = read_source(list(paths))
     table = None if table_path is None else read_fitted_table(table_path)
     draws = find_draws(source.groups["posterior"], "The posterior")
-    chains = f" in {counted(len(draws.grid), 'chain')}"
-    lines = [f"{source.kind}: {counted(draws.size, 'draw')}{chains}"]
+    lines = [f"{source.kind}: {counted(draws.size, 'draw')} in {counted(len(draws.grid), 'chain')}"]
     for name in sorted(source.groups, key=lambda name: name != "posterior"):
         lines += ["", name, *_variable_lines(source.groups[name])]
     lines += ["", *_table_lines(table)] if table else []
@@ -114,19 +114,24 @@ def _advice(
         or _weighted(source)
         or _combinations(arrays)
     )
-    working = [(s, fit) for s in suggestions if (fit := _try(source, s, table))]
+    working, refusals = [], []
+    for when, options in suggestions:
+        reading: Any = {_READING[flag]: value for flag, value in options if flag in _READING}
+        try:
+            working.append(((when, options), make_fit(source, table=table, **reading)))
+        except InputError as error:
+            refusals.append(error)
     if not working:
-        make_fit(source, table=table, **_arguments(suggestions[0]))
+        raise refusals[0]
     (_, options), fit = working[0]
-    if len(fit.log_lik.labels) < 2:
+    size = len(fit.log_lik.labels)
+    if size < 2:
         raise InputError(
             f"{fit.log_lik.name} holds only one unit, and a standard error needs at least 2. Save "
             "a pointwise log-likelihood, with one value for each independent observation."
         )
     selection = _selection(fit)
-    lines = [
-        f"Log-likelihood: {fit.log_lik.name}, {counted(len(fit.log_lik.labels), 'observation')}"
-    ]
+    lines = [f"Log-likelihood: {fit.log_lik.name}, {counted(size, 'observation')}"]
     remarks = [text for text in (*fit.notes, *fit.warnings) if table and table.title in text]
     lines += [line for text in remarks for line in _paragraphs(text)]
     calls = [*(s for s, _ in working), *_designs(fit, options), *_groupings(fit, options)]
@@ -139,18 +144,6 @@ def _advice(
     for when, chosen in calls:
         lines += ["", f"{when}:", f"  {summarize_call(paths, [*chosen, *selection])}"]
     return lines
-
-
-def _arguments(suggestion: Suggestion) -> dict[str, Any]:
-    reading = ("--log-lik", "--combine", "--unit-dim")
-    return {flag[2:].replace("-", "_"): value for flag, value in suggestion[1] if flag in reading}
-
-
-def _try(source: StoredFit, suggestion: Suggestion, table: FittedTable | None) -> Fit | None:
-    try:
-        return make_fit(source, table=table, **_arguments(suggestion))
-    except InputError:
-        return None
 
 
 def _weighted(source: StoredFit) -> list[Suggestion]:
@@ -178,7 +171,7 @@ def _combinations(arrays: list[xr.DataArray]) -> list[Suggestion]:
     return [summed, stacked] if shared else [stacked, summed]
 
 
-def _groupings(fit: Fit, options: list[tuple[str, str]]) -> Iterator[Suggestion]:
+def _groupings(fit: Fit, options: Options) -> Iterator[Suggestion]:
     """Ways in which observations may form larger units."""
     dims = [dim for dim, size in fit.log_lik.dims.items() if size > 1]
     if len(dims) > 1 and len(fit.log_lik.layouts) == 1 and ("--combine", "sum") not in options:
@@ -214,7 +207,7 @@ def _designs(fit: Fit, options: Options) -> Iterator[Suggestion]:
     def named(*flags: str) -> Options:
         return [(flag, str(found[flag])) for flag in flags if found[flag]]
 
-    stems = Counter(match[1] for name in names if (match := _REPLICATE.fullmatch(name)))
+    stems = Counter(match[1] for match in map(_REPLICATE.fullmatch, names) if match)
     for stem in (stem for stem, count in stems.items() if count >= _MIN_REPLICATES):
         replicates = [("--replicate-weights", f"{stem}*"), ("--replicate-scale", "HOW")]
         base = named("--base-weights") or [("--base-weights", stem if stem in names else "COLUMN")]
@@ -226,14 +219,10 @@ def _designs(fit: Fit, options: Options) -> Iterator[Suggestion]:
         place = ("--location", f"{found['lat']},{found['lon']}")
         yield "If places that are near may be correlated", [*given, place]
     if found["--time"]:
-        yield (
-            "If near periods may be correlated (for a panel, add --cluster)",
-            given + named("--time"),
-        )
-    yield (
-        "For a mean over the rows, such as an average effect",
-        [*given, ("--average", "NAME=FORMULA")],
-    )
+        time = named("--time")
+        yield "If near periods may be correlated (for a panel, add --cluster)", given + time
+    average = ("--average", "NAME=FORMULA")
+    yield "For a mean over the rows, such as an average effect", [*given, average]
 
 
 def _log_priors(fit: Fit, n_groups: int) -> list[str]:
@@ -258,7 +247,7 @@ def _count_groups(fit: Fit, name: str) -> int:
     return count if 2 < count <= len(values) / 2 else 0
 
 
-def _selection(fit: Fit) -> list[tuple[str, str]]:
+def _selection(fit: Fit) -> Options:
     """The smaller variables, if all of them together would be past the limit."""
     sizes = {str(n): array.size // fit.kept.size for n, array in fit.posterior.data_vars.items()}
     reported = [size for size in sizes.values() if size != len(fit.log_lik.labels)]

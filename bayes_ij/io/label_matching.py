@@ -1,7 +1,7 @@
 """Matching a Series or a DataArray to the observations, by label wherever both have any."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from itertools import chain, islice, permutations
+from collections.abc import Hashable, Sequence
+from itertools import islice, permutations
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.fit import Fit, Observations
+from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.layouts import levels_of, may_be_positions, order_by_levels
 from bayes_ij.language.labels import ANY_DRAW_DIMS, has_labels, index_of, is_positions, is_unnamed
 
@@ -22,12 +22,23 @@ _MOST_ORDERS = 120
 
 
 def by_position(fit: Fit, values: Any, what: str) -> Any:
-    _doubt(fit, _order_doubt(fit.log_lik, values, what))
+    """`values`, with a doubt if they would mean something else in another order."""
+    log_lik = fit.log_lik
+    if log_lik.guessed_order is None or np.shape(values) != (len(log_lik.labels),):
+        return values
+    sizes = [layout.size for layout in log_lik.layouts]
+    if len(sizes) < 2 or _order_matters(pd.factorize(pd.Series(values))[0], sizes, what):
+        how = "stacked" if len(sizes) > 1 else "summed, but list their rows in different orders,"
+        _doubt(
+            fit,
+            f"{what} is matched by position, so the errors are wrong unless its rows follow the "
+            f"order of the log-likelihoods. These are {how} and {log_lik.guessed_order}",
+        )
     return values
 
 
-def _doubt(fit: Fit, message: str | None) -> None:
-    if message and message not in fit.matching_doubts:
+def _doubt(fit: Fit, message: str) -> None:
+    if message not in fit.matching_doubts:
         fit.matching_doubts.append(message)
 
 
@@ -224,9 +235,8 @@ def _misshapen(array: xr.DataArray, layout: xr.DataArray, what: str) -> InputErr
 
 
 def _as_text(values: NDArray[Any]) -> NDArray[Any]:
-    return (
-        np.char.decode(values, "utf-8", "backslashreplace") if values.dtype.kind == "S" else values
-    )
+    is_bytes = values.dtype.kind == "S"
+    return np.char.decode(values, "utf-8", "backslashreplace") if is_bytes else values
 
 
 def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
@@ -250,32 +260,14 @@ def _stacked_order(given: pd.Index, layouts: Sequence[xr.DataArray]) -> NDArray[
     return order if is_labelled and (order >= 0).all() else None
 
 
-def _order_doubt(observations: Observations, values: Any, what: str) -> str | None:
-    """A doubt if `values`, given by position, would mean something else in another order."""
-    if observations.guessed_order is None or np.shape(values) != (len(observations.labels),):
-        return None
-    sizes = [layout.size for layout in observations.layouts]
-    if len(sizes) > 1 and not _order_matters(pd.factorize(pd.Series(values))[0], sizes, what):
-        return None
-    how = "stacked" if len(sizes) > 1 else "summed, but list their rows in different orders,"
-    return (
-        f"{what} is matched by position, so the errors are wrong unless its rows follow the order "
-        f"of the log-likelihoods. These are {how} and {observations.guessed_order}"
-    )
-
-
 def _order_matters(codes: NDArray[np.intp], sizes: list[int], what: str) -> bool:
-    for order in _other_orders(len(sizes)):
+    """Tries all orders of a few variables. For many, also some that move the first ones."""
+    parts = list(range(len(sizes)))
+    far = [parts[::-1], parts[1:] + parts[:1], [1, 0, *parts[2:]]]
+    for order in (*far, *islice(permutations(parts), 1, _MOST_ORDERS)):
         ends = np.cumsum([sizes[part] for part in order])
         pieces = dict(zip(order, np.split(codes, ends[:-1]), strict=True))
-        moved = np.concatenate([pieces[part] for part in range(len(sizes))])
+        moved = np.concatenate([pieces[part] for part in parts])
         if not np.array_equal(codes, moved if what in _NUMERIC else pd.factorize(moved)[0]):
             return True
     return False
-
-
-def _other_orders(count: int) -> Iterator[Sequence[int]]:
-    """All of them for a few variables. For many, also some that move the first ones."""
-    parts = list(range(count))
-    far = [parts[::-1], parts[1:] + parts[:1], [1, 0, *parts[2:]]]
-    return chain(far, islice(permutations(parts), 1, _MOST_ORDERS))

@@ -65,12 +65,6 @@ def _matched(fit: Fit, spec: Any, what: str) -> Any:
     return by_position(fit, spec, what)
 
 
-def label_file(spec: Any) -> Path | None:
-    """The file that a FILE:COLUMN names, if it is one."""
-    found = _split_file(spec) if isinstance(spec, str) else None
-    return found[0] if found else None
-
-
 def label_column(spec: str) -> str:
     """The column that a NAME or a FILE:COLUMN names."""
     found = _split_file(spec)
@@ -78,13 +72,13 @@ def label_column(spec: str) -> str:
 
 
 def label_files(specs: Iterable[Any]) -> list[Path]:
-    """The files that any of these options name."""
-    flat = (
-        each
-        for spec in specs
-        for each in (spec[:_MOST_WAYS] if isinstance(spec, list | tuple) else [spec])
-    )
-    return list(filter(None, map(label_file, flat)))
+    """The files that any of these options name, as FILE:COLUMN."""
+    files = []
+    for spec in specs:
+        ways = spec[:_MOST_WAYS] if isinstance(spec, list | tuple) else [spec]
+        found = (_split_file(way) for way in ways if isinstance(way, str))
+        files += [path for path, _ in filter(None, found)]
+    return files
 
 
 def _split_file(spec: str) -> tuple[Path, str] | None:
@@ -114,9 +108,10 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
     matches = {group: data[name] for group, data in homes.items() if name in data.variables}
     if not matches and name in fit.posterior.variables:
         matches = {"posterior": fit.posterior[name]}
-    if not matches and fit.table and (column := fit.table.find(name)):
-        return _by_name(fit, column, what)
     if not matches:
+        column = fit.table.find(name) if fit.table else None
+        if column:
+            return _by_name(fit, column, what)
         raise _not_found(fit, name, what, homes)
     first, *rest = matches.values()
     if not all(first.variable.equals(other.variable) for other in rest):
@@ -149,9 +144,10 @@ def _from_table(fit: Fit, path: Path, column: str, what: str) -> pd.Series:
     try:
         rows = read_table(path, columns=[column], labels=[] if numeric else [column])
     except UnknownNameError:
-        if (alike := FittedTable(read_table(path)).find(column)) in (None, column):
+        alike = FittedTable(read_table(path)).find(column)
+        if alike is None or alike == column:
             raise
-        return _from_table(fit, path, str(alike), what)
+        return _from_table(fit, path, alike, what)
     values = FittedTable(rows, path).column(column, numeric)
     if len(values) != len(fit.log_lik.labels):
         raise InputError(

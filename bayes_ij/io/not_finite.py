@@ -1,7 +1,6 @@
 """Saying where values are not finite: in which draws, or in which rows of a table."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -52,11 +51,10 @@ def log_lik_not_finite(fit: Fit) -> InputError | None:
             "not the data. Stan writes such a draw when generated quantities fail, and an "
             "interrupted run leaves them. Mend the cause; dropping failed draws can bias the fit."
         )
-    observations: pd.Index = log_lik.labels[np.concatenate(parts)]
-    every = per_draw.all()
-    draws = (
-        "" if every else f" The values are in {name_draws(fit.posterior, fit.kept, per_draw > 0)}."
-    )
+    observations = log_lik.labels[np.concatenate(parts)]
+    draws = ""
+    if not per_draw.all():
+        draws = f" The values are in {name_draws(fit.posterior, fit.kept, per_draw > 0)}."
     return InputError(
         f"{log_lik.name} is not finite (NaN or infinite) in some draws of "
         f"{counted(len(observations), 'observation')}: {listing(observations)}.{draws} Fix the "

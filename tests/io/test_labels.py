@@ -20,7 +20,7 @@ from one_fit import (
 )
 
 import bayes_ij as bij
-from bayes_ij.io.labels import label_file, observation_values
+from bayes_ij.io.labels import label_files, observation_values
 from bayes_ij.io.opening import open_fit
 
 PEOPLE = [f"p{n}" for n in range(N)]
@@ -132,7 +132,7 @@ def test_labels_from_text_tables(content, tmp_path):
     path = tmp_path / "a:b.csv"
     path.write_bytes(content)
     assert values(tree(), f"{path}:site") == NAMES
-    assert label_file(f"{path}:site") == path and label_file("site") is None
+    assert label_files([f"{path}:site"]) == [path] and label_files(["site"]) == []
 
 
 def test_labels_from_a_workbook_and_from_parquet(tmp_path, cli):

@@ -1,6 +1,6 @@
 """Faults that show in a line itself. Whether it belongs to the draws is checked later."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,7 @@ def spread_over(line: Node, axes: Axes) -> Node | None:
     extra = [i for i, place in enumerate(broadcast([axes, line.axes])[1][1]) if line.shape[i] == 1]
     if extra:
         kept = [i for i in range(len(line.axes)) if i not in extra]
-        ranges = iter(np.ix_(*(np.arange(line.shape[i]) for i in kept)))
-        positions = tuple(
-            np.asarray(0) if i in extra else next(ranges) for i in range(len(line.axes))
-        )
+        positions = tuple(at.squeeze(tuple(extra)) for at in np.indices(line.shape, sparse=True))
         line = Gather(tuple(line.axes[i] for i in kept), line, positions)
     nothing = Data(axes, np.broadcast_to(0.0, [axis.size for axis in axes]))
     joint = applied(Function("same"), [nothing, line], "The line")
@@ -49,15 +46,14 @@ def check_finite(text: str, line: Node, statements: Sequence[Statement], draw: B
                     "were fitted as table= / --table, with none missing."
                 )
     for statement in statements:
-        for message in _out_of_range(statement, draw, failing):
-            raise InputError(message)
+        _check_ranges(statement, draw, failing)
     raise InputError(
         f"{text!r} is not finite {_where(failing, line.axes)}. Look there for the log of 0, a "
         "division by 0, or data that the density cannot give."
     )
 
 
-def _out_of_range(statement: Statement, draw: Box, failing: Array) -> Iterator[str]:
+def _check_ranges(statement: Statement, draw: Box, failing: Array) -> None:
     node, density = statement.node, statement.density
     with np.errstate(all="ignore"):
         values = node.arguments(draw, node.whole)(slice(0, 1))
@@ -72,16 +68,15 @@ def _out_of_range(statement: Statement, draw: Box, failing: Array) -> Iterator[s
         wrong = ~np.broadcast_to(valid[0], node.shape)
         wrong = wrong & failing if wrong.shape == failing.shape else wrong
         if wrong.any():
-            example = "" if value is None else np.broadcast_to(value[0], node.shape)[wrong][0]
-            fix = (
-                "Check the family, and how the outcome is coded."
-                if name == "y"
-                else "Check the order of the arguments, and for a missing exp or inv_logit."
-            )
-            yield (
+            example = ""
+            if value is not None:
+                example = f" (first {np.broadcast_to(value[0], node.shape)[wrong][0]:g})"
+            fix = "Check the order of the arguments, and for a missing exp or inv_logit."
+            if name == "y":
+                fix = "Check the family, and how the outcome is coded."
+            raise InputError(
                 f"In {density.signature}, {name} must be {rule}, but it is not "
-                f"{_where(wrong, node.axes)}{example if value is None else f' (first {example:g})'}"
-                f". {fix}"
+                f"{_where(wrong, node.axes)}{example}. {fix}"
             )
 
 

@@ -1,8 +1,8 @@
 """A log-likelihood that is written as a line, for a fit that was saved without one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import xarray as xr
@@ -14,8 +14,9 @@ from bayes_ij.io.line import checks
 from bayes_ij.io.line.scope import Scope, axes_of
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.io.stored_fit import Groups
 from bayes_ij.io.tables.matching import MatchedTable, dropped_note, match_table
-from bayes_ij.language.axes import Axes, broadcast, describe
+from bayes_ij.language.axes import broadcast, describe
 from bayes_ij.language.compiler import Compiler, Statement, density_named, holds_data
 from bayes_ij.language.labels import DRAW_DIMS, has_labels
 from bayes_ij.language.names import Name, split_outside_brackets
@@ -48,7 +49,7 @@ def written_log_lik(
     texts: Sequence[str],
     posterior: xr.Dataset,
     draws: Draws,
-    groups: Mapping[str, xr.Dataset],
+    groups: Groups,
     table: FittedTable | None,
 ) -> Lines:
     """`posterior` is on the grid of `draws`. Only one draw is computed before tiles are read."""
@@ -56,13 +57,15 @@ def written_log_lik(
     trees = [parse(text, names.known()) for text in texts]
     columns = _columns(names, trees)
     home = _home(names, trees[0], columns)
-    matched = _rows(table, columns, home, groups, trees) if table and columns else None
-    scope = Scope(
-        posterior,
-        groups,
-        matched.table if matched else table,
-        () if home is None else axes_of(home),
-    )
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    if table and columns:
+        if home is None:
+            matched = _complete_rows(table, columns, trees)
+        else:
+            matched = match_table(table, [home], groups)
+        table, notes, warnings = matched.table, matched.notes, matched.warnings
+    scope = Scope(posterior, groups, table, () if home is None else axes_of(home))
     draw = _first_draw(posterior, draws)
     compiler, lines = _compiler(scope, trees, draw), []
     for text, tree in zip(texts, trees, strict=True):
@@ -71,9 +74,9 @@ def written_log_lik(
         statements = compiler.statements[start:]
         lines.append(_along_observations(text, line, statements))
         checks.check_finite(text, lines[-1], statements, draw)
-    notes = [*(matched.notes if matched else ()), *scope.notes, *checks.unused_parameters(scope)]
+    notes = [*notes, *scope.notes, *checks.unused_parameters(scope)]
     warnings = [
-        *(matched.warnings if matched else ()),
+        *warnings,
         *dict.fromkeys(compiler.warnings),
         *checks.unused_elements(scope, compiler),
         *checks.unmatched_outcomes(scope, lines, compiler.statements),
@@ -81,7 +84,7 @@ def written_log_lik(
     return Lines(
         [_named(text, line, draws, home) for text, line in zip(texts, lines, strict=True)],
         tuple(scope.parameters),
-        matched.table if matched else None,
+        table if columns else None,
         tuple(dict.fromkeys(notes)),
         tuple(warnings),
     )
@@ -125,11 +128,9 @@ def _names_in(scope: Scope, tree: Tree) -> Iterator[tuple[str, str]]:
         for text in split_outside_brackets(part.index) if part.index else ():
             if any(text in index for dim, index in labelled.items() if dim not in DRAW_DIMS):
                 continue
-            try:
+            # It may be a label, or have a fault that the compiler names.
+            with suppress(InputError):
                 yield from _names_in(scope, parse(text))
-            except InputError:
-                # A label, or a fault that the compiler names.
-                continue
 
 
 def _columns(scope: Scope, trees: Sequence[Tree]) -> list[str]:
@@ -144,7 +145,8 @@ def _home(scope: Scope, tree: Tree, columns: list[str]) -> xr.DataArray | None:
     calls = (part for part in walk(tree) if isinstance(part, Call) and density_named(part.name))
     for outcome in [call.arguments[0] for call in calls] or [tree]:
         for place, name in _names_in(scope, outcome):
-            if place == "data" and (array := scope.data[name][name]).ndim:
+            if place == "data" and scope.data[name][name].ndim:
+                array = scope.data[name][name]
                 is_by_row = scope.table and columns and len(scope.table.rows) < array.size
                 return array[(slice(None), *[0] * (array.ndim - 1))] if is_by_row else array
     if scope.table and columns and len(scope.observed.data_vars) == 1:
@@ -157,15 +159,7 @@ def _home(scope: Scope, tree: Tree, columns: list[str]) -> xr.DataArray | None:
     return None
 
 
-def _rows(
-    table: FittedTable,
-    columns: list[str],
-    home: xr.DataArray | None,
-    groups: Mapping[str, xr.Dataset],
-    trees: Sequence[Tree],
-) -> MatchedTable:
-    if home is not None:
-        return match_table(table, [home], groups)
+def _complete_rows(table: FittedTable, columns: list[str], trees: Sequence[Tree]) -> MatchedTable:
     missing = table.rows[columns].isna()
     dropped = missing.any(axis=1).to_numpy()
     # A branch may not need the cell, as with the upper bound of a censored time.
@@ -195,9 +189,9 @@ def _along_observations(text: str, line: Node, statements: Sequence[Statement]) 
             "normal_lpdf(y | mu, sigma), where y is in the fit's data or in table= / --table."
         )
     # Plain arithmetic has no bar, so any of its data may be the outcome.
-    choices: list[Axes] = [reduce(_widest, outcomes)] if outcomes else sorted(data, key=len)
+    choices = [max(outcomes, key=len)] if outcomes else sorted(data, key=len)
     for axes in choices:
-        if (spread := checks.spread_over(line, axes)) is not None:
+        if spread := checks.spread_over(line, axes):
             return spread
     own = broadcast([line.axes, choices[0]])[1][1]
     extra = [axis for place, axis in enumerate(line.axes) if place not in own]
@@ -206,10 +200,6 @@ def _along_observations(text: str, line: Node, statements: Sequence[Statement]) 
         f"{describe(extra)}. Index a group's parameter by its column, as in a[site], and write a "
         "matrix product as X @ b. If those are observations too, the data differ in length."
     )
-
-
-def _widest(first: Axes, second: Axes) -> Axes:
-    return second if len(second) > len(first) else first
 
 
 def _first_draw(posterior: xr.Dataset, draws: Draws) -> Box:

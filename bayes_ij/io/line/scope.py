@@ -1,6 +1,5 @@
 """What the names in a line stand for: posterior variables, the fit's data, and the table."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.fitted_table import FittedTable
-from bayes_ij.io.stored_fit import DATA_GROUPS
+from bayes_ij.io.stored_fit import DATA_GROUPS, Groups
 from bayes_ij.io.tables.matching import comparable, same_values
 from bayes_ij.language.axes import Axes, Axis, numbered_axes
 from bayes_ij.language.labels import index_of
@@ -29,11 +28,7 @@ class Scope:
     """`rows` are the axes that the table's rows run through, where they are known."""
 
     def __init__(
-        self,
-        posterior: xr.Dataset,
-        groups: Mapping[str, xr.Dataset],
-        table: FittedTable | None,
-        rows: Axes = (),
+        self, posterior: xr.Dataset, groups: Groups, table: FittedTable | None, rows: Axes = ()
     ) -> None:
         self.posterior, self.table, self.rows = posterior, table, rows
         homes = [groups[group] for group in DATA_GROUPS if group in groups]

@@ -13,19 +13,8 @@ from bayes_ij.io.log_lik.layouts import Alignment, alignment, labels_of
 from bayes_ij.io.log_lik.terms import Term
 from bayes_ij.io.log_lik.tiling import TermsLogLik
 from bayes_ij.io.storage.lazy import reordered
-from bayes_ij.language.labels import has_labels, index_of, is_positions
+from bayes_ij.language.labels import has_labels
 from bayes_ij.support import limits
-
-__all__ = [
-    "Named",
-    "combined",
-    "has_labels",
-    "index_of",
-    "is_positions",
-    "make_terms",
-    "notes_on_cells",
-    "paired",
-]
 
 
 @dataclass(frozen=True)
@@ -66,15 +55,14 @@ def make_terms(variables: Sequence[Named], unit_dim: str | Sequence[str] | None)
     wanted = [unit_dim] if isinstance(unit_dim, str) else list(unit_dim or ())
     known = list(dict.fromkeys(dim for v in variables for dim in (*v.dims, *_row_dims(v))))
     for dim in wanted:
-        if dim not in known and any(
-            dim in v.array.coords for v in variables if dim not in v.array.dims
-        ):
+        if dim in known:
+            continue
+        if any(dim in v.array.coords for v in variables if dim not in v.array.dims):
             raise InputError(
                 f"unit_dim is {dim!r}, which is a coordinate and not a dimension. To make units "
                 "of the observations that share its value, give it as cluster= / --cluster."
             )
-        if dim not in known:
-            raise unknown_name("observation dimension", dim, known)
+        raise unknown_name("observation dimension", dim, known)
     return [_term(variable, wanted) for variable in variables]
 
 
@@ -128,26 +116,22 @@ def combined(
         limits.MAX_OBSERVATIONS,
         "Sum those of one unit with unit_dim= / --unit-dim.",
     )
-    layouts = [_layout(v, term) for v, term in zip(variables, terms, strict=True)]
-    log_lik = (_stacked if stacked else _summed)(variables, terms, layouts, kind)
+    log_lik = (_stacked if stacked else _summed)(variables, terms, kind)
     log_lik.notes += tuple(note for variable in variables for note in variable.notes)
     log_lik.warnings += tuple(doubt for variable in variables for doubt in variable.warnings)
     return log_lik
 
 
 def _stacked(
-    variables: Sequence[Named],
-    terms: Sequence[Term],
-    layouts: Sequence[xr.DataArray],
-    kind: type[TermsLogLik],
+    variables: Sequence[Named], terms: Sequence[Term], kind: type[TermsLogLik]
 ) -> TermsLogLik:
+    layouts = list(map(_layout, variables, terms))
     names = [term.name for term in terms]
     short = [name.rpartition("/")[2] for name in names]
+    prefixes = short if len(set(short)) == len(short) else names
     labels = [
-        f"{name}[{label}]" if layout.dims else name
-        for name, layout in zip(
-            short if len(set(short)) == len(short) else names, layouts, strict=True
-        )
+        f"{prefix}[{label}]" if layout.dims else prefix
+        for prefix, layout in zip(prefixes, layouts, strict=True)
         for label in labels_of(layout)
     ]
     parts = [[term] for term in terms]
@@ -155,16 +139,14 @@ def _stacked(
     log_lik.guessed_order = variables[0].guessed_order
     if all(variable.observed is None for variable in variables):
         return log_lik
-    observed = [_columns(v, layout) >= 0 for v, layout in zip(variables, layouts, strict=True)]
-    return _only_observed(log_lik, [np.ravel(each) for each in observed])
+    observed = [np.ravel(columns >= 0) for columns in map(_columns, variables, layouts)]
+    return _only_observed(log_lik, observed)
 
 
 def _summed(
-    variables: Sequence[Named],
-    terms: Sequence[Term],
-    layouts: Sequence[xr.DataArray],
-    kind: type[TermsLogLik],
+    variables: Sequence[Named], terms: Sequence[Term], kind: type[TermsLogLik]
 ) -> TermsLogLik:
+    layouts = list(map(_layout, variables, terms))
     # The most fully labelled variable names the observations.
     lead = max(layouts, key=lambda layout: sum(has_labels(layout, d) for d in layout.dims))
     unlocated = _unlocated(variables)
