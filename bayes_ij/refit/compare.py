@@ -1,7 +1,7 @@
 """Covariances from several results, side by side."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain, compress
@@ -83,10 +83,7 @@ def compare(result: Result, *others: Result) -> pd.DataFrame:
     positions = [own.get_indexer(shared) for own in names]
     _doubt_mismatch(results, positions, shared)
     rows, columns = np.triu_indices(len(shared))
-    entries = [
-        _entries(item, suffix, at[rows], at[columns])
-        for item, suffix, at in zip(results, _suffixes(results), positions, strict=True)
-    ]
+    entries = list(_entries(results, positions, rows, columns))
     table: dict[str, Floats] = {}
     for entry in chain.from_iterable(entries):
         table |= {entry.name: entry.value, f"{entry.name}_mcse": entry.mcse}
@@ -134,26 +131,24 @@ def _doubt_mismatch(results: Sequence[Result], positions: Sequence[Any], shared:
         )
 
 
-def _suffixes(results: Sequence[Result]) -> list[str]:
-    """Nothing for the first result of each kind, then _2, _3 and so on."""
+def _entries(
+    results: Sequence[Result], positions: Sequence[Any], rows: Any, columns: Any
+) -> Iterator[list[_Entries]]:
+    """Those of each result. After the first result of a kind, names end in _2, _3 and so on."""
     seen: Counter[str] = Counter()
-    suffixes = []
-    for own in map(own_estimate, results):
-        seen[own.estimator] += 1
-        suffixes.append(f"_{seen[own.estimator]}" if seen[own.estimator] > 1 else "")
-    return suffixes
-
-
-def _entries(result: Result, suffix: str, rows: Any, columns: Any) -> list[_Entries]:
-    return [
-        _Entries(
-            record.estimator + suffix,
-            record.covariance()[rows, columns],
-            record.covariance_mcse()[rows, columns],
-            record.basis,
-        )
-        for record in estimates_of(result)
-    ]
+    for result, at in zip(results, positions, strict=True):
+        kind, cells = own_estimate(result).estimator, (at[rows], at[columns])
+        seen[kind] += 1
+        suffix = f"_{seen[kind]}" if seen[kind] > 1 else ""
+        yield [
+            _Entries(
+                each.estimator + suffix,
+                each.covariance()[cells],
+                each.covariance_mcse()[cells],
+                each.basis,
+            )
+            for each in estimates_of(result)
+        ]
 
 
 def _differences(entries: Sequence[list[_Entries]], diagonal: Any) -> dict[str, Floats]:

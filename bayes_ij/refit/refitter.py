@@ -1,10 +1,10 @@
 """A series of refits of one function: running them, and accounting for each."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,13 @@ import pandas as pd
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted
 from bayes_ij.refit.checkpoint import Checkpoint
+from bayes_ij.refit.codec import digest
 from bayes_ij.refit.estimates import FitFunction, WeightMaker, call_fit
-from bayes_ij.refit.loop import Outcome, Task, outcome_of, run_tasks, seed_for
-from bayes_ij.refit.weights import Strata
+from bayes_ij.refit.loop import Outcome, as_executor, outcome_of, run_tasks, seed_for
+from bayes_ij.refit.weights import Strata, checked_strata, resample_weights, weights_without
+from bayes_ij.support.arguments import whole_number
+from bayes_ij.support.files import PathLike
+from bayes_ij.support.limits import MAX_OBSERVATIONS, check_limit
 
 # Fits by name, each with the function that makes its weights.
 Plan = Mapping[str, WeightMaker]
@@ -27,41 +31,69 @@ _MAX_REASON_LENGTH = 300
 
 @dataclass(frozen=True)
 class Refits:
+    """The estimate from all the data, and those from other weights."""
+
+    estimate: pd.Series
     # A row for each fit, with NaN where it failed.
     table: pd.DataFrame
-    # Why fits failed, the commonest reason first.
-    reasons: list[str]
-    # What the fits themselves warned of.
-    doubts: list[str]
-
-
-@dataclass
-class Refitter:
-    fit: FitFunction
     n_units: int
-    seed: int
-    executor: Executor | None = None
-    checkpoint: Checkpoint | None = None
     strata: Strata | None = None
-    cpu_seconds: float = field(default=0.0, init=False)
+    # Why fits failed, the commonest reason first.
+    reasons: Sequence[str] = ()
+    # What the fits themselves warned of.
+    doubts: Sequence[str] = ()
+    cpu_seconds: float = 0.0
+
+
+class Refitter:
+    """Checks the arguments of `bootstrap` or `jackknife`, and begins by fitting all the data."""
+
+    def __init__(
+        self,
+        method: str,
+        fit: FitFunction,
+        n_units: int,
+        seed: int,
+        executor: Any,
+        checkpoint: PathLike | None,
+        strata: Any,
+    ) -> None:
+        if not callable(fit):
+            raise InputError(
+                f"fit is a {type(fit).__name__}. Give a function fit(weights, seed) that fits the "
+                "model with a weight on each unit and returns its estimates."
+            )
+        n_units, seed = whole_number("n_units", n_units, 2), whole_number("seed", seed, 0)
+        check_limit("n_units", n_units, MAX_OBSERVATIONS, "Resample clusters.")
+        expected = getattr(fit, "n_units", n_units)
+        if expected != n_units:
+            raise InputError(f"n_units is {n_units:,}, but fit has {expected:,}. Pass fit.n_units.")
+        self.fit, self.n_units, self.seed = fit, n_units, seed
+        self.executor = as_executor(executor)
+        units = getattr(fit, "units", None)
+        self.units = units if isinstance(units, pd.Index) else pd.RangeIndex(n_units)
+        self.strata = checked_strata(strata, self.units, getattr(fit, "unit_of_row", None))
+        self.cpu_seconds = 0.0
+        self.checkpoint = None if checkpoint is None else self._opened(checkpoint, method)
+        self.estimate, self.doubts = self._full_fit()
 
     def unweighted(self, *names: str) -> Plan:
         return dict.fromkeys(names, partial(np.full, self.n_units, np.int64(1)))
 
-    def full_fit(self) -> tuple[pd.Series, list[str]]:
-        """The estimates from all the data, and the fit's doubts about them."""
-        (outcome,) = self._run(self.unweighted(_FULL), "Fitting")
-        if outcome.error is not None:
-            details = "" if outcome.error.startswith("InputError") else f"\n{outcome.traceback}"
-            raise InputError(
-                f"fit(weights, seed) failed on all the data, with {self.n_units:,} weights of 1, "
-                f"so nothing was refitted. {outcome.error.removeprefix('InputError: ')}{details}"
-            )
-        doubts = [f"The fit of all the data: {doubt}" for doubt in outcome.value["warnings"]]
-        return outcome.value["estimates"], doubts
+    def resample(self, number: int) -> WeightMaker:
+        seed = seed_for(self.seed, "weights", number)
+        if self.strata is not None:
+            return partial(self.strata.resample, seed)
+        return partial(resample_weights, self.n_units, seed)
 
-    def refits(self, plan: Plan, names: pd.Index, description: str) -> Refits:
-        outcomes = [_checked(outcome, names) for outcome in self._run(plan, description)]
+    def deletion(self, unit: int) -> WeightMaker:
+        if self.strata is not None:
+            return partial(self.strata.without, unit)
+        return partial(weights_without, self.n_units, unit)
+
+    def refits(self, plan: Plan, description: str, rows: pd.Index | None = None) -> Refits:
+        names = self.estimate.index
+        outcomes = [_checked(each, names) for each in self._run(plan, description, self.checkpoint)]
         values = np.full((len(plan), len(names)), np.nan)
         errors: Counter[str] = Counter()
         doubts: Counter[str] = Counter()
@@ -71,38 +103,22 @@ class Refitter:
                 doubts.update(outcome.value["warnings"])
             else:
                 errors[outcome.error.removeprefix("InputError: ")[:_MAX_REASON_LENGTH]] += 1
+        reasons = [f"{count:,} with {error!r}" for error, count in errors.most_common()]
+        warned = [f"{n:,} of {counted(len(plan), 'refit')}: {doubt}" for doubt, n in doubts.items()]
         return Refits(
-            pd.DataFrame(values, columns=names),
-            [f"{count:,} with {error!r}" for error, count in errors.most_common()],
-            [f"{n:,} of {counted(len(plan), 'refit')}: {doubt}" for doubt, n in doubts.items()],
+            self.estimate,
+            pd.DataFrame(values, rows, names),
+            self.n_units,
+            self.strata,
+            reasons,
+            self.doubts + warned,
+            self.cpu_seconds,
         )
 
-    def check_same_fit(self, weights_of: Callable[["Refitter", int], WeightMaker]) -> None:
-        """Refuse a checkpoint whose stored fits this function does not reproduce.
-
-        The full fit sees every unit. The weighted ones see the units' order, and how weights are
-        used. `weights_of` gives the weights of a refit from its number.
-        """
-        checkpoint = self.checkpoint
-        if checkpoint is None or _FULL not in checkpoint.records:
-            return
-        numbers = sorted(int(name) for name in checkpoint.records if name.isdecimal())
-        weighted = {str(number): weights_of(self, number) for number in numbers[:1] + numbers[-1:]}
-        trial = {**self.unweighted(_FULL), **weighted}
-        for name, outcome in run_tasks(self._tasks(trial), "Checking", self.executor).items():
-            if not _agree(outcome, outcome_of(checkpoint.records[name])):
-                found = f"fails with {outcome.error}" if outcome.error else "gives other estimates"
-                raise checkpoint.refusal(
-                    f"with the stored weights and seed, this function {found}. Either it or its "
-                    "data have changed, or it is random and does not use its seed"
-                )
-
-    def check_takes_fractions(self, estimate: pd.Series) -> None:
+    def check_takes_fractions(self) -> None:
         """Refuse a function that fails on fractional weights, or rounds them to whole ones."""
-        trial = self._tasks({_FULL: partial(_fractions, self.n_units)})
-        (outcome,) = run_tasks(trial, "Checking", self.executor).values()
-        self.cpu_seconds += outcome.seconds
-        if outcome.error is None and not _agree(outcome, Outcome({"estimates": estimate}), 1e-13):
+        (outcome,) = self._run({_FULL: partial(_fractions, self.n_units)}, "Checking", None)
+        if outcome.error is None and not _agree(outcome, self.estimate, 1e-13):
             return
         found = f"fails on them, with {outcome.error!r}" if outcome.error else "ignores fractions"
         raise InputError(
@@ -110,14 +126,58 @@ class Refitter:
             "multiply the units' log-likelihoods, or use bootstrap, whose weights are whole."
         )
 
-    def _tasks(self, plan: Plan) -> dict[str, Task]:
-        return {
+    def _full_fit(self) -> tuple[pd.Series, list[str]]:
+        """The estimates from all the data, and the fit's doubts about them."""
+        (outcome,) = self._run(self.unweighted(_FULL), "Fitting", self.checkpoint)
+        if outcome.error is not None:
+            details = "" if outcome.error.startswith("InputError") else f"\n{outcome.traceback}"
+            raise InputError(
+                f"fit(weights, seed) failed on all the data, with {self.n_units:,} weights of 1, "
+                f"so nothing was refitted. {outcome.error.removeprefix('InputError: ')}{details}"
+            )
+        doubts = [f"The fit of all the data: {doubt}" for doubt in outcome.value["warnings"]]
+        return outcome.value["estimates"], doubts
+
+    def _opened(self, path: PathLike, method: str) -> Checkpoint:
+        fingerprint = getattr(self.fit, "fingerprint", None)
+        run: dict[str, Any] = {"method": method, "n_units": self.n_units, "seed": self.seed}
+        run["fingerprint"] = None if fingerprint is None else digest(str(fingerprint))
+        if self.strata is not None:
+            run["strata"] = digest(self.strata.of_unit.tolist())
+        checkpoint = Checkpoint(path, run)
+        if fingerprint is None and _FULL in checkpoint.records:
+            self._check_same_fit(
+                checkpoint, self.resample if method == "bootstrap" else self.deletion
+            )
+        return checkpoint
+
+    def _check_same_fit(
+        self, checkpoint: Checkpoint, weights_of: Callable[[int], WeightMaker]
+    ) -> None:
+        """Refuse a checkpoint whose stored fits this function does not reproduce.
+
+        The full fit sees every unit. The weighted ones see the units' order, and how weights are
+        used. `weights_of` gives the weights of a refit from its number.
+        """
+        numbers = sorted(int(name) for name in checkpoint.records if name.isdecimal())
+        weighted = {str(number): weights_of(number) for number in numbers[:1] + numbers[-1:]}
+        trial = {**self.unweighted(_FULL), **weighted}
+        for name, outcome in zip(trial, self._run(trial, "Checking", None), strict=True):
+            if not _agree(outcome, outcome_of(checkpoint.records[name]).value["estimates"]):
+                found = f"fails with {outcome.error}" if outcome.error else "gives other estimates"
+                raise checkpoint.refusal(
+                    f"with the stored weights and seed, this function {found}. Either it or its "
+                    "data have changed, or it is random and does not use its seed"
+                )
+        # The stored fits bring their own times.
+        self.cpu_seconds = 0.0
+
+    def _run(self, plan: Plan, description: str, checkpoint: Checkpoint | None) -> list[Outcome]:
+        tasks = {
             name: partial(call_fit, self.fit, weights, seed_for(self.seed, "fit", name))
             for name, weights in plan.items()
         }
-
-    def _run(self, plan: Plan, description: str) -> list[Outcome]:
-        outcomes = run_tasks(self._tasks(plan), description, self.executor, self.checkpoint)
+        outcomes = run_tasks(tasks, description, self.executor, checkpoint)
         self.cpu_seconds += sum(outcome.seconds for outcome in outcomes.values())
         return list(outcomes.values())
 
@@ -135,8 +195,7 @@ def _checked(outcome: Outcome, names: pd.Index) -> Outcome:
     return outcome
 
 
-def _agree(now: Outcome, stored: Outcome, within: float = _SAME_TO_WITHIN) -> bool:
-    before = stored.value["estimates"]
+def _agree(now: Outcome, before: pd.Series, within: float = _SAME_TO_WITHIN) -> bool:
     return _checked(now, before.index).error is None and np.allclose(
         now.value["estimates"].reindex(before.index), before, rtol=within, atol=0
     )

@@ -1,28 +1,20 @@
 """The bootstrap and the jackknife of any function of weights on the units."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.errors import InputError
-from bayes_ij.refit.checkpoint import Checkpoint
-from bayes_ij.refit.codec import digest
-from bayes_ij.refit.estimates import FitFunction, WeightMaker
-from bayes_ij.refit.loop import as_executor, seed_for
+from bayes_ij.core.design import Floats
+from bayes_ij.refit.estimates import FitFunction
+from bayes_ij.refit.loop import seed_for
 from bayes_ij.refit.refitter import Refitter
 from bayes_ij.refit.results import BootstrapResult, JackknifeResult
-from bayes_ij.refit.weights import (
-    checked_strata,
-    resample_weights,
-    weights_without,
-    weights_without_group,
-)
+from bayes_ij.refit.weights import weights_without_group
 from bayes_ij.support.arguments import whole_number
 from bayes_ij.support.files import PathLike
-from bayes_ij.support.limits import MAX_OBSERVATIONS, check_limit
+from bayes_ij.support.limits import check_limit
 
 _MAX_REFITS = 1_000_000
 # Further fits of all the data that measure a sampler's noise, its sd to within about a quarter.
@@ -91,22 +83,13 @@ def bootstrap(
     """
     n_resamples = whole_number("n_resamples", n_resamples, 2)
     check_limit("n_resamples", n_resamples, _MAX_REFITS, "Ask for fewer.")
-    refitter = _refitter("bootstrap", fit, n_units, seed, executor, checkpoint, strata)
-    estimate, doubts = refitter.full_fit()
-    plan = {str(number): _resample(refitter, number) for number in range(n_resamples)}
-    refits = refitter.refits(plan, estimate.index, "Bootstrap")
+    refitter = Refitter("bootstrap", fit, n_units, seed, executor, checkpoint, strata)
+    plan = {str(number): refitter.resample(number) for number in range(n_resamples)}
+    refits = refitter.refits(plan, "Bootstrap", pd.RangeIndex(n_resamples, name="resample"))
     # By the time BCa is asked for, the executor may be shut down and the checkpoint deleted.
-    here = replace(refitter, executor=None, checkpoint=None)
-    return BootstrapResult(
-        estimate,
-        refits.table.rename_axis("resample"),
-        refitter.n_units,
-        refits.reasons,
-        doubts + refits.doubts,
-        partial(_leave_out_groups, here, min(refitter.n_units, n_resamples), estimate.index),
-        refitter.cpu_seconds,
-        refitter.strata,
-    )
+    refitter.executor = refitter.checkpoint = None
+    n_groups = min(refitter.n_units, n_resamples)
+    return BootstrapResult(refits, partial(_leave_out_groups, refitter, n_groups))
 
 
 def jackknife(
@@ -153,90 +136,34 @@ def jackknife(
     0.408
     """
     check_limit("n_units", whole_number("n_units", n_units, 2), _MAX_REFITS, "Use the bootstrap.")
-    refitter = _refitter("jackknife", fit, n_units, seed, executor, checkpoint, strata)
-    estimate, doubts = refitter.full_fit()
+    refitter = Refitter("jackknife", fit, n_units, seed, executor, checkpoint, strata)
     if refitter.strata is not None and refitter.strata.sizes.max() > 2:
-        refitter.check_takes_fractions(estimate)
-    repeats = _repeats(refitter, estimate)
-    plan = {str(unit): _deletion(refitter, unit) for unit in range(refitter.n_units)}
-    refits = refitter.refits(plan, estimate.index, "Jackknife")
-    units = getattr(fit, "units", None)
-    table = refits.table.set_axis(units) if isinstance(units, pd.Index) else refits.table
-    return JackknifeResult(
-        estimate,
-        table.rename_axis("unit"),
-        repeats,
-        refits.reasons,
-        doubts + refits.doubts,
-        refitter.cpu_seconds,
-        refitter.strata,
-    )
+        refitter.check_takes_fractions()
+    repeats = _repeats(refitter)
+    plan = {str(unit): refitter.deletion(unit) for unit in range(refitter.n_units)}
+    refits = refitter.refits(plan, "Jackknife", refitter.units.rename("unit"))
+    return JackknifeResult(refits, repeats)
 
 
-def _resample(refitter: Refitter, number: int) -> WeightMaker:
-    seed = seed_for(refitter.seed, "weights", number)
-    if refitter.strata is not None:
-        return partial(refitter.strata.resample, seed)
-    return partial(resample_weights, refitter.n_units, seed)
-
-
-def _deletion(refitter: Refitter, unit: int) -> WeightMaker:
-    if refitter.strata is not None:
-        return partial(refitter.strata.without, unit)
-    return partial(weights_without, refitter.n_units, unit)
-
-
-def _leave_out_groups(refitter: Refitter, n_groups: int, names: pd.Index) -> pd.DataFrame:
+def _leave_out_groups(refitter: Refitter, n_groups: int) -> pd.DataFrame:
     """A jackknife of random groups of units. Its acceleration is that of single units."""
     seed = seed_for(refitter.seed, "groups")
     plan = {
         f"group {group}": partial(weights_without_group, refitter.n_units, n_groups, group, seed)
         for group in range(n_groups)
     }
-    return refitter.refits(plan, names, "Jackknife for BCa").table
+    return refitter.refits(plan, "Jackknife for BCa").table
 
 
-def _repeats(refitter: Refitter, estimate: pd.Series) -> pd.DataFrame | None:
+def _repeats(refitter: Refitter) -> Floats | None:
     """Fits of all the data under different seeds, or None if the seed has no effect."""
 
     def repeated(*numbers: int) -> pd.DataFrame:
         plan = refitter.unweighted(*(f"repeat {number}" for number in numbers))
-        return refitter.refits(plan, estimate.index, "Measuring noise").table
+        return refitter.refits(plan, "Measuring noise").table
 
-    second = repeated(0)
-    if np.array_equal(second.iloc[0], estimate):
+    first, second = refitter.estimate, repeated(0)
+    if np.array_equal(second.iloc[0], first):
         return None
-    return pd.concat([estimate.to_frame().T, second, repeated(*range(1, _REPEATS))]).dropna()
-
-
-def _refitter(
-    method: str,
-    fit: FitFunction,
-    n_units: int,
-    seed: int,
-    executor: Any,
-    checkpoint: PathLike | None,
-    strata: Any,
-) -> Refitter:
-    if not callable(fit):
-        raise InputError(
-            f"fit is a {type(fit).__name__}. Give a function fit(weights, seed) that fits the "
-            "model with a weight on each unit and returns its estimates."
-        )
-    n_units, seed = whole_number("n_units", n_units, 2), whole_number("seed", seed, 0)
-    check_limit("n_units", n_units, MAX_OBSERVATIONS, "Resample clusters.")
-    expected = getattr(fit, "n_units", n_units)
-    if expected != n_units:
-        raise InputError(f"n_units is {n_units:,}, but fit has {expected:,}. Pass fit.n_units.")
-    refitter = Refitter(fit, n_units, seed, as_executor(executor))
-    refitter.strata = checked_strata(strata, n_units, fit)
-    if checkpoint is not None:
-        fingerprint = getattr(fit, "fingerprint", None)
-        run: dict[str, Any] = {"method": method, "n_units": n_units, "seed": seed}
-        run["fingerprint"] = None if fingerprint is None else digest(str(fingerprint))
-        if refitter.strata is not None:
-            run["strata"] = digest(refitter.strata.of_unit.tolist())
-        refitter.checkpoint = Checkpoint(checkpoint, run)
-        if fingerprint is None:
-            refitter.check_same_fit(_resample if method == "bootstrap" else _deletion)
-    return refitter
+    table = pd.concat([first.to_frame().T, second, repeated(*range(1, _REPEATS))])
+    return table.dropna().to_numpy(np.float64)

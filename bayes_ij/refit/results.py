@@ -1,7 +1,9 @@
-"""What `bootstrap` and `jackknife` return."""
+"""What `bootstrap` and `jackknife` return: the spread of the refits, and those that failed."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,13 +14,125 @@ from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.refit import statistics
-from bayes_ij.refit.base import RefitResult
 from bayes_ij.refit.compare import matched_names
+from bayes_ij.refit.refitter import Refits
+from bayes_ij.refit.statistics import Pairing, alike, every_pair
 from bayes_ij.refit.weights import Strata
-from bayes_ij.results.base import Result
+from bayes_ij.results.base import Estimate, Result
 
 # The share of a jackknife variance that may come from a sampler's noise without a warning.
 _TOLERABLE_NOISE = 0.1
+
+
+class RefitResult(Result):
+    """What the results of the bootstrap and the jackknife share."""
+
+    _estimator: str
+    _basis: Literal["resamples", "deletions"]
+
+    def __init__(self, refits: Refits) -> None:
+        self._refits = refits
+        self._names = refits.estimate.index.rename("quantity")
+        self._mean = refits.estimate.to_numpy(np.float64)
+        self._df = refits.n_units - (1 if refits.strata is None else len(refits.strata.sizes))
+        values = refits.table.to_numpy(np.float64)
+        self._succeeded = np.isfinite(values).all(axis=1)
+        self._kept = values[self._succeeded]
+        failure = f"{self.n_failed:,} of {counted(len(values), 'refit')} failed"
+        failure += f" ({listing(refits.reasons)})" if refits.reasons else ""
+        if len(self._kept) < 2:
+            raise InputError(f"{failure}, so there is no spread to measure. Make fit accept zeros.")
+        found = []
+        if self.n_failed:
+            found.append(
+                f"{failure}. The errors come from the rest, and are too small if it was the "
+                "extreme data that failed."
+            )
+        if not np.ptp(self._kept, axis=0).any():
+            found.append(
+                "Every refit gave the same estimates, so all errors are zero. Check that fit uses "
+                "its weights."
+            )
+        self._warnings = (*found, *refits.doubts, *self._doubts())
+        for message in self._warnings:
+            warn(message)
+
+    @property
+    def n_units(self) -> int:
+        """The number of units that were resampled or left out."""
+        return self._refits.n_units
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The estimates of every refit, with NaN for one that failed."""
+        return self._refits.table.set_axis(self._names, axis=1).copy()
+
+    @property
+    def n_failed(self) -> int:
+        """The number of refits that raised an error or gave no finite estimates."""
+        return len(self._refits.table) - len(self._kept)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The doubts that were issued as warnings."""
+        return self._warnings
+
+    def _estimate(self) -> Estimate:
+        return Estimate(
+            estimator=self._estimator,
+            names=self._names,
+            mean=self._mean,
+            variance=self._variance,
+            variance_mcse=self._mcse(alike),
+            df=self._df,
+            covariance=partial(every_pair, self._residuals, self._residuals),
+            covariance_mcse=partial(self._mcse, every_pair),
+            basis=self._basis,
+        )
+
+    @cached_property
+    def _residuals(self) -> Floats:
+        return statistics.deviations(self._kept)
+
+    @property
+    def _variance(self) -> Floats:
+        return (self._residuals**2).sum(axis=0)
+
+    @abstractmethod
+    def _mcse(self, pair: Pairing) -> Floats:
+        """The Monte Carlo error of the variances, or of the whole covariance."""
+
+    def _doubts(self) -> list[str]:
+        return []
+
+    def _table(self, interval: tuple[Floats, Floats], **more: Floats) -> pd.DataFrame:
+        own = self._estimate()
+        columns = {
+            "mean": own.mean,
+            f"{own.estimator}_se": own.se,
+            f"{own.estimator}_se_mcse": own.se_mcse,
+            **more,
+            "ci_lower": interval[0],
+            "ci_upper": interval[1],
+        }
+        return pd.DataFrame(columns, index=self._names)
+
+    def _title(self) -> str:
+        failed = f" ({self.n_failed:,} failed)" if self.n_failed else ""
+        strata = self._refits.strata
+        within = "" if strata is None else f" in {len(strata.sizes):,} strata"
+        return (
+            f"{self._estimator.capitalize()} standard errors from "
+            f"{counted(len(self._refits.table), 'refit')}{failed} of "
+            f"{counted(self.n_units, 'unit')}{within}"
+        )
+
+    def _reading(self) -> list[str]:
+        intervals = (
+            "mean is the estimate from all the data. Intervals are 95% Wald intervals, from t with "
+            f"{counted(self._df, 'degree')} of freedom."
+        )
+        return [intervals, *(f"Warning: {message}" for message in self._warnings)]
 
 
 class JackknifeResult(RefitResult):
@@ -26,19 +140,10 @@ class JackknifeResult(RefitResult):
 
     _estimator, _basis = "jackknife", "deletions"
 
-    def __init__(
-        self,
-        estimate: pd.Series,
-        refits: pd.DataFrame,
-        repeats: pd.DataFrame | None = None,
-        reasons: Sequence[str] = (),
-        doubts: Sequence[str] = (),
-        cpu_seconds: float = 0.0,
-        strata: Strata | None = None,
-    ) -> None:
+    def __init__(self, refits: Refits, repeats: Floats | None = None) -> None:
         # Fits of all the data with other seeds.
-        self._repeats = None if repeats is None else repeats[estimate.index].to_numpy(np.float64)
-        super().__init__(estimate, refits, len(refits), reasons, doubts, cpu_seconds, strata)
+        self._repeats = repeats
+        super().__init__(refits)
 
     def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
         """The jackknife's errors, with intervals mean -/+ t * jackknife_se.
@@ -66,25 +171,21 @@ class JackknifeResult(RefitResult):
         debiased = root(self._variance - (self._noise**2).sum(axis=0))
         return self._table(self._estimate().interval(ci_prob), jackknife_se_debiased=debiased)
 
-    def _covariance_mcse(self) -> Floats:
-        """Zero unless the fit is random."""
-        cov, noise = self._covariance(), self._noise.T @ self._noise
-        crossed = np.outer(np.diag(cov), np.diag(noise))
-        mixed = crossed + crossed.T + 2 * cov * noise
-        return self._mcse(mixed, np.outer(np.diag(noise), np.diag(noise)) + noise**2)
+    def _mcse(self, pair: Pairing) -> Floats:
+        """Of a sum of products of (signal + normal noise), whose signal is observed less noise.
 
-    def _variance_mcse(self) -> Floats:
-        noise = (self._noise**2).sum(axis=0)
-        return self._mcse(4 * self._variance * noise, 2 * noise**2)
-
-    def _mcse(self, mixed: Floats, pure: Floats) -> Floats:
-        """Of a sum of products of (signal + normal noise), whose signal is observed less noise."""
+        It is zero unless the fit is random.
+        """
+        cov, noise = pair(self._residuals, self._residuals), pair(self._noise, self._noise)
+        variances, noises = self._variance[None], (self._noise**2).sum(axis=0)[None]
+        mixed = 2 * pair(variances, noises) + 2 * cov * noise
+        pure = pair(noises, noises) + noise**2
         return np.sqrt(np.maximum(mixed - pure, pure) / (len(self._kept) - 1))
 
     @cached_property
     def _squared_scales(self) -> Floats:
         """(N - 1) (n - 1) / n for each refit that succeeded, with n the size of its stratum."""
-        strata = self._strata or Strata(np.zeros(self.n_units, dtype=np.intp))
+        strata = self._refits.strata or Strata(np.zeros(self.n_units, dtype=np.intp))
         sizes = strata.sizes[strata.of_unit[self._succeeded]]
         return np.asarray((self.n_units - 1) * (sizes - 1) / sizes)
 
@@ -116,20 +217,10 @@ class BootstrapResult(RefitResult):
 
     _estimator, _basis = "bootstrap", "resamples"
 
-    def __init__(
-        self,
-        estimate: pd.Series,
-        refits: pd.DataFrame,
-        n_units: int,
-        reasons: Sequence[str] = (),
-        doubts: Sequence[str] = (),
-        leave_out: Callable[[], pd.DataFrame] | None = None,
-        cpu_seconds: float = 0.0,
-        strata: Strata | None = None,
-    ) -> None:
+    def __init__(self, refits: Refits, leave_out: Callable[[], pd.DataFrame] | None = None) -> None:
         # Runs the further refits that BCa needs when it is given no influence.
         self._leave_out = leave_out
-        super().__init__(estimate, refits, n_units, reasons, doubts, cpu_seconds, strata)
+        super().__init__(refits)
 
     def summary(
         self, ci_prob: float = 0.95, method: str = "wald", *, influence: Result | None = None
@@ -164,8 +255,9 @@ class BootstrapResult(RefitResult):
         if method == "wald":
             return self._table(self._estimate().interval(ci_prob))
         if method == "percentile":
-            return self._table(statistics.percentile_interval(self._kept, ci_prob))
-        if method == "bca" and self._strata is not None:
+            lower, upper = np.quantile(self._kept, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
+            return self._table((lower, upper))
+        if method == "bca" and self._refits.strata is not None:
             raise InputError(
                 "BCa's corrections do not hold for resamples within strata. Use method='wald'."
             )
@@ -173,11 +265,8 @@ class BootstrapResult(RefitResult):
             return self._table(self._bca(ci_prob, influence))
         raise unknown_name("interval method", method, ("wald", "percentile", "bca"))
 
-    def _covariance_mcse(self) -> Floats:
-        return statistics.covariance_mcse(self._kept)
-
-    def _variance_mcse(self) -> Floats:
-        return statistics.variance_mcse(self._kept)
+    def _mcse(self, pair: Pairing) -> Floats:
+        return statistics.variance_mcse(self._kept, pair)
 
     def _bca(self, ci_prob: float, influence: Result | None) -> tuple[Floats, Floats]:
         acceleration = self._own_acceleration if influence is None else self._borrow(influence)
@@ -196,13 +285,14 @@ class BootstrapResult(RefitResult):
             raise InputError("BCa needs the units' influence. Give influence= a jackknife result.")
         left_out = self._leave_out()
         self._leave_out = None
-        return statistics.acceleration(-_finished(JackknifeResult(left_out.mean(), left_out)))
+        jackknife = JackknifeResult(Refits(left_out.mean(), left_out, len(left_out)))
+        return statistics.acceleration(-jackknife.estimates.dropna().to_numpy())
 
     def _borrow(self, source: Result) -> Floats:
         if isinstance(source, JackknifeResult):
-            if source._strata is not None:  # noqa: SLF001
+            if source._refits.strata is not None:  # noqa: SLF001
                 raise InputError("influence has strata, and the bootstrap none. Leave them out.")
-            acceleration = statistics.acceleration(-_finished(source))
+            acceleration = statistics.acceleration(-source.estimates.dropna().to_numpy())
         elif isinstance(source, IJResult):
             acceleration = statistics.acceleration(
                 source.influence.values, analysis_of(source).design.copies
@@ -223,10 +313,6 @@ class BootstrapResult(RefitResult):
         return acceleration[theirs.get_indexer(mine)]
 
 
-def _finished(result: RefitResult) -> Floats:
-    return np.asarray(result.estimates.dropna())
-
-
 def cpu_seconds(result: RefitResult) -> float:
     """Of all the fits, in this sitting and earlier ones."""
-    return result._cpu_seconds  # noqa: SLF001
+    return result._refits.cpu_seconds  # noqa: SLF001

@@ -1,11 +1,16 @@
 """Formulas on refitted estimates. `refits` is (refit, quantity), with no failed refit in it."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.core.variance import Term
+
+# Sums over rows of the products of columns: each with its like, or each with every other.
+Pairing = Callable[[Floats, Floats], Floats]
 
 
 def deviations(refits: Floats) -> Floats:
@@ -14,30 +19,24 @@ def deviations(refits: Floats) -> Floats:
     return Term(make_design(len(refits))).residuals(refits - refits[0]) / np.sqrt(len(refits))
 
 
-def covariance_mcse(refits: Floats) -> Floats:
-    """The Monte Carlo error of each entry of the sample covariance.
+def alike(left: Floats, right: Floats) -> Floats:
+    return np.einsum("bq,bq->q", left, right)
+
+
+def every_pair(left: Floats, right: Floats) -> Floats:
+    products = left.T @ right
+    return (products + products.T) / 2
+
+
+def variance_mcse(refits: Floats, pair: Pairing = alike) -> Floats:
+    """The Monte Carlo error of the sample variances or, with `every_pair`, of the covariance.
 
     The delta method on the means of (t_i t_j, t_i, t_j) (Giordano and Broderick, section 4)
     reduces to the standard error of the mean of the centred products.
     """
-    centred = deviations(refits)
-    return _products_mcse((centred**2).T @ centred**2, centred.T @ centred, len(refits))
-
-
-def variance_mcse(refits: Floats) -> Floats:
-    """The diagonal of `covariance_mcse`."""
-    squares = deviations(refits) ** 2
-    return _products_mcse((squares**2).sum(axis=0), squares.sum(axis=0), len(refits))
-
-
-def _products_mcse(sum_of_squares: Floats, total: Floats, count: int) -> Floats:
-    return np.sqrt(np.maximum(sum_of_squares - total**2 / count, 0) * (count - 1) / count)
-
-
-def percentile_interval(refits: Floats, ci_prob: float) -> tuple[Floats, Floats]:
-    check_ci_prob(ci_prob)
-    lower, upper = np.quantile(refits, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
-    return lower, upper
+    centred, count = deviations(refits), len(refits)
+    spread = pair(centred**2, centred**2) - pair(centred, centred) ** 2 / count
+    return np.sqrt(np.maximum(spread, 0) * (count - 1) / count)
 
 
 def acceleration(influence: Floats, copies: Floats | None = None) -> Floats:

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_ij.core.design import Floats, Ints, make_design
 from bayes_ij.errors import InputError, counted
 from bayes_ij.refit.estimates import Weights
-from bayes_ij.support.arguments import is_reordered
+from bayes_ij.support.arguments import check_same_rows
 
 
 def resample_weights(n_units: int, seed: int | np.random.Generator) -> Weights:
@@ -57,18 +57,16 @@ class Strata:
         return weights.astype(np.int64) if inside.sum() == 2 else weights
 
 
-def checked_strata(strata: Any, n_units: int, fit: Any) -> Strata | None:
+def checked_strata(strata: Any, units: pd.Index, unit_of: Ints | None) -> Strata | None:
     """None for a single stratum, which is no design. Strata are numbered as they first occur."""
     if strata is None:
         return None
     if isinstance(strata, str):
         raise InputError(f"strata is the text {strata!r}. Give the labels themselves, as an array.")
-    units, unit_of = getattr(fit, "units", None), getattr(fit, "unit_of_row", None)
-    if not isinstance(units, pd.Index):
-        units = pd.RangeIndex(n_units)
+    n_units = len(units)
     length = len(strata) if isinstance(strata, Sized) else n_units
     if unit_of is not None and length == len(unit_of):
-        _check_order(strata, pd.RangeIndex(length))
+        check_same_rows(strata, "strata", pd.RangeIndex(length))
         if length == n_units and (unit_of != np.arange(n_units)).any():
             raise InputError(
                 "Each cluster is one row, so strata could follow the rows or the sorted clusters. "
@@ -77,7 +75,7 @@ def checked_strata(strata: Any, n_units: int, fit: Any) -> Strata | None:
         design = make_design(length, units[unit_of], strata)
         codes = design.strata[design.labels.get_indexer(units)]
     elif length == n_units:
-        _check_order(strata, units)
+        check_same_rows(strata, "strata", units)
         design = make_design(units, strata=strata)
         codes = design.strata
     else:
@@ -87,11 +85,3 @@ def checked_strata(strata: Any, n_units: int, fit: Any) -> Strata | None:
         )
     design.refuse_strata(design.stratum_sizes < 2)
     return Strata(pd.factorize(codes)[0]) if codes.any() else None
-
-
-def _check_order(strata: Any, labels: pd.Index) -> None:
-    if isinstance(strata, pd.Series) and is_reordered(strata.index, labels):
-        raise InputError(
-            "The index of strata is in another order than the units, so it is unclear which label "
-            "is whose. Put them in the order of the weights, and give strata.to_numpy()."
-        )

@@ -6,6 +6,7 @@ from refit_examples import DATA, mean, noisy
 from scipy import stats
 
 import bayes_ij as bij
+from bayes_ij.refit.refitter import Refits
 from bayes_ij.refit.results import BootstrapResult
 
 N = len(DATA)
@@ -184,7 +185,7 @@ def test_a_fit_that_ignores_its_weights_is_doubted():
 
 def test_a_result_can_be_built_from_estimates_made_elsewhere():
     result = bij.bootstrap(noisy, N)
-    rebuilt = BootstrapResult(result.summary()["mean"], result.estimates, N)
+    rebuilt = BootstrapResult(Refits(result.summary()["mean"], result.estimates, N))
     pd.testing.assert_frame_equal(rebuilt.summary(), result.summary())
 
 
