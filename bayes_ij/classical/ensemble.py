@@ -1,6 +1,5 @@
 """The sampling variance of a bagged ensemble's predictions."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,24 +11,13 @@ from bayes_ij.classical.resamples import Resamples
 from bayes_ij.core.design import Floats
 from bayes_ij.core.monte_carlo import root, root_error
 from bayes_ij.errors import counted, listing, warn
+from bayes_ij.refit.statistics import Pairing, alike, every_pair
 from bayes_ij.results.base import Estimate, Result
 from bayes_ij.results.tables import display_table
 from bayes_ij.support.limits import MAX_QUANTITIES, check_limit
 
 # The Monte Carlo error, as a share of the standard error, past which `mc_noise` is raised.
 _TOLERATED_NOISE = 0.1
-
-# Sums over members of the products of columns: each with its like, or each with every other.
-_Pairing = Callable[[Floats, Floats], Floats]
-
-
-def _alike(left: Floats, right: Floats) -> Floats:
-    return np.einsum("bq,bq->q", left, right)
-
-
-def _every_pair(left: Floats, right: Floats) -> Floats:
-    products = left.T @ right
-    return (products + products.T) / 2
 
 
 class EnsembleResult(Result):
@@ -38,18 +26,14 @@ class EnsembleResult(Result):
     def __init__(self, members: Members) -> None:
         self._labels = members.labels.to_flat_index().rename("quantity")
         self._unnamed = members.unnamed
-        self._resamples = Resamples(members.counts, members.with_replacement)
         self._mean = members.predictions.mean(axis=0)
         self._constant = np.ptp(members.predictions, axis=0) == 0
         self._centred = members.predictions - self._mean
         self._centred[:, self._constant] = 0
-        raw = self._resamples.raw(self._centred)
-        self._debiased = self._resamples.corrected("debiased", self._centred, raw)
-        self._variances = {
-            "ij": _alike(self._centred, raw),
-            "debiased": _alike(self._centred, self._debiased),
-        }
-        self._noise = self._noise_terms(_alike)
+        self._resamples = Resamples(members.counts, members.with_replacement, self._centred)
+        self._variances: dict[str, Floats] = {}
+        self._debiased = self.variance().to_numpy()
+        self._noise = self._noise_terms(alike)
 
     @property
     def n_units(self) -> int:
@@ -86,7 +70,7 @@ class EnsembleResult(Result):
         1.3
         """
         if method not in self._variances:
-            self._variances[method] = _alike(self._centred, self._applied(method))
+            self._variances[method] = alike(self._centred, self._resamples.apply(method))
         return pd.Series(self._variances[method], index=self._labels, name=method, copy=True)
 
     def cov(self, method: str = "debiased") -> pd.DataFrame:
@@ -139,14 +123,14 @@ class EnsembleResult(Result):
         >>> result.summary()[["mean", "ensemble_se"]].round(1).to_numpy().tolist()
         [[9.5, 1.3]]
         """
-        own, debiased = self._estimate(method), root(self._variances["debiased"])
+        own = self._estimate(method)
         lower, upper = own.interval(ci_prob)
         columns = {
             "mean": self._mean,
             "mean_mcse": own.mean_mcse,
-            "ij_se": root(self._variances["ij"]),
-            "ij_se_debiased": debiased,
-            "ij_se_debiased_mcse": root_error(self._variances["debiased"], own.variance_mcse),
+            "ij_se": root(self.variance("ij").to_numpy()),
+            "ij_se_debiased": root(self._debiased),
+            "ij_se_debiased_mcse": root_error(self._debiased, own.variance_mcse),
             "ensemble_se": own.se,
             "ci_lower": lower,
             "ci_upper": upper,
@@ -155,14 +139,9 @@ class EnsembleResult(Result):
         }
         return pd.DataFrame(columns, index=self._labels)
 
-    def _applied(self, method: str) -> Floats:
-        if method == "debiased":
-            return self._debiased
-        return self._resamples.apply(method, self._centred)
-
     def _estimate(self, method: str = "debiased") -> Estimate:
         variance = self.variance(method).to_numpy()
-        own = _alike(self._centred, self._centred) / (self.n_members * (self.n_members - 1))
+        own = alike(self._centred, self._centred) / (self.n_members * (self.n_members - 1))
         return Estimate(
             estimator="ensemble",
             names=self._labels,
@@ -179,22 +158,23 @@ class EnsembleResult(Result):
     def _covariance(self, method: str) -> Floats:
         self._check_matrix_size()
         own = self._centred / (self.n_members * (self.n_members - 1))
-        return _every_pair(self._centred, self._applied(method) + own)
+        return every_pair(self._centred, self._resamples.apply(method) + own)
 
     def _covariance_mcse(self) -> Floats:
         self._check_matrix_size()
-        return np.sqrt(np.add(*self._noise_terms(_every_pair)))
+        return np.sqrt(np.add(*self._noise_terms(every_pair)))
 
-    def _noise_terms(self, pair: _Pairing) -> tuple[Floats, Floats]:
+    def _noise_terms(self, pair: Pairing) -> tuple[Floats, Floats]:
         """The parts of the debiased estimate's Monte Carlo variance that fall as 1/B and 1/B^2.
 
         The second is that of a degenerate U-statistic. The jackknife over members counts it
         twice, and what is left of the jackknife is the first.
         """
-        b, s, terms = self.n_members, self._centred, self._centred * self._debiased
-        squares = (pair(s**2, self._debiased**2) + pair(terms, terms)) / 2
-        jackknife = 4 * b / (b - 1) * (squares - pair(s, self._debiased) ** 2 / b)
-        variances = _alike(s, s)[None] / (b - 1)
+        b, s, applied = self.n_members, self._centred, self._resamples.apply("debiased")
+        terms = s * applied
+        squares = (pair(s**2, applied**2) + pair(terms, terms)) / 2
+        jackknife = 4 * b / (b - 1) * (squares - pair(s, applied) ** 2 / b)
+        variances = alike(s, s)[None] / (b - 1)
         products = pair(variances, variances) + (pair(s, s) / (b - 1)) ** 2
         count_spread = self._resamples.inflation * self._resamples.total_variance
         second = products * count_spread**2 / ((self.n_units - 1) * b * (b - 3))
@@ -202,13 +182,13 @@ class EnsembleResult(Result):
 
     def _noisy(self) -> Any:
         error = np.sqrt(np.add(*self._noise))
-        return error > 2 * _TOLERATED_NOISE * self._variances["debiased"]
+        return error > 2 * _TOLERATED_NOISE * self._debiased
 
     def _members_needed(self) -> Any:
         """The size at which the noise would be tolerated, rounded up to two digits."""
         first, second = self._noise
         # A variance that is lost in the noise is taken to be as large as the noise, at most.
-        variance = np.maximum(self._variances["debiased"], np.sqrt(first + second))
+        variance = np.maximum(self._debiased, np.sqrt(first + second))
         allowed = np.where(self._constant, 1, (2 * _TOLERATED_NOISE * variance) ** 2)
         first, second = first / allowed, second / allowed
         needed = np.maximum(self.n_members * (first + np.sqrt(first**2 + 4 * second)) / 2, 10)
@@ -237,7 +217,7 @@ class EnsembleResult(Result):
         noisy = self._noisy()
         if noisy.any():
             needed = self._members_needed()[noisy]
-            negative = int((self._variances["debiased"] < 0).sum())
+            negative = int((self._debiased < 0).sum())
             lost = f"For {negative:,} it leaves a negative variance and no standard error. "
             doubts.append(
                 f"mc_noise: with {self.n_members:,} members, Monte Carlo error is over "

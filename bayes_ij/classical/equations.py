@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ij.classical.derivatives import Function
 from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.refit.estimates import indexed_labels
 from bayes_ij.support.arguments import check_same_rows, is_reordered, other_order
+
+Function = Callable[[Floats], Floats]
 
 _LEAST_SQUARES = ("OLS", "WLS")
 _EXACT_HESSIAN = ("Logit", "Probit", "Poisson")
@@ -44,13 +45,13 @@ class Equations:
     jacobian: Floats | None
     # Parameters in the form that the user's functions take.
     as_given: Callable[[Floats], Any]
+    # From an option's values and name, to its value for each row of the scores.
+    aligned: Callable[[Any, str], Any]
     freq_weights: Floats | None = None
     # Whether the names were made up, so that `compare` matches by position.
     unnamed: bool = False
     # The user's own Jacobian is checked, but never replaced.
     users_jacobian: bool = False
-    # The index of the scores, where the user gave them one.
-    rows: pd.Index | None = None
 
 
 def from_scores(score: Any, params: Any, jacobian: Any) -> Equations:
@@ -100,17 +101,22 @@ def from_scores(score: Any, params: Any, jacobian: Any) -> Equations:
             "An array of scores cannot be differentiated. Give `jacobian` too, or give the scores "
             "as a function of the parameters."
         )
-    function = score_at if callable(score) else None
+
+    def aligned(values: Any, name: str) -> Any:
+        if isinstance(table, pd.Series | pd.DataFrame):
+            check_same_rows(values, name, table.index)
+        return values
+
     return Equations(
         names,
         estimate,
         scores.copy(),
-        function,
+        score_at if callable(score) else None,
         jacobian,
         as_given,
+        aligned,
         unnamed=not labelled,
         users_jacobian=jacobian is not None,
-        rows=table.index if isinstance(table, pd.Series | pd.DataFrame) else None,
     )
 
 
@@ -155,6 +161,7 @@ def from_statsmodels(fit: Any) -> Equations:
         score,
         None if jacobian is None else finite_floats(jacobian, "The fit's Hessian"),
         (lambda values: pd.Series(values, index=names, copy=True)) if labelled else np.copy,
+        partial(_fitted_rows, fit),
         counts,
         unnamed=not labelled,
     )
@@ -193,7 +200,7 @@ def _supported_kind(fit: Any) -> str:
     return cls.__name__
 
 
-def fitted_rows(fit: Any, values: Any, name: str) -> Any:
+def _fitted_rows(fit: Any, values: Any, name: str) -> Any:
     """`values`, or the column of that name, without the rows that the fit dropped."""
     data = fit.model.data
     if isinstance(values, str):

@@ -1,7 +1,6 @@
 """Least squares under a finite Dirichlet process posterior (Lewis 2022)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -26,22 +25,6 @@ _WORKING_VALUES = 2**21
 _BLOCK_DRAWS = 500
 _ATOMS_PER_DISTINCT_UNIT = 100
 _COLLINEAR = 1e-10
-
-
-@dataclass(frozen=True)
-class _LeastSquares:
-    """The plain fit. Draws are solved as departures from it, in orthonormal predictors."""
-
-    coefficients: Floats
-    # X @ whitening has orthonormal columns.
-    whitening: Floats
-
-    def rows(self, X: Floats, y: Floats) -> Floats:
-        return np.column_stack([X @ self.whitening, y - X @ self.coefficients])
-
-    def solve(self, cross_products: Floats) -> Floats:
-        departures = np.linalg.solve(cross_products[:, :, :-1], cross_products[:, :, -1:])
-        return self.coefficients + departures[:, :, 0] @ self.whitening.T
 
 
 def fdp_regression(
@@ -136,14 +119,19 @@ def fdp_regression(
     _check_settings(alpha, prior, draws, seed)
     predictors, outcome, names, design = _read_data(X, y, cluster)
     check_limit("The size of the posterior", draws * len(names), MAX_VALUES_IN_MEMORY, "Draw less.")
-    fit = _least_squares(predictors, outcome, names)
+    coefficients, whitening = _least_squares(predictors, outcome, names)
+
+    def whitened(X: Floats, y: Floats) -> Floats:
+        """Draws are solved as departures from the plain fit, in orthonormal predictors."""
+        return np.column_stack([X @ whitening, y - X @ coefficients])
+
     kept, unit_of, counts = _distinct_units(np.column_stack([predictors, outcome]), design)
     n_atoms = _atom_count(n_atoms, len(counts))
     shapes = counts.astype(np.float64) + alpha / n_atoms
-    seen = fit.rows(predictors[kept], outcome[kept])
+    seen = whitened(predictors[kept], outcome[kept])
     unseen = None
     if prior is not None:
-        residuals = outcome - predictors @ fit.coefficients
+        residuals = outcome - predictors @ coefficients
         sampler = make_sampler(prior, predictors, residuals, names, design)
         unseen = UnseenAtoms(sampler, n_atoms - len(counts), alpha / n_atoms)
 
@@ -153,10 +141,12 @@ def fdp_regression(
         atoms = None if unseen is None else unseen.draw(size, rng)
         if atoms is not None:
             new_X, new_y, weights, draw_of = atoms
-            rows = fit.rows(new_X, new_y) * np.sqrt(weights)[:, None]
+            rows = whitened(new_X, new_y) * np.sqrt(weights)[:, None]
             for groups, sums in _cross_products(rows, draw_of):
                 totals[groups] += sums
-        return fit.solve(totals.reshape(size, len(names), -1))
+        totals = totals.reshape(size, len(names), -1)
+        departures = np.linalg.solve(totals[:, :, :-1], totals[:, :, -1:])
+        return coefficients + departures[:, :, 0] @ whitening.T
 
     unit_size = len(outcome) / design.n_units
     prior_rows = 0.0 if unseen is None else unseen.expected_number * unit_size
@@ -225,7 +215,8 @@ def _read_data(X: Any, y: Any, cluster: Any) -> tuple[Floats, Floats, pd.Index, 
     return predictors, outcome, names, make_design(rows, cluster)
 
 
-def _least_squares(X: Floats, y: Floats, names: pd.Index) -> _LeastSquares:
+def _least_squares(X: Floats, y: Floats, names: pd.Index) -> tuple[Floats, Floats]:
+    """The coefficients, and the matrix W for which X @ W has orthonormal columns."""
     triangle = np.asarray(np.linalg.qr(np.column_stack([X, y]), mode="r"))
     factor = triangle[:-1, :-1]
     lengths = np.linalg.norm(factor, axis=0)
@@ -236,7 +227,7 @@ def _least_squares(X: Floats, y: Floats, names: pd.Index) -> _LeastSquares:
             f"{listing(tied)}. Drop one of them, such as one level of a set of dummies."
         )
     whitening = solve_triangular(factor, np.eye(len(names)))
-    return _LeastSquares(solve_triangular(factor, triangle[:-1, -1]), whitening)
+    return solve_triangular(factor, triangle[:-1, -1]), whitening
 
 
 def _distinct_units(data: Floats, design: Design) -> tuple[Ints, Ints, Ints]:

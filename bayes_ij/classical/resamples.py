@@ -24,10 +24,10 @@ _MAX_GRAM_MEMBERS = 3000
 
 
 class Resamples:
-    """How B members resampled N units."""
+    """How B members resampled N units, and their (member, quantity) predictions less the mean."""
 
-    def __init__(self, counts: Counts, with_replacement: bool) -> None:
-        self.counts = counts
+    def __init__(self, counts: Counts, with_replacement: bool, predictions: Floats) -> None:
+        self.counts, self.predictions = counts, predictions
         self.with_replacement = with_replacement
         self.n_members, self.n_units = counts.shape
         self.means = counts.mean(axis=0)
@@ -37,6 +37,8 @@ class Resamples:
             np.zeros(self.n_members),
         )
         self._check()
+        # `apply` for the uncorrected IJ, the sum of squared covariances with the counts.
+        self._raw = self._through(self._centred) * (self.inflation / self.n_members**2)
 
     @property
     def rate(self) -> float:
@@ -87,8 +89,8 @@ class Resamples:
                 "whole clusters were drawn, give one column of counts for each cluster."
             )
 
-    def apply(self, method: str, centred: Floats) -> Floats:
-        """A @ centred, for (member, quantity) predictions less their means."""
+    def apply(self, method: str) -> Floats:
+        """A @ predictions."""
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
         if method in ("jackknife", "regression", "jab") and self.is_uneven:
@@ -97,19 +99,12 @@ class Resamples:
                 "and these were weighted. Use 'debiased' or 'ij'."
             )
         if method == "jackknife":
-            return self._jackknife(centred)
+            return self._jackknife()
         if method == "regression":
-            return self._regression(centred)
+            return self._regression()
         if method == "jab":
-            return self._after_bootstrap(centred)
-        return self.corrected(method, centred, self.raw(centred))
-
-    def raw(self, centred: Floats) -> Floats:
-        """`apply` for the uncorrected IJ, the sum of squared covariances with the counts."""
-        return self._through(self._centred, centred) * (self.inflation / self.n_members**2)
-
-    def corrected(self, method: str, centred: Floats, raw: Floats) -> Floats:
-        """`apply` for a Monte Carlo correction, each of which changes A's scale and diagonal."""
+            return self._after_bootstrap()
+        # Each Monte Carlo correction changes A's scale and diagonal.
         b, own, total = self.n_members, self.distances, self.distances.sum()
         scale, diagonal = {
             "ij": (1.0, 0.0 * own),
@@ -119,9 +114,9 @@ class Resamples:
             # ensemble's IJ. The other two leave a bias of order N/B^2.
             "debiased": (b / (b - 3), (b * own - total / (b - 1)) / (b * (b - 2) * (b - 3))),
         }[method]
-        return scale * raw - (self.inflation * diagonal)[:, None] * centred
+        return scale * self._raw - (self.inflation * diagonal)[:, None] * self.predictions
 
-    def _jackknife(self, centred: Floats) -> Floats:
+    def _jackknife(self) -> Floats:
         never = np.count_nonzero(self.means == 0)
         if never:
             raise InputError(
@@ -129,10 +124,10 @@ class Resamples:
                 f"drew {never:,} of them. Add members, or use 'debiased'."
             )
         totals = self.means * self.n_members
-        shares = self._through(lambda tile: self.counts[:, tile] / totals[tile], centred)
+        shares = self._through(lambda tile: self.counts[:, tile] / totals[tile])
         return shares * (self.inflation * self.rate**2)
 
-    def _regression(self, centred: Floats) -> Floats:
+    def _regression(self) -> Floats:
         if self.n_members <= self.n_units + 1:
             raise InputError(
                 f"The method 'regression' fits the predictions to {self.n_units:,} counts, and "
@@ -140,14 +135,14 @@ class Resamples:
             )
         check_limit("The size of counts", self.counts.size, MAX_VALUES_IN_MEMORY, "Use 'debiased'.")
         counts = self._centred(slice(None))
-        fitted = counts @ np.linalg.lstsq(counts, centred, rcond=1e-10)[0]
+        fitted = counts @ np.linalg.lstsq(counts, self.predictions, rcond=1e-10)[0]
         # The counts' variance in each direction, which is 1 for the paper's bootstrap.
         spread = self.rate
         if not self.with_replacement:
             spread *= (1 - self.rate) * self.n_units / (self.n_units - 1)
         return fitted * (self.inflation * spread / self.n_members)
 
-    def _after_bootstrap(self, centred: Floats) -> Floats:
+    def _after_bootstrap(self) -> Floats:
         tiles = self._tiles(self.n_members)
         left_out = np.concatenate([(self.counts[:, tile] == 0).sum(axis=0) for tile in tiles])
         always = np.count_nonzero(left_out == 0)
@@ -161,7 +156,7 @@ class Resamples:
             return (self.counts[:, tile] == 0) / left_out[tile]
 
         mean = np.sum([shares(tile).sum(axis=1) for tile in tiles], axis=0) / self.n_units
-        spread = self._through(lambda tile: shares(tile) - mean[:, None], centred)
+        spread = self._through(lambda tile: shares(tile) - mean[:, None])
         return spread * (1 - 1 / self.n_units)
 
     def _centred(self, tile: slice) -> Floats:
@@ -171,18 +166,18 @@ class Resamples:
         width = max(1, _TILE_VALUES // height)
         return [slice(start, start + width) for start in range(0, self.n_units, width)]
 
-    def _through(self, loadings: Callable[[slice], Floats], centred: Floats) -> Floats:
-        """L L' centred, for a (member, unit) matrix L given in tiles, in the cheaper order."""
-        b, n, q = self.n_members, self.n_units, centred.shape[1]
+    def _through(self, loadings: Callable[[slice], Floats]) -> Floats:
+        """L L' predictions, for a (member, unit) matrix L given in tiles, in the cheaper order."""
+        b, n, q = self.n_members, self.n_units, self.predictions.shape[1]
         gram_first = b <= _MAX_GRAM_MEMBERS and b * (n / 2 + q) < 2 * n * q
 
         def term(tile: slice) -> Floats:
             part = loadings(tile)
-            return part @ part.T if gram_first else part @ (part.T @ centred)
+            return part @ part.T if gram_first else part @ (part.T @ self.predictions)
 
         total = np.zeros((b, b if gram_first else q))
         # Each running task holds a copy of the total, so large ones are left to BLAS's threads.
         threads = None if total.size <= _TILE_VALUES else 1
         for part in threaded_map(term, self._tiles(b if gram_first else max(b, q)), threads):
             total += part
-        return total @ centred if gram_first else total
+        return total @ self.predictions if gram_first else total

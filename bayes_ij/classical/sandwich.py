@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_ij.classical.delta import quantity_gradients
-from bayes_ij.classical.derivatives import Function, Slope, inverse, slope
+from bayes_ij.classical.derivatives import Slope, inverse, quantity_gradients, slope
 from bayes_ij.classical.equations import (
     Equations,
+    Function,
     check_parameter_order,
-    fitted_rows,
     from_scores,
     from_statsmodels,
     is_statsmodels_fit,
@@ -27,7 +26,6 @@ from bayes_ij.core.terms import make_variance, ways_of_clustering
 from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.results.base import Estimate, Result
-from bayes_ij.support.arguments import check_same_rows
 
 # The relative accuracy of a Jacobian's entries.
 _GIVEN_ACCURACY, _NUMERICAL_ACCURACY = 1e-13, 1e-11
@@ -209,20 +207,14 @@ def sandwich(
             warn_of_unused_dependence(score)
     else:
         equations = from_scores(score, params, jacobian)
+        freq_weights = equations.aligned(freq_weights, "freq_weights")
     size = len(equations.scores)
-
-    def aligned(values: Any, name: str) -> Any:
-        if is_statsmodels_fit(score):
-            return fitted_rows(score, values, name)
-        if equations.rows is not None:
-            check_same_rows(values, name, equations.rows)
-        return values
-
     ways = ways_of_clustering(cluster, (size,), size)
-    plan = Plan(cluster=ways or None, strata=strata, time=time, lags=lags).read(aligned)
-    counts = freq_weights if is_statsmodels_fit(score) else aligned(freq_weights, "freq_weights")
-    variance = make_variance(size, replace(plan, freq_weights=counts), int(bool(small_sample)))
-    rows = make_design(len(equations.scores), freq_weights=freq_weights)
+    plan = Plan(cluster=ways or None, strata=strata, time=time, lags=lags).read(equations.aligned)
+    variance = make_variance(
+        size, replace(plan, freq_weights=freq_weights), int(bool(small_sample))
+    )
+    rows = make_design(size, freq_weights=freq_weights)
     n_parameters = len(equations.names)
     if rows.n_units <= n_parameters and (prior_score is None or small_sample):
         raise InputError(
@@ -252,12 +244,7 @@ def sandwich(
     )
     for message in variance.warnings:
         warn(message)
-    if len(negative := result.se.index[result.se.isna()]):
-        warn(
-            f"The two-way variance of {listing(negative)} is negative, which happens by chance "
-            "when the clusters matter little, so the error is NaN. Report the larger one-way error."
-        )
-    _warn_of_zeros(result.se, np.sqrt(rows.weights @ shifts**2))
+    _doubt_errors(result.se, np.sqrt(rows.weights @ shifts**2))
     return result
 
 
@@ -306,7 +293,8 @@ def _inverse_jacobian(equations: Equations, weights: Floats, prior: Function) ->
         _check_jacobian(bread, np.sqrt(weights @ equations.scores**2), total_slope, weights.sum())
         return bread
     columns = [total_slope(direction) for direction in np.eye(len(names))]
-    if rough := [name for name, column in zip(names, columns, strict=True) if column is None]:
+    rough = [name for name, column in zip(names, columns, strict=True) if column is None]
+    if rough:
         raise InputError(
             f"The scores are not smooth in {listing(rough)} at params, so they have no numerical "
             "Jacobian: they jump, as a quantile's do, or params lies on a boundary. Give "
@@ -353,8 +341,15 @@ def _check_solution(equations: Equations, newton_step: Floats, se: Floats) -> No
     warn(message)
 
 
-def _warn_of_zeros(se: pd.Series, uncancelled: Floats) -> None:
-    if len(zero := se.index[se.to_numpy() <= 1e-6 * uncancelled]):
+def _doubt_errors(se: pd.Series, uncancelled: Floats) -> None:
+    negative = se.index[se.isna()]
+    if len(negative):
+        warn(
+            f"The two-way variance of {listing(negative)} is negative, which happens by chance "
+            "when the clusters matter little, so the error is NaN. Report the larger one-way error."
+        )
+    zero = se.index[se.to_numpy() <= 1e-6 * uncancelled]
+    if len(zero):
         warn(
             f"The standard error of {listing(zero)} is zero to rounding, which is no measure of "
             "precision: the scores cancel within each unit (an effect of one cluster), the "
