@@ -10,18 +10,17 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_ij.core.design import Floats, Ints
-from bayes_ij.errors import InputError, warn
+from bayes_ij.errors import InputError, counted, warn
 from bayes_ij.models.backends import choose_backend, compiled
 from bayes_ij.models.backends.pymc import WEIGHTS, NutpieSampler, import_pymc
 from bayes_ij.models.backends.stan import Program, stan_directory, without_generated_quantities
 from bayes_ij.models.columns import Columns, check_order, checked_weights, read_data
 from bayes_ij.models.records import Compilable, Draws, Prepared, Sampler, Settings, sampler_seed
-from bayes_ij.models.refits import NewGroups, Refit, Reweighted, nested_levels, one_group
+from bayes_ij.models.refits import Refit, Reweighted, copied_groups, nested_levels, one_group
 from bayes_ij.models.tree import build_tree, check_storable, dataset
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.refit.codec import digest
@@ -137,8 +136,12 @@ class Template(ABC):
         source = self._source(prepared, backend, with_log_lik=True)
         run = compiled(source, digest(source))(unit_weights, start, settings, thread_count())
         if run.divergences:
-            warn(run.divergence_warning())
-        run = replace(run, draws=self._derive(run.draws, prepared, np.random.default_rng(seed)))
+            warn(
+                f"{run.divergences:,} of {counted(run.stats['diverging'].size, 'draw')} followed a "
+                "divergent transition, so the sampler may have missed part of the posterior. Raise "
+                "target_accept towards 1."
+            )
+        run = replace(run, draws=self._derive(run.draws, prepared))
         options = {name: value for name, value in asdict(self).items() if value is not None}
         about = {"template": self.name, **options, "backend": backend, "seed": str(seed)}
         return build_tree(run, prepared, unit_weights, about | asdict(settings))
@@ -210,7 +213,7 @@ class Template(ABC):
         if groups is not None:
             name = one_group(groups, prepared.factors, self.name)
             levels = nested_levels(name, {key: prepared.constant[key] for key in prepared.factors})
-            new_groups = NewGroups(levels, base_weights, partial(self._rebuilt, prepared, backend))
+            new_groups = partial(self._with_new_groups, prepared, backend, levels, base_weights)
             model_digest = digest([model_digest, "new groups", levels])
         return Refit(
             source,
@@ -225,25 +228,22 @@ class Template(ABC):
             new_groups=new_groups,
         )
 
-    def _rebuilt(
+    def _with_new_groups(
         self,
         prepared: Prepared,
         backend: str,
-        rows: Ints,
-        levels: Mapping[str, Ints],
-        weights: Floats,
+        old_levels: Mapping[str, Ints],
+        base_weights: Floats,
+        copies: Floats,
     ) -> Reweighted:
-        new = replace(self._regrouped(prepared, rows, levels), units=pd.RangeIndex(len(rows)))
-        renewed = {prepared.factors[name] for name in levels}
+        rows, levels = copied_groups(old_levels, copies)
+        new = self._regrouped(prepared, rows, levels)
+        renewed = {prepared.factors[name]: np.unique(own) for name, own in levels.items()}
         # The effects of new groups are not those of the old, so they cannot be asked for.
-        new = replace(
-            new,
-            dims={name: own for name, own in new.dims.items() if renewed.isdisjoint(own)},
-            coords={**new.coords}
-            | {prepared.factors[name]: np.unique(own) for name, own in levels.items()},
-        )
+        dims = {name: own for name, own in new.dims.items() if renewed.keys().isdisjoint(own)}
+        new = replace(new, dims=dims, coords={**new.coords, **renewed})
         source = self._source(new, backend, with_log_lik=False)
-        return Reweighted(source, weights, partial(self._posterior, new), rows)
+        return Reweighted(source, base_weights[rows], partial(self._posterior, new), rows)
 
     def _inputs(
         self, data: Any, weights: ArrayLike | str | None, cluster: str | None = None
@@ -274,8 +274,7 @@ class Template(ABC):
         )
 
     def _posterior(self, prepared: Prepared, draws: Draws, seed: int) -> xr.Dataset:
-        derived = self._derive(draws, prepared, np.random.default_rng(seed))
-        return dataset(derived, prepared.dims, prepared.coords)
+        return dataset(self._derive(draws, prepared), prepared.dims, prepared.coords)
 
     def _read(self, path: Path) -> Any:
         """The data at a path, in the form that `_prepare` takes."""
@@ -305,7 +304,7 @@ class Template(ABC):
     def _pymc_log_lik(self, pm: Any, prepared: Prepared) -> Any:
         """Declare the priors in the open PyMC model, and return each unit's log-likelihood."""
 
-    def _derive(self, draws: Draws, prepared: Prepared, rng: np.random.Generator) -> Draws:
+    def _derive(self, draws: Draws, prepared: Prepared) -> Draws:
         """The draws, with any variables that are computed from them after sampling."""
         return draws
 

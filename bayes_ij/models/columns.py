@@ -39,10 +39,6 @@ def read_stan_json(path: Path) -> Any:
         ) from error
 
 
-class UnknownColumnError(InputError):
-    """The data have no column of that name."""
-
-
 class Columns:
     """A DataFrame, or a mapping such as Stan's data, whose columns are checked as they are used."""
 
@@ -63,7 +59,7 @@ class Columns:
     def series(self, name: str) -> pd.Series:
         """A column as it is given, with no missing value."""
         if name not in self.names:
-            raise UnknownColumnError(*unknown_name("column", name, self.names).args)
+            raise unknown_name("column", name, self.names)
         values = self._data[list(self._data)[self.names.index(name)]]
         if self.names.count(name) > 1 or np.asarray(values, dtype=object).ndim != 1:
             raise InputError(f"{name!r} is not one column. Give it one value for each row.")

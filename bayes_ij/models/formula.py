@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError, counted, listing
+from bayes_ij.errors import InputError, UnknownNameError, counted, listing
 from bayes_ij.language.compiler import values_of
 from bayes_ij.language.names import Name
 from bayes_ij.language.syntax import parse, walk
-from bayes_ij.models.columns import Columns, UnknownColumnError
+from bayes_ij.models.columns import Columns
 from bayes_ij.support.extras import require
 from bayes_ij.support.limits import MAX_EXPRESSION_LENGTH, check_limit
 
@@ -100,7 +100,7 @@ class Formula:
         try:
             y = _numbers(self.response, columns)
             design = self.fixed.design(columns, len(y))
-        except UnknownColumnError as error:
+        except UnknownNameError as error:
             raise InputError(f"{error} The formula is {self.text!r}.") from None
         if design.shape[1] == 0:
             raise InputError(f"{self.text!r} has no fixed effect. Keep at least the intercept.")
@@ -158,15 +158,11 @@ def _without_identity(text: str) -> str:
 def _check_factor(text: str) -> None:
     if re.fullmatch(_NAME, text) or _CATEGORICAL.fullmatch(text):
         return
-    names: list[str] = []
-
-    def noted(name: str) -> float:
-        names.append(name)
-        return 1.0
-
     tree = parse(_without_identity(text))
-    values_of(tree, noted)
-    if not names or any(isinstance(part, Name) and part.index is not None for part in walk(tree)):
+    # For its refusal of unknown functions, before there are data.
+    values_of(tree, lambda name: 1.0)
+    names = [part for part in walk(tree) if isinstance(part, Name)]
+    if not names or any(name.index is not None for name in names):
         raise _refusal(text, "a term must use whole columns, and at least one")
 
 

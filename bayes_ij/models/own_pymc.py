@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from math import prod
 from typing import Any
 
@@ -16,7 +17,7 @@ from bayes_ij.bridges.pymc.bridge import PymcBridge
 from bayes_ij.bridges.pymc.checks import refuse_minibatches
 from bayes_ij.bridges.pymc.graphs import labelled_dims, plain, pointwise, without_c_compiler
 from bayes_ij.errors import InputError, listing, unknown_name, warn
-from bayes_ij.io.draws import Draws, Rows
+from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik.examination import examined
@@ -29,15 +30,10 @@ from bayes_ij.models.tree import own_posterior
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.refit.codec import digest
 
+Shapes = Mapping[str, tuple[int, ...]]
+
 _WEIGHTS = "bayes_ij_weights"
 _ONE_DRAW = Draws(("draw",), (1,))
-
-
-@dataclass(frozen=True)
-class Columns:
-    size: int
-    # For each term, its element in each observation, or -1. None takes all, in their order.
-    taken: Sequence[Rows | None]
 
 
 @dataclass(frozen=True)
@@ -118,8 +114,12 @@ def refit_pymc(
     terms = _terms(pm, copy, log_lik)
     with without_c_compiler():
         shapes = {name: tuple(term.shape.eval()) for name, term in terms.items()}
-        columns, cluster = units_of(copy, shapes, log_lik, combine, cluster)
-    weights = _add_weights(pm, copy, terms, columns, combine)
+        numbers = _paired(copy, shapes, log_lik, combine)
+        fit = Fit(xr.Dataset(), np.ones((1, 1), bool), numbers, _ONE_DRAW)
+        cluster = _clusters(copy, fit, cluster)
+    for doubt in (*numbers.warnings, *fit.matching_doubts):
+        warn(doubt)
+    weights = _add_weights(pm, copy, terms, shapes, numbers, combine)
     coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
     return Refit(
         _PickledModel(cloudpickle.dumps((copy, weights.name))),
@@ -176,17 +176,24 @@ def _logp(pm: Any, model: Any, rv: Any) -> Any:
 
 
 def _add_weights(
-    pm: Any, model: Any, terms: Mapping[str, Any], columns: Columns, combine: str | None
+    pm: Any,
+    model: Any,
+    terms: Mapping[str, Any],
+    shapes: Shapes,
+    numbers: TermsLogLik,
+    combine: str | None,
 ) -> Any:
     """The model counts each observation once already, so this adds (weight - 1) times more."""
     import pytensor.tensor as pt
 
-    flat = [
-        term.ravel() if taken is None else pt.concatenate([term.ravel(), pt.zeros(1)])[taken]
-        for term, taken in zip(terms.values(), columns.taken, strict=True)
-    ]
+    flat = []
+    for name, numbered in zip(terms, chain.from_iterable(numbers.parts), strict=True):
+        # The term's element in each observation, or -1.
+        taken = numbered.read(0, numbered.size)[0].astype(np.intp) - 1
+        term, is_whole = terms[name].ravel(), np.array_equal(taken, np.arange(prod(shapes[name])))
+        flat.append(term if is_whole else pt.concatenate([term, pt.zeros(1)])[taken])
     with model:
-        weights = pm.Data(_WEIGHTS, np.ones(columns.size))
+        weights = pm.Data(_WEIGHTS, np.ones(len(numbers.labels)))
         each = sum(flat) if combine == "sum" else pt.concatenate(flat)
         pm.Potential(f"{_WEIGHTS}_term", ((weights - 1) * each).sum())
     return weights
@@ -209,14 +216,8 @@ def _graph_digest(model: Any) -> str:
     return digest([described(variable) for variable in ancestors(outputs)])
 
 
-def units_of(
-    model: Any,
-    shapes: Mapping[str, tuple[int, ...]],
-    log_lik: Any,
-    combine: str | None,
-    cluster: Any,
-) -> tuple[Columns, Any]:
-    """Where the elements of terms of these shapes go, and the cluster of each observation."""
+def _paired(model: Any, shapes: Shapes, log_lik: Any, combine: str | None) -> TermsLogLik:
+    """The numbered elements of terms of these shapes, paired as `ij` pairs them if it can."""
     if combine not in ("sum", "stack") and (combine is not None or len(shapes) > 1):
         raise InputError(
             f"Say how {listing(shapes)} relate: combine='sum' if they describe the same units, or "
@@ -224,7 +225,7 @@ def units_of(
         )
     sizes = [prod(shape) for shape in shapes.values()]
     try:
-        numbers = _numbered(model, shapes, log_lik, combine)
+        return _numbered(model, shapes, log_lik, combine)
     except InputError as error:
         if combine != "sum":
             raise
@@ -235,17 +236,7 @@ def units_of(
             ) from error
         warn(f"The terms are summed by position, where ij would refuse: {error}")
         flat = {f"{name}[:]": (sizes[0],) for name in shapes}
-        numbers = _numbered(model, flat, log_lik, combine)
-    found = [t.read(0, t.size)[0].astype(np.intp) - 1 for part in numbers.parts for t in part]
-    taken = [
-        None if np.array_equal(own, np.arange(size)) else own
-        for own, size in zip(found, sizes, strict=True)
-    ]
-    fit = Fit(xr.Dataset(), np.ones((1, 1), bool), numbers, _ONE_DRAW)
-    values = _clusters(model, fit, cluster)
-    for doubt in (*numbers.warnings, *fit.matching_doubts):
-        warn(doubt)
-    return Columns(len(numbers.labels), taken), values
+        return _numbered(model, flat, log_lik, combine)
 
 
 def _labelled(model: Any, name: str, values: Any) -> xr.DataArray:
@@ -253,9 +244,7 @@ def _labelled(model: Any, name: str, values: Any) -> xr.DataArray:
     return xr.DataArray(values, coords, dims, name)
 
 
-def _numbered(
-    model: Any, shapes: Mapping[str, tuple[int, ...]], log_lik: Any, combine: str | None
-) -> TermsLogLik:
+def _numbered(model: Any, shapes: Shapes, log_lik: Any, combine: str | None) -> TermsLogLik:
     """A log-likelihood of one draw, in which each element holds its own number, from 1."""
     variables = []
     for name, shape in shapes.items():

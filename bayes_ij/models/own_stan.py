@@ -96,11 +96,10 @@ def refit_stan(
         cluster = columns.series(cluster)
     else:
         check_order(cluster, "cluster", given)
+    # Arrays are copied, so that a later change to them does not reach the refits.
+    arrays = {name: np.array(given[name]) for name in given if hasattr(given[name], "__array__")}
     program = Program(
-        code,
-        {name: np.array(given[name]) if _is_array(given[name]) else given[name] for name in given},
-        choose_backend(backend, STAN_BACKENDS),
-        weights_name,
+        code, {**given, **arrays}, choose_backend(backend, STAN_BACKENDS), weights_name
     )
     return Refit(
         program,
@@ -112,11 +111,6 @@ def refit_stan(
         cluster=cluster,
         model_digest=digest(program),
     )
-
-
-def _is_array(value: Any) -> bool:
-    """Arrays are copied, so that a later change to them does not reach the refits."""
-    return hasattr(value, "__array__")
 
 
 def _posterior(draws: Draws, seed: int) -> xr.Dataset:

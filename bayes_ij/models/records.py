@@ -1,6 +1,6 @@
 """What passes between a template and a sampler."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError, counted
+from bayes_ij.errors import InputError
 from bayes_ij.support.arguments import whole_number
 
 # Variables with the axes (chain, draw, ...).
@@ -20,11 +20,8 @@ Draws = dict[str, NDArray[Any]]
 class Prepared:
     """A data set that suits its template, and the labels of what will be sampled."""
 
-    # The Stan program's data, without `weights`. Indices count from 1.
+    # The Stan program's data, without `weights`. `N` counts the units, and indices count from 1.
     data: Mapping[str, Any]
-    # The dimension of `log_lik` and `weights`, and its labels.
-    unit_dim: str
-    units: pd.Index
     # The variables of the posterior group, each with its dimensions after (chain, draw).
     dims: Mapping[str, tuple[str, ...]]
     coords: Mapping[str, ArrayLike] = field(default_factory=dict)
@@ -35,8 +32,14 @@ class Prepared:
     constant: Mapping[str, ArrayLike] = field(default_factory=dict)
     # The columns of `constant` whose levels have effects, each with the dimension of its levels.
     factors: Mapping[str, str] = field(default_factory=dict)
+    # The dimension of `log_lik` and `weights`.
+    unit_dim: str = "observation"
     # The default for this model and these data.
     target_accept: float = 0.8
+
+    @property
+    def units(self) -> pd.Index:
+        return pd.RangeIndex(self.data["N"])
 
 
 @dataclass(frozen=True)
@@ -68,18 +71,10 @@ class Run:
     def divergences(self) -> int:
         return int(self.stats["diverging"].sum())
 
-    def divergence_warning(self) -> str:
-        return (
-            f"{self.divergences:,} of {counted(self.stats['diverging'].size, 'draw')} followed a "
-            "divergent transition, so the sampler may have missed part of the posterior. Raise "
-            "target_accept towards 1."
-        )
 
-
-class Sampler(Protocol):
-    """A compiled model with its data. `cores` is how many chains may run at once."""
-
-    def __call__(self, weights: Floats, seed: int, settings: Settings, cores: int) -> Run: ...
+# A compiled model with its data. It takes weights, a seed, settings, and how many chains may run
+# at once.
+Sampler = Callable[[Floats, int, Settings, int], Run]
 
 
 class Compilable(Protocol):

@@ -134,7 +134,7 @@ def one_group(groups: Any, factors: Collection[str], template: str) -> str:
 
 def nested_levels(group: str, labels: Mapping[str, Any]) -> dict[str, Ints]:
     """Each row's level, for `group` and every factor whose levels each lie within one of its."""
-    codes = {name: _codes(values) for name, values in labels.items()}
+    codes = {name: np.asarray(make_design(len(own), own).unit_of) for name, own in labels.items()}
     return {
         name: own
         for name, own in codes.items()
@@ -142,29 +142,16 @@ def nested_levels(group: str, labels: Mapping[str, Any]) -> dict[str, Ints]:
     }
 
 
-def _codes(labels: Any) -> Ints:
-    return np.asarray(make_design(len(labels), labels).unit_of)
-
-
-@dataclass(frozen=True)
-class NewGroups:
-    """Turns how often each row's group was drawn into that many copies, each with its effects."""
-
-    levels: Mapping[str, Ints]
-    base_weights: Floats
-    # From the rows to take, their new levels and their weights.
-    rebuild: Callable[[Ints, Mapping[str, Ints], Floats], Reweighted]
-
-    def __call__(self, copies: Floats) -> Reweighted:
-        if (copies != np.round(copies)).any():
-            raise InputError(
-                "Under new groups a weight counts copies of a group, so it must be a whole number."
-            )
-        counts = copies.astype(np.intp)
-        rows = np.repeat(np.arange(len(counts)), counts)
-        copy = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-        renewed = {
-            name: np.unique(own[rows] * counts.max() + copy, return_inverse=True)[1]
-            for name, own in self.levels.items()
-        }
-        return self.rebuild(rows, renewed, self.base_weights[rows])
+def copied_groups(levels: Mapping[str, Ints], copies: Floats) -> tuple[Ints, dict[str, Ints]]:
+    """From how often each row's group was drawn: the rows of those copies, and their new levels."""
+    if (copies != np.round(copies)).any():
+        raise InputError(
+            "Under new groups a weight counts copies of a group, so it must be a whole number."
+        )
+    counts = copies.astype(np.intp)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    copy = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    return rows, {
+        name: np.unique(own[rows] * counts.max() + copy, return_inverse=True)[1]
+        for name, own in levels.items()
+    }

@@ -1,21 +1,18 @@
 """Finding a template by its name."""
 
 from dataclasses import fields
-from importlib import import_module
 from typing import Any
 
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.models.base import Template
+from bayes_ij.models.templates.cjs import Cjs
+from bayes_ij.models.templates.election import Election
+from bayes_ij.models.templates.glmm import Glmm
+from bayes_ij.models.templates.pilots import Pilots
+from bayes_ij.models.templates.poisson_re import PoissonRe
+from bayes_ij.models.templates.quantile import Quantile
 
-# The class of each template, in the module of the template's name.
-CLASSES = {
-    "poisson_re": "PoissonRe",
-    "cjs": "Cjs",
-    "pilots": "Pilots",
-    "quantile": "Quantile",
-    "glmm": "Glmm",
-    "election": "Election",
-}
+CLASSES = {kind.name: kind for kind in (PoissonRe, Cjs, Pilots, Quantile, Glmm, Election)}
 
 
 def template(name: str, **options: Any) -> Template:
@@ -46,10 +43,9 @@ def template(name: str, **options: Any) -> Template:
     """
     if name not in CLASSES:
         raise unknown_name("template", name, CLASSES)
-    kind = getattr(import_module(f"bayes_ij.models.templates.{name}"), CLASSES[name])
-    known = [field.name for field in fields(kind)]
+    known = [field.name for field in fields(CLASSES[name])]
     foreign = [option for option in options if option not in known]
     if foreign:
         takes = f"Its options are {listing(known)}." if known else "It takes no options."
         raise InputError(f"The template {name} has no option {listing(foreign)}. {takes}")
-    return kind(**options)
+    return CLASSES[name](**options)

@@ -5,7 +5,7 @@ import re
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -41,7 +41,14 @@ class Program:
     weights_name: str = "weights"
 
     def compile(self) -> Sampler:
-        return _CmdStanSampler(self) if self.backend == "cmdstanpy" else _StanliSampler(self)
+        if self.backend == "cmdstanpy":
+            executable = _executable(self.code)
+            import cmdstanpy
+
+            return partial(_sample_with_cmdstan, self, cmdstanpy.CmdStanModel(exe_file=executable))
+        # Here, where only one thread compiles at a time.
+        _translated(self.code)
+        return partial(_sample_with_stanli, self)
 
     def data_with(self, weights: Floats) -> dict[str, Any]:
         # Whole weights go as integers, which suit a declaration of either type.
@@ -112,27 +119,23 @@ def stanli_model(program: Any, weights: Floats) -> Any:
     return stanli.Model(mir=translated, data=program.data_with(weights))
 
 
-class _StanliSampler:
-    def __init__(self, program: Program) -> None:
-        # Here, where only one thread compiles at a time.
-        _translated(program.code)
-        self.program = program
-
-    def __call__(self, weights: Floats, seed: int, settings: Settings, cores: int) -> Run:
-        try:
-            fit = stanli_model(self.program, weights).sample(
-                chains=int(settings.chains),
-                samples=int(settings.draws),
-                warmup=int(settings.warmup),
-                delta=settings.target_accept,
-                seed=seed,
-                parallel_chains=cores,
-                refresh=0,
-            )
-        except RuntimeError as error:
-            raise _failure(error) from error
-        columns = {name: fit[name].reshape(fit.n_chains, -1) for name in _STATISTICS}
-        return Run({name: fit.draws(name) for name in fit.variables}, _statistics(columns))
+def _sample_with_stanli(
+    program: Program, weights: Floats, seed: int, settings: Settings, cores: int
+) -> Run:
+    try:
+        fit = stanli_model(program, weights).sample(
+            chains=int(settings.chains),
+            samples=int(settings.draws),
+            warmup=int(settings.warmup),
+            delta=settings.target_accept,
+            seed=seed,
+            parallel_chains=cores,
+            refresh=0,
+        )
+    except RuntimeError as error:
+        raise _failure(error) from error
+    columns = {name: fit[name].reshape(fit.n_chains, -1) for name in _STATISTICS}
+    return Run({name: fit.draws(name) for name in fit.variables}, _statistics(columns))
 
 
 def _executable(code: str) -> Path:
@@ -160,36 +163,30 @@ def _executable(code: str) -> Path:
     return kept
 
 
-class _CmdStanSampler:
-    def __init__(self, program: Program) -> None:
-        executable = _executable(program.code)
-        import cmdstanpy
+def _sample_with_cmdstan(
+    program: Program, model: Any, weights: Floats, seed: int, settings: Settings, cores: int
+) -> Run:
+    import cmdstanpy
 
-        self.program = program
-        self.model = cmdstanpy.CmdStanModel(exe_file=executable)
-
-    def __call__(self, weights: Floats, seed: int, settings: Settings, cores: int) -> Run:
-        import cmdstanpy
-
-        with tempfile.TemporaryDirectory() as folder, cmdstanpy.disable_logging():
-            try:
-                fit = self.model.sample(
-                    data=self.program.data_with(weights),
-                    chains=settings.chains,
-                    iter_sampling=settings.draws,
-                    iter_warmup=settings.warmup,
-                    adapt_delta=settings.target_accept,
-                    seed=seed,
-                    parallel_chains=min(cores, settings.chains),
-                    output_dir=folder,
-                    # The IJ needs each log_lik's variation, which may lie in its later digits.
-                    sig_figs=17,
-                    show_progress=False,
-                )
-            except RuntimeError as error:
-                raise _failure(error) from error
-            shape = (settings.chains, settings.draws)
-            flat = {name: fit.stan_variable(name) for name in fit.metadata.stan_vars}
-            columns = {name: values.T for name, values in fit.method_variables().items()}
-        draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
-        return Run(draws, _statistics(columns))
+    with tempfile.TemporaryDirectory() as folder, cmdstanpy.disable_logging():
+        try:
+            fit = model.sample(
+                data=program.data_with(weights),
+                chains=settings.chains,
+                iter_sampling=settings.draws,
+                iter_warmup=settings.warmup,
+                adapt_delta=settings.target_accept,
+                seed=seed,
+                parallel_chains=min(cores, settings.chains),
+                output_dir=folder,
+                # The IJ needs each log_lik's variation, which may lie in its later digits.
+                sig_figs=17,
+                show_progress=False,
+            )
+        except RuntimeError as error:
+            raise _failure(error) from error
+        shape = (settings.chains, settings.draws)
+        flat = {name: fit.stan_variable(name) for name in fit.metadata.stan_vars}
+        columns = {name: values.T for name, values in fit.method_variables().items()}
+    draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
+    return Run(draws, _statistics(columns))

@@ -80,7 +80,6 @@ class Cjs(Template):
         return Prepared(
             data={"N": y.shape[0], "T": y.shape[1], "y": y},
             unit_dim="animal",
-            units=pd.RangeIndex(len(y)),
             dims={"p_mean": (), "phi_mean": (), "sigma": (), "phi": ("interval",)},
             coords={"interval": np.arange(y.shape[1] - 1)},
             observed={"history": ["".join(map(str, row)) for row in y]},

@@ -165,7 +165,12 @@ def _simulated_nonresponse(n_days: int, rng: np.random.Generator) -> Any:
 def prepare(data: Any) -> Prepared:
     """Check the data, which are columns of polls and columns of states."""
     columns = Columns(data)
-    days_before, democrat, two_party = _checked_counts(columns)
+    days_before, democrat, two_party = map(columns.counts, ("days_before", "democrat", "two_party"))
+    fix = "Give the number of days from the poll to the election, not a date."
+    refuse_rows("days_before", days_before > _MAX_DAYS, days_before, "is over four years", fix)
+    refuse_rows("two_party", two_party == 0, two_party, "is 0", "Remove those rows.")
+    fix = "two_party counts the respondents for both main candidates."
+    refuse_rows("democrat", democrat > two_party, democrat, "exceeds two_party", fix)
     unadjusted = columns.numbers("unadjusted")
     wrong = ~np.isin(unadjusted, (0, 1))
     fix = "Give 0 for a pollster who weights by party, and 1 for one who does not."
@@ -191,8 +196,6 @@ def prepare(data: Any) -> Prepared:
             "S": len(states),
             **state_data,
         },
-        unit_dim="poll",
-        units=pd.RangeIndex(len(democrat)),
         dims={
             "national_share": (),
             "state_share": ("state",),
@@ -208,6 +211,7 @@ def prepare(data: Any) -> Prepared:
             "day": np.arange(days_before.max() + 1),
             **{f"{name}_level": levels for name, (_, levels) in factors.items()},
         },
+        unit_dim="poll",
         log_prior={"survey_log_prior": ("survey_level",)},
         observed={"democrat": democrat},
         constant={
@@ -217,16 +221,6 @@ def prepare(data: Any) -> Prepared:
         },
         factors={name: f"{name}_level" for name in factors},
     )
-
-
-def _checked_counts(columns: Columns) -> tuple[Any, Any, Any]:
-    days_before, democrat, two_party = map(columns.counts, ("days_before", "democrat", "two_party"))
-    fix = "Give the number of days from the poll to the election, not a date."
-    refuse_rows("days_before", days_before > _MAX_DAYS, days_before, "is over four years", fix)
-    refuse_rows("two_party", two_party == 0, two_party, "is 0", "Remove those rows.")
-    fix = "two_party counts the respondents for both main candidates."
-    refuse_rows("democrat", democrat > two_party, democrat, "exceeds two_party", fix)
-    return days_before, democrat, two_party
 
 
 def _states(data: Any, polls: Columns) -> tuple[pd.Index, dict[str, Floats]]:

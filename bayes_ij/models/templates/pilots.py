@@ -62,8 +62,6 @@ class Pilots(Template):
             data={"N": len(y), "y": y}
             | {f"n_{name}s": len(labels) for name, (_, labels) in levels.items()}
             | {f"{name}_id": codes + 1 for name, (codes, _) in levels.items()},
-            unit_dim="observation",
-            units=pd.RangeIndex(len(y)),
             dims=dict.fromkeys(scalars, ()) | {f"{name}_effect": (name,) for name in FACTORS},
             coords={name: labels for name, (_, labels) in levels.items()},
             observed={"y": y},

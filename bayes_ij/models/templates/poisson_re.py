@@ -62,8 +62,6 @@ class PoissonRe(Template):
         group, groups = columns.levels("group")
         return Prepared(
             data={"N": len(y), "G": len(groups), "y": y, "group": group + 1},
-            unit_dim="observation",
-            units=pd.RangeIndex(len(y)),
             dims={"gamma": (), "lambda": ("group_level",)},
             coords={"group_level": groups},
             observed={"y": y},

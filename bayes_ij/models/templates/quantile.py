@@ -69,8 +69,6 @@ class Quantile(Template):
         return Prepared(
             data={"N": len(y), "K": design.shape[1], "X": design.to_numpy(), "y": y}
             | {"tau": self.tau, "fixed_sigma": self.sigma or 0.0},
-            unit_dim="observation",
-            units=pd.RangeIndex(len(y)),
             dims={"beta": ("coefficient",)} | ({"sigma": ()} if self.sigma is None else {}),
             coords={"coefficient": design.columns},
             observed={"y": y},
