@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_ij.classical.equations import Equations, Function
 from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError, listing
+from bayes_ij.errors import InputError, listing, warn
 from bayes_ij.language.compiler import values_of
 from bayes_ij.language.names import position_of
 from bayes_ij.language.syntax import parse
@@ -25,11 +25,14 @@ _ROUNDING = 1e-13
 _SETTLED, _ROUGH = 1e-6, 1e-3
 _BALANCING_PASSES = 100
 _WEAK = 1e-6
+# The relative accuracy of a Jacobian's entries.
+_GIVEN_ACCURACY, _NUMERICAL_ACCURACY = 1e-13, 1e-11
+_JACOBIAN_MISMATCH = 0.1
 # In standard errors: the delta method presumes that a quantity is nearly linear over one.
 _QUANTITY_STEP = 1e-3
 
 
-def slope(function: Function, point: Floats, direction: Floats) -> Floats | None:
+def _slope(function: Function, point: Floats, direction: Floats) -> Floats | None:
     """The derivative of an (observation, equation) function along `direction`, if it is smooth.
 
     The step is sized by its effect on the function, since neither a parameter's value nor 1 says
@@ -133,7 +136,58 @@ def _function(name: str, definition: Any, equations: Equations) -> Function:
     return lambda values: values_of(tree, lambda name: values[position(name)])
 
 
-def inverse(
+def inverse_jacobian(equations: Equations, weights: Floats, prior: Function) -> Floats:
+    score, names, estimate = equations.score, equations.names, equations.estimate
+
+    def total_slope(direction: Floats) -> Floats | None:
+        if score is None:
+            return None
+        terms = _slope(
+            lambda values: np.vstack([score(values) * weights[:, None], prior(values)]),
+            estimate,
+            direction,
+        )
+        return None if terms is None else terms.sum(axis=0)
+
+    if equations.jacobian is not None:
+        if not equations.users_jacobian:
+            return _inverse(equations.jacobian, names, _GIVEN_ACCURACY, total_slope)
+        bread = _inverse(equations.jacobian, names, _GIVEN_ACCURACY)
+        _check_jacobian(bread, np.sqrt(weights @ equations.scores**2), total_slope, weights.sum())
+        return bread
+    columns = [total_slope(direction) for direction in np.eye(len(names))]
+    rough = [name for name, column in zip(names, columns, strict=True) if column is None]
+    if rough:
+        raise InputError(
+            f"The scores are not smooth in {listing(rough)} at params, so they have no numerical "
+            "Jacobian: they jump, as a quantile's do, or params lies on a boundary. Give "
+            "`jacobian`, or use bij.ij() on posterior draws, which needs none."
+        )
+    return _inverse(np.array(columns).T, names, _NUMERICAL_ACCURACY, total_slope)
+
+
+def _check_jacobian(bread: Floats, sizes: Floats, total_slope: Slope, n_rows: float) -> None:
+    """Compare a given Jacobian with the slope along the direction that should give `sizes`."""
+    found = total_slope(bread @ sizes) if sizes.any() else None
+    if found is None or not found.any():
+        return
+    live = sizes > 0
+    # The sign of J does not reach the covariance.
+    ratio = abs(float(np.median(found[live] / sizes[live])))
+    if n_rows > 2 and abs(ratio / n_rows - 1) < 0.25:
+        raise InputError(
+            f"jacobian is about 1/{n_rows:,.0f} of the slope of the summed scores, so it looks "
+            "like their mean derivative. Multiply it by the number of observations."
+        )
+    if abs(ratio - 1) > _JACOBIAN_MISMATCH:
+        warn(
+            f"The summed scores change {ratio:.3g} times as fast as `jacobian` says, and the "
+            "standard errors rest on it. Check that it is their observed derivative, with any "
+            "prior's curvature, or leave it out to have it found numerically."
+        )
+
+
+def _inverse(
     jacobian: Floats, names: pd.Index, accuracy: float, slope_along: Slope | None = None
 ) -> Floats:
     """Invert a Jacobian whose entries have the given relative accuracy, or say why it has none.

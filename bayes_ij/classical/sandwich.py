@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_ij.classical.derivatives import Slope, inverse, quantity_gradients, slope
+from bayes_ij.classical.derivatives import inverse_jacobian, quantity_gradients
 from bayes_ij.classical.equations import (
     Equations,
     Function,
@@ -27,11 +27,8 @@ from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.results.base import Estimate, Result
 
-# The relative accuracy of a Jacobian's entries.
-_GIVEN_ACCURACY, _NUMERICAL_ACCURACY = 1e-13, 1e-11
 # The distance from params to the solution, in standard errors.
 _DOUBTFUL_DISTANCE, _REFUSED_DISTANCE = 0.1, 1.0
-_JACOBIAN_MISMATCH = 0.1
 
 
 class SandwichResult(Result):
@@ -223,7 +220,7 @@ def sandwich(
         )
 
     prior = _prior_gradient(prior_score, equations)
-    bread = _inverse_jacobian(equations, rows.weights, prior)
+    bread = inverse_jacobian(equations, rows.weights, prior)
     shifts = -equations.scores @ bread.T
     # Standard errors that no cancellation in clusters or centring can bring to zero.
     yardstick = np.sqrt(rows.weights @ shifts**2)
@@ -271,57 +268,6 @@ def _prior_gradient(prior_score: Callable[[Any], Any] | None, equations: Equatio
             f"prior, with one value for each of the {len(equations.names):,} parameters."
         )
     return lambda values: np.array(prior_score(equations.as_given(values)), dtype=float).ravel()
-
-
-def _inverse_jacobian(equations: Equations, weights: Floats, prior: Function) -> Floats:
-    score, names, estimate = equations.score, equations.names, equations.estimate
-
-    def total_slope(direction: Floats) -> Floats | None:
-        if score is None:
-            return None
-        terms = slope(
-            lambda values: np.vstack([score(values) * weights[:, None], prior(values)]),
-            estimate,
-            direction,
-        )
-        return None if terms is None else terms.sum(axis=0)
-
-    if equations.jacobian is not None:
-        if not equations.users_jacobian:
-            return inverse(equations.jacobian, names, _GIVEN_ACCURACY, total_slope)
-        bread = inverse(equations.jacobian, names, _GIVEN_ACCURACY)
-        _check_jacobian(bread, np.sqrt(weights @ equations.scores**2), total_slope, weights.sum())
-        return bread
-    columns = [total_slope(direction) for direction in np.eye(len(names))]
-    rough = [name for name, column in zip(names, columns, strict=True) if column is None]
-    if rough:
-        raise InputError(
-            f"The scores are not smooth in {listing(rough)} at params, so they have no numerical "
-            "Jacobian: they jump, as a quantile's do, or params lies on a boundary. Give "
-            "`jacobian`, or use bij.ij() on posterior draws, which needs none."
-        )
-    return inverse(np.array(columns).T, names, _NUMERICAL_ACCURACY, total_slope)
-
-
-def _check_jacobian(bread: Floats, sizes: Floats, total_slope: Slope, n_rows: float) -> None:
-    """Compare a given Jacobian with the slope along the direction that should give `sizes`."""
-    found = total_slope(bread @ sizes) if sizes.any() else None
-    if found is None or not found.any():
-        return
-    live = sizes > 0
-    # The sign of J does not reach the covariance.
-    ratio = abs(float(np.median(found[live] / sizes[live])))
-    if n_rows > 2 and abs(ratio / n_rows - 1) < 0.25:
-        raise InputError(
-            f"jacobian is about 1/{n_rows:,.0f} of the slope of the summed scores, so it looks "
-            "like their mean derivative. Multiply it by the number of observations."
-        )
-    if abs(ratio - 1) > _JACOBIAN_MISMATCH:
-        warn(
-            f"The summed scores change {ratio:.3g} times as fast as `jacobian` says, and the "
-            "standard errors rest on it. Check that it is their observed derivative, with any "
-            "prior's curvature, or leave it out to have it found numerically."
-        )
 
 
 def _check_solution(equations: Equations, newton_step: Floats, se: Floats) -> None:
