@@ -1,6 +1,5 @@
 """The bias of each bagging variance against the number of members (Peng, Mentch and Stefanski)."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -45,35 +44,19 @@ The paper finds that the uncorrected IJ is inflated by about n/B times the membe
 variance, and large for the maximum."""
 
 
-@dataclass(frozen=True)
-class Size:
-    members: tuple[int, ...]
-    # Tasks, each of 10 data sets for the statistics, and of one forest.
-    statistic_tasks: int
-    forest_tasks: int
-    # Tasks that find the true variances, and the data sets in each.
-    truth_tasks: int
-    truth_sets: int
-
-
 def run(study: Study) -> Report:
     require("sklearn", "studies", "The bagging study")
-    size = study.pick(
-        quick=Size((50, 120), 1, 2, 2, 3),
-        default=Size((50, 100, 200, 400, 800, 1600), 60, 40, 20, 20),
-        full=Size((50, 100, 200, 400, 800, 1600, 3200, 6400), 500, 200, 100, 40),
+    # A task has 10 data sets for the statistics, one for the forest, or `truth_sets` for the truth.
+    members, statistic_tasks, forest_tasks, truth_tasks, truth_sets = study.pick(
+        quick=([50, 120], 1, 2, 2, 3),
+        default=([50, 100, 200, 400, 800, 1600], 60, 40, 20, 20),
+        full=([50, 100, 200, 400, 800, 1600, 3200, 6400], 500, 200, 100, 40),
     )
-    stages = [
-        study.map(
-            "statistics", _statistics, dict.fromkeys(range(size.statistic_tasks), size.members)
-        ),
-        study.map("forests", _forest, dict.fromkeys(range(size.forest_tasks), size.members)),
-    ]
-    truths = study.map("truth", _truth, dict.fromkeys(range(size.truth_tasks), size.truth_sets))
-    estimates = pd.concat([rows for stage in stages for rows in stage.values()])
-    table = means_with_errors(estimates, ["statistic", "n_members", "method"]).merge(
-        means_with_errors(pd.concat(truths.values()), ["statistic"])
-    )
+    estimates = study.repeat("statistics", _statistics, members, statistic_tasks)
+    estimates += study.repeat("forests", _forest, members, forest_tasks)
+    truths = study.repeat("truth", _truth, truth_sets, truth_tasks)
+    table = means_with_errors(pd.concat(estimates), ["statistic", "n_members", "method"])
+    table = table.merge(means_with_errors(pd.concat(truths), ["statistic"]))
     table["ratio"], table["ratio_mcse"] = ratio_with_error(
         table.variance, table.variance_mcse, table.truth, table.truth_mcse
     )
@@ -92,8 +75,8 @@ def run(study: Study) -> Report:
     return Report(
         title="The bagging IJ and its Monte Carlo bias",
         size=(
-            f"{10 * size.statistic_tasks:,} data sets for the three statistics and "
-            f"{size.forest_tasks:,} for the forest, with up to {size.members[-1]:,} members."
+            f"{10 * statistic_tasks:,} data sets for the three statistics and "
+            f"{forest_tasks:,} for the forest, with up to {members[-1]:,} members."
         ),
         body=body,
         results=table,
@@ -101,7 +84,7 @@ def run(study: Study) -> Report:
     )
 
 
-def _estimates(predictions: Floats, counts: NDArray[Any], sizes: tuple[int, ...]) -> pd.DataFrame:
+def _estimates(predictions: Floats, counts: NDArray[Any], sizes: list[int]) -> pd.DataFrame:
     """Each method's variances from the ensemble's first members: (n_members, method) by column."""
     found = {}
     for n_members in sizes:
@@ -113,7 +96,7 @@ def _estimates(predictions: Floats, counts: NDArray[Any], sizes: tuple[int, ...]
     return pd.DataFrame(list(found.values()), index=index)
 
 
-def _statistics(sizes: tuple[int, ...], seed: int) -> pd.DataFrame:
+def _statistics(sizes: list[int], seed: int) -> pd.DataFrame:
     rng, tables = np.random.default_rng(seed), []
     for x in rng.normal(size=(10, N_UNITS)):
         counts = np.array([resample_weights(N_UNITS, rng) for _ in range(sizes[-1])])
@@ -138,7 +121,7 @@ def _grown_forest(n_trees: int, rng: np.random.Generator) -> tuple[Floats, NDArr
     return members.predictions, members.counts
 
 
-def _forest(sizes: tuple[int, ...], seed: int) -> pd.DataFrame:
+def _forest(sizes: list[int], seed: int) -> pd.DataFrame:
     table = _estimates(*_grown_forest(sizes[-1], np.random.default_rng(seed)), sizes)
     return table.mean(axis=1).rename("variance").reset_index().assign(statistic="forest")
 

@@ -1,11 +1,12 @@
 """Leisler's bats (Giordano and Broderick, 4.4)."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from bayes_ij.models import template
-from bayes_ij.studies.harness.fits import panels_figure
-from bayes_ij.studies.harness.side_by_side import ESTIMATORS, SideBySide
+from bayes_ij.studies.harness import fits, side_by_side
 from bayes_ij.studies.harness.study import Report, Study
 
 _FILE = "bats/leisleri.txt"
@@ -14,18 +15,18 @@ _PAPER_MEANS = {"p_mean": 0.747, "phi_mean": 0.741, "log_sigma": -0.495}
 
 def run(study: Study) -> Report:
     histories = np.loadtxt(study.data(_FILE) / _FILE, dtype=np.int64)
-    found = SideBySide.run(study, template("cjs"), histories)
-    opening: list[str | pd.DataFrame] = [
+    text = (
         "A Cormack-Jolly-Seber model with constant detection (`p_mean`) and survival that varies "
         "from year to year about `phi_mean`. A unit is one bat's history, so the errors are those "
         "of other bats in the same years. In the paper the IJ and the bootstrap agree on the two "
         "probabilities, the IJ is nearer the bootstrap than the posterior is on `log_sigma`, and "
-        "the IJ costs 1/186 of the bootstrap.",
-        "## Posterior means",
-        found.means().assign(paper=pd.Series(_PAPER_MEANS).astype(str)),
-    ]
-    figure = panels_figure(_variances_first(found.covariances), ESTIMATORS, "Covariance", columns=3)
-    return found.report("Survival of Leisler's bats", opening, {"bats": figure})
+        "the IJ costs 1/186 of the bootstrap."
+    )
+    title = "Survival of Leisler's bats"
+    report = side_by_side.report(study, template("cjs"), histories, title, text, paper=_PAPER_MEANS)
+    table = _variances_first(report.results)
+    figure = fits.panels_figure(table, side_by_side.ESTIMATORS, "Covariance", columns=3)
+    return replace(report, figures={"bats": figure})
 
 
 def _variances_first(covariances: pd.DataFrame) -> pd.DataFrame:

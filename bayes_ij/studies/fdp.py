@@ -1,13 +1,11 @@
 """The finite Dirichlet process posterior against HC0 (Lewis 2022, section 4)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from bayes_ij.classical.fdp import fdp_regression
 from bayes_ij.classical.sandwich import sandwich
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.core.intervals import t_interval
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
@@ -30,14 +28,6 @@ The paper's coverage of the intercept and slope, with the prior slope 0.9: 1.000
 n = 10 (HC0: 0.839 and 0.833), and 0.907 and 0.905 at n = 100 (HC0: 0.931 and 0.927)."""
 
 
-@dataclass(frozen=True)
-class Case:
-    n_units: int
-    unit_size: int
-    n_sets: int
-    draws: int
-
-
 def run(study: Study) -> Report:
     batch, batches, draws = study.pick(
         quick=(3, 1, 300), default=(25, 32, 1000), full=(25, 400, 4000)
@@ -45,7 +35,7 @@ def run(study: Study) -> Report:
     cells = {(n, 1): batches for n in (10, 100, 500)}
     cells |= {(n, CLUSTER_SIZE): max(batches // 8, 1) for n in (10, 500)}
     cases = {
-        (*cell, number): Case(*cell, batch, draws)
+        (*cell, number): (*cell, batch, draws)
         for cell, count in cells.items()
         for number in range(count)
     }
@@ -85,19 +75,19 @@ def run(study: Study) -> Report:
     )
 
 
-def _simulate(case: Case, seed: int) -> pd.DataFrame:
-    rng = np.random.default_rng(seed)
-    rows = [row for _ in range(case.n_sets) for row in _one_data_set(case, rng)]
-    return pd.DataFrame(rows).assign(n_units=case.n_units, unit_size=case.unit_size)
+def _simulate(n_units: int, unit_size: int, n_sets: int, draws: int, seed: int) -> pd.DataFrame:
+    rng, unit_of = np.random.default_rng(seed), np.arange(n_units).repeat(unit_size)
+    rows = [row for _ in range(n_sets) for row in _one_data_set(unit_of, draws, rng)]
+    return pd.DataFrame(rows).assign(n_units=n_units, unit_size=unit_size)
 
 
-def _one_data_set(case: Case, rng: np.random.Generator) -> list[dict[str, object]]:
-    unit_of = np.repeat(np.arange(case.n_units), case.unit_size)
-    shared, own = rng.normal(size=(2, case.n_units)), rng.normal(size=(2, len(unit_of)))
+def _one_data_set(unit_of: Ints, draws: int, rng: np.random.Generator) -> list[dict[str, object]]:
+    n_units = unit_of[-1] + 1
+    shared, own = rng.normal(size=(2, n_units)), rng.normal(size=(2, len(unit_of)))
     x, noise = (shared[:, unit_of] + own) / np.sqrt(2)
     X = np.column_stack([np.ones_like(x), x])
     y = X @ TRUTH + noise * np.sqrt(0.2 + 0.8 * x**2)
-    cluster = unit_of if case.unit_size > 1 else None
+    cluster = unit_of if n_units < len(y) else None
     estimate = np.linalg.lstsq(X, y)[0]
     se = sandwich(X * (y - X @ estimate)[:, None], estimate, -X.T @ X, cluster).se.to_numpy()
 
@@ -107,7 +97,7 @@ def _one_data_set(case: Case, rng: np.random.Generator) -> list[dict[str, object
     for name, slope in PRIOR_SLOPES.items():
         alpha, prior = (0.0, None) if slope is None else (ALPHA, [0, slope])
         seed = int(rng.integers(2**31))
-        tree = fdp_regression(X, y, cluster, alpha, prior, draws=case.draws, seed=seed)
+        tree = fdp_regression(X, y, cluster, alpha, prior, draws=draws, seed=seed)
         beta = tree["posterior/beta"].to_numpy()[0]
         found[name] = (beta.mean(axis=0), beta.std(axis=0), *np.quantile(beta, [0.025, 0.975], 0))
     return [

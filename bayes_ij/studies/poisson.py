@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from bayes_ij import ij
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.core.robust import MAX_LEVERAGE
 from bayes_ij.errors import counted
 from bayes_ij.models import template
@@ -20,7 +20,7 @@ from bayes_ij.refit.weights import resample_weights
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
 from bayes_ij.studies.harness import fits
-from bayes_ij.studies.harness.study import Report, Study, ratio_with_error
+from bayes_ij.studies.harness.study import Report, Study, pooled, ratio_with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,8 +41,8 @@ class Counts:
     Gamma(SHAPE + t_g, RATE + n_g e^gamma). That leaves one dimension, for quadrature.
     """
 
-    y: NDArray[np.int64]
-    group: NDArray[np.int64]
+    y: Ints
+    group: Ints
 
     @classmethod
     def simulate(cls, effects: Floats, n_units: int, rng: np.random.Generator) -> "Counts":
@@ -50,9 +50,7 @@ class Counts:
         return cls.observe(effects, rng.integers(len(effects), size=n_units), rng)
 
     @classmethod
-    def observe(
-        cls, effects: Floats, group: NDArray[np.int64], rng: np.random.Generator
-    ) -> "Counts":
+    def observe(cls, effects: Floats, group: Ints, rng: np.random.Generator) -> "Counts":
         return cls(rng.poisson(np.exp(GAMMA) * effects[group]), group)
 
     def posterior_mean(self, weights: NDArray[Any] | None = None) -> float:
@@ -94,9 +92,8 @@ class Counts:
         self, weights: Floats, grid: Floats = _GRID
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """A grid of gamma and its posterior mass, and the groups' sizes and totals."""
-        sizes, totals = (
-            np.bincount(self.group, w).astype(float) for w in (weights, weights * self.y)
-        )
+        sizes = np.bincount(self.group, weights).astype(float)
+        totals = np.bincount(self.group, weights * self.y).astype(float)
         seen = sizes > 0
         centre = np.log(np.mean(totals[seen] / sizes[seen]) * RATE / SHAPE)
         gamma = centre + grid * np.sqrt(1 / (SHAPE * seen.sum()) + 1 / totals.sum())
@@ -106,68 +103,42 @@ class Counts:
         return gamma, softmax(log_density), sizes, totals
 
 
-@dataclass(frozen=True)
-class Size:
-    n_units: tuple[int, ...]
-    chains: fits.Chains
-    n_fits: int
-    n_sets: int
-    n_sampled_sets: int
-
-
 def run(study: Study) -> Report:
-    size = study.pick(
-        quick=Size((50, 100), fits.Chains(2, 1000, 200), 1, 300, 3),
-        default=Size((100, 200, 400, 800, 1600), fits.Chains(warmup=300), 4, 3000, 40),
-        full=Size((100, 200, 400, 800, 1600, 3200, 6400), fits.Chains(), 16, 10_000, 200),
+    sizes, chains, n_fits, n_sets, n_sampled_sets = study.pick(
+        quick=((50, 100), fits.Chains(2, 1000, 200), 1, 300, 3),
+        default=((100, 200, 400, 800, 1600), fits.Chains(warmup=300), 4, 3000, 40),
+        full=((100, 200, 400, 800, 1600, 3200, 6400), fits.Chains(), 16, 10_000, 200),
     )
-    cases = {}
-    for cell in product(_PER_GROUP, size.n_units):
+    cases, drawn_cases, problems = {}, {}, {}
+    for cell in product(_PER_GROUP, sizes):
         rng = np.random.default_rng(study.seed_for("observed", cell))
         effects = rng.gamma(SHAPE, 1 / RATE, cell[1] // cell[0])
-        cases[cell] = (effects, Counts.simulate(effects, cell[1], rng), size.n_sets)
+        observed = Counts.simulate(effects, cell[1], rng)
+        cases[cell] = (effects, observed, n_sets)
+        drawn_cases[cell] = (effects, observed, n_sampled_sets, chains.n_draws)
+        for number in range(n_fits):
+            problems[*cell, number] = fits.Problem(template("poisson_re"), vars(observed), chains)
     anew = study.map("quadrature", sites_drawn_anew, cases)
     same = study.map("same sites", same_sites, cases)
-    sizes = (size.n_sampled_sets, size.chains.n_draws)
-    drawn = study.map(
-        "exact draws", from_draws, {cell: (*case[:2], *sizes) for cell, case in cases.items()}
-    )
+    drawn = study.map("exact draws", from_draws, drawn_cases)
     exact = {cell: anew[cell] | same[cell] | drawn[cell] for cell in cases}
-    problems = {
-        (*cell, number): fits.Problem(template("poisson_re"), vars(observed), size.chains)
-        for cell, (_, observed, _) in cases.items()
-        for number in range(size.n_fits)
-    }
     sampled = study.map("fits", fits.fit_once, problems)
-    table = _scaled(_over_fits(sampled).join(pd.DataFrame(exact).T.rename_axis(_CELL)))
+    rows = pd.concat({key: fit["covariances"] for key, fit in sampled.items()})
+    rows = rows.drop(columns=["row", "column"]).rename_axis([*_CELL, "fit", None])
+    table = pooled(rows, _CELL).join(pd.DataFrame(exact).T.rename_axis(_CELL))
+    table = table.mul(table.index.get_level_values("n_units"), axis=0)
     return Report(
         title="Poisson random effects",
         size=(
-            f"N = {', '.join(map(str, size.n_units))} at N/G = 1 and 10. In each cell, "
-            f"{counted(size.n_fits, 'fit')} of {size.chains.n_draws:,} draws, {size.n_sets:,} "
-            f"bootstrap resamples, {size.n_sets:,} simulated data sets for each truth, and "
-            f"{size.n_sampled_sets} more with {size.chains.n_draws:,} independent draws."
+            f"N = {', '.join(map(str, sizes))} at N/G = 1 and 10. In each cell, "
+            f"{counted(n_fits, 'fit')} of {chains.n_draws:,} draws, {n_sets:,} "
+            f"bootstrap resamples, {n_sets:,} simulated data sets for each truth, and "
+            f"{n_sampled_sets} more with {chains.n_draws:,} independent draws."
         ),
         body=_body(table, sum(fit["divergences"] for fit in sampled.values())),
         results=table.reset_index(),
         figures={"poisson": _figure(table)},
     )
-
-
-def _over_fits(sampled: dict[tuple[int, int, int], Any]) -> pd.DataFrame:
-    """The mean of each cell's independent fits."""
-    rows = pd.concat(
-        {key: fit["covariances"] for key, fit in sampled.items()}, names=[*_CELL, "fit"]
-    )
-    cells = rows.drop(columns=["row", "column"]).groupby(_CELL)
-    table = cells.mean()
-    for name in table.filter(like="_mcse"):
-        table[name] = (rows[name] ** 2).groupby(_CELL).sum() ** 0.5 / cells.size()
-    return table
-
-
-def _scaled(table: pd.DataFrame) -> pd.DataFrame:
-    return table.mul(table.index.get_level_values("n_units"), axis=0)
 
 
 def _ratios(table: pd.DataFrame, names: list[str], reference: str) -> pd.DataFrame:
@@ -226,9 +197,8 @@ def _figure(table: pd.DataFrame) -> "Figure":
     return figure
 
 
-def sites_drawn_anew(case: tuple[Floats, Counts, int], seed: int) -> dict[str, float]:
+def sites_drawn_anew(effects: Floats, observed: Counts, n_sets: int, seed: int) -> dict[str, float]:
     """Like the other tasks, it gives variances by name, each with `<name>_mcse`."""
-    effects, observed, n_sets = case
     rng, n = np.random.default_rng(seed), len(observed.y)
 
     def resampled(counts: Counts, n_resamples: int) -> Floats:
@@ -249,9 +219,8 @@ def sites_drawn_anew(case: tuple[Floats, Counts, int], seed: int) -> dict[str, f
     return found | _mean("mean_bootstrap", bootstraps)
 
 
-def same_sites(case: tuple[Floats, Counts, int], seed: int) -> dict[str, float]:
+def same_sites(effects: Floats, observed: Counts, n_sets: int, seed: int) -> dict[str, float]:
     """With each site visited as often as in the observed data, and with all visited equally."""
-    effects, observed, n_sets = case
     rng = np.random.default_rng(seed)
     found: dict[str, float] = {}
     balanced = np.arange(len(observed.y)) % len(effects)
@@ -263,9 +232,10 @@ def same_sites(case: tuple[Floats, Counts, int], seed: int) -> dict[str, float]:
     return found
 
 
-def from_draws(case: tuple[Floats, Counts, int, int], seed: int) -> dict[str, float]:
+def from_draws(
+    effects: Floats, observed: Counts, n_sets: int, n_draws: int, seed: int
+) -> dict[str, float]:
     """The robust variance as `ij` gives it, for new counts at the same sites."""
-    effects, observed, n_sets, n_draws = case
     rng, errors = np.random.default_rng(seed), []
     for _ in range(n_sets):
         gamma, log_lik = Counts.observe(effects, observed.group, rng).sample(n_draws, rng)

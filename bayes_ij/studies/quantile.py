@@ -1,13 +1,12 @@
 """Bayesian quantile regression (Yang, Luo and Ji, A.4), where the posterior sd is arbitrary."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_ij import ij
+from bayes_ij import compare, ij
 from bayes_ij.core.intervals import t_interval
 from bayes_ij.errors import counted
 from bayes_ij.models.templates.quantile import Quantile
@@ -33,25 +32,16 @@ N_UNITS = 200
 _ERRORS = {"sd": "posterior", "ij_se": "ij", "ij_se_debiased": "debiased", "robust_se": "robust"}
 
 
-@dataclass(frozen=True)
-class Size:
-    taus: tuple[float, ...]
-    n_sets: int
-    chains: fits.Chains
-    engel_chains: fits.Chains
-    n_refits: int
-
-
 def run(study: Study) -> Report:
     short = fits.Chains(1, 600, 150)
-    size = study.pick(
-        quick=Size((0.5, 0.9), 3, short, short, 4),
-        default=Size((0.1, 0.3, 0.5, 0.7, 0.9), 200, fits.Chains(1, 1500, 200), fits.Chains(), 100),
-        full=Size(tuple(n / 10 for n in range(1, 10)), 2000, fits.Chains(), fits.Chains(), 200),
+    taus, n_sets, chains, engel_chains, n_refits = study.pick(
+        quick=((0.5, 0.9), 3, short, short, 4),
+        default=((0.1, 0.3, 0.5, 0.7, 0.9), 200, fits.Chains(1, 1500, 200), fits.Chains(), 100),
+        full=(tuple(n / 10 for n in range(1, 10)), 2000, fits.Chains(), fits.Chains(), 200),
     )
-    engel, doubts = _engel(study, size)
-    cases = dict.fromkeys(range(size.n_sets), (size.taus, size.chains))
-    rows = pd.concat(study.map("simulate", fit_one_data_set, cases).values(), ignore_index=True)
+    engel, doubts = _engel(study, taus, engel_chains, chains, n_refits)
+    sets = study.repeat("simulate", fit_one_data_set, (taus, chains), n_sets)
+    rows = pd.concat(sets, ignore_index=True)
     table = _performance(rows)
     slope = table[table["coefficient"] == "slope"].set_index(["scale", "tau"])
     slope = slope.rename(index=str, level="tau")
@@ -59,10 +49,10 @@ def run(study: Study) -> Report:
     return Report(
         title="Bayesian quantile regression",
         size=(
-            f"{size.n_sets:,} data sets of {N_UNITS} observations, each fitted at "
-            f"{len(size.taus)} quantiles and {len(SCALES)} scales with {size.chains.n_draws:,} "
-            f"draws. For Engel's data, {size.engel_chains.n_draws:,} draws, and {size.n_refits} "
-            f"bootstrap refits of {size.chains.n_draws:,} draws at each quantile."
+            f"{n_sets:,} data sets of {N_UNITS} observations, each fitted at "
+            f"{len(taus)} quantiles and {len(SCALES)} scales with {chains.n_draws:,} "
+            f"draws. For Engel's data, {engel_chains.n_draws:,} draws, and {n_refits} "
+            f"bootstrap refits of {chains.n_draws:,} draws at each quantile."
         ),
         body=[
             "The data are y = 2 + 2x + (1 + 0.3x) e with standard normal x and e. The working "
@@ -110,25 +100,29 @@ def _performance(rows: pd.DataFrame) -> pd.DataFrame:
     return table.join(fits.standard_errors(spread, ["truth"]), on=_CELL).sort_values(_CELL)
 
 
-def _engel(study: Study, size: Size) -> tuple[pd.DataFrame, list[str]]:
+def _engel(
+    study: Study,
+    taus: Sequence[float],
+    chains: fits.Chains,
+    refit_chains: fits.Chains,
+    n_refits: int,
+) -> tuple[pd.DataFrame, list[str]]:
     """The slope and its standard errors, and what the bootstraps warned of."""
     data = require("statsmodels.datasets.engel", "studies", "Engel's data").load_pandas().data
     study.credits.append(_ENGEL_CREDIT)
     problems = {
-        (scale, tau): fits.Problem(
-            Quantile(formula=_ENGEL, tau=tau, sigma=sigma), data, size.engel_chains
-        )
+        (scale, tau): fits.Problem(Quantile(formula=_ENGEL, tau=tau, sigma=sigma), data, chains)
         for scale, sigma in SCALES.items()
-        for tau in size.taus
+        for tau in taus
     }
     rows, doubts = {}, []
     for (scale, tau), fit in study.map("engel", fits.fit_once, problems).items():
         covariances = fit["covariances"]
         if scale == "estimated":
-            refitted = fits.Problem(problems[scale, tau].template, data, size.chains)
-            bootstrap = refitted.bootstrap(study, f"engel bootstrap {tau}", size.n_refits)
+            refitted = fits.Problem(problems[scale, tau].template, data, refit_chains)
+            bootstrap = refitted.bootstrap(study, f"engel bootstrap {tau}", n_refits)
             doubts += [f"At tau = {tau}: {text}" for text in bootstrap.warnings]
-            covariances = fits.with_bootstrap(covariances, bootstrap)
+            covariances = covariances.join(compare(bootstrap), on=["row", "column"])
         rows[scale, tau] = fits.variances(covariances).assign(mean=fit["summary"]["mean"]).iloc[1]
     table = pd.DataFrame(rows).T.rename_axis(["scale", "tau"])
     return table[["mean"]].join(fits.standard_errors(table, [*fits.ONE_FIT, "bootstrap"])), doubts
@@ -159,25 +153,17 @@ def true_coefficients(tau: float) -> list[float]:
     return [2 + ndtri(tau), 2 + 0.3 * ndtri(tau)]
 
 
-def fit_one_data_set(case: tuple[Sequence[float], fits.Chains], seed: int) -> pd.DataFrame:
+def fit_one_data_set(taus: Sequence[float], chains: fits.Chains, seed: int) -> pd.DataFrame:
     """A row for each tau, scale and coefficient."""
-    taus, chains = case
     data = Quantile().simulate(N_UNITS, seed=seed)
     tables = []
     for tau in taus:
         for scale, sigma in SCALES.items():
             trace = fits.Problem(Quantile(tau=tau, sigma=sigma), data, chains).sample(seed)
             summary = ij(trace, "beta").summary()
-            tables.append(
-                summary[["mean", *_ERRORS, "robust_df", "ess_bulk"]]
-                .rename(columns=_ERRORS)
-                .reset_index(drop=True)
-                .assign(
-                    coefficient=["intercept", "slope"],
-                    tau=tau,
-                    scale=scale,
-                    true_value=true_coefficients(tau),
-                    divergences=fits.divergences(trace),
-                )
-            )
+            table = summary[["mean", *_ERRORS, "robust_df", "ess_bulk"]].rename(columns=_ERRORS)
+            table = table.assign(coefficient=["intercept", "slope"], tau=tau, scale=scale)
+            table["true_value"] = true_coefficients(tau)
+            table["divergences"] = fits.divergences(trace)
+            tables.append(table)
     return pd.concat(tables, ignore_index=True)

@@ -48,14 +48,6 @@ variance ratio stays above 1.14."""
 
 
 @dataclass(frozen=True)
-class Case:
-    regime: str
-    n_clusters: int
-    n_sets: int
-    n_resamples: int
-
-
-@dataclass(frozen=True)
 class Trial:
     # (cluster, covariate), (cluster,) and (cluster, person)
     covariates: Floats
@@ -69,7 +61,7 @@ def run(study: Study) -> Report:
     )
     sizes = study.pick(quick=(10, 30), default=(10, 30, 50, 100), full=(10, 30, 50, 100, 200))
     cases = {
-        (regime, size, number): Case(regime, size, batch, n_resamples)
+        (regime, size, number): (regime, size, batch, n_resamples)
         for regime in REGIMES
         for size in sizes
         for number in range(batches)
@@ -77,27 +69,22 @@ def run(study: Study) -> Report:
     fits = pd.concat(study.map("simulate", _simulate, cases).values(), ignore_index=True)
     keys = ["regime", "n_clusters", "estimator"]
     fits["variance_over_true"] = pd.concat(_over_true(cell) for _, cell in fits.groupby(keys))
-    measures = ["coverage", "width", "variance_over_true", "variance_ratio", "error"]
-    table = means_with_errors(fits[keys + measures], keys)
-    table = table.rename(columns={"error": "bias", "error_mcse": "bias_mcse"})
+    measures = ["coverage", "width", "variance_over_true", "variance_ratio", "bias"]
+    table = means_with_errors(fits.rename(columns={"error": "bias"})[keys + measures], keys)
 
     figure, axes = new_figure(1, 3, panel=(3.4, 3.0))
-    for ax, (regime, title) in zip(axes, REGIMES.items(), strict=False):
-        part = table[table.regime == regime]
-        lines_with_bands(ax, part, "n_clusters", "coverage", "coverage_mcse", reference=0.95)
-        ax.set(xlabel="Clusters, G", ylabel="Coverage", title=title)
+    ratios = table[table.estimator == "jackknife"]
+    by_regime = ratios.assign(estimator=ratios.regime.map(REGIMES))
+    panels = [
+        (table[table.regime == regime], "coverage", 0.95, "Coverage", title)
+        for regime, title in REGIMES.items()
+    ]
+    panels.append((by_regime, "variance_ratio", 1, "Jackknife / sandwich", "Variance ratio"))
+    for ax, (rows, column, reference, label, title) in zip(axes, panels, strict=True):
+        lines_with_bands(ax, rows, "n_clusters", column, f"{column}_mcse", reference=reference)
+        ax.set(xlabel="Clusters, G", ylabel=label, title=title)
     axes[1].sharey(axes[0])
     axes[0].autoscale(axis="y")
-    ratios = table[table.estimator == "jackknife"]
-    lines_with_bands(
-        axes[2],
-        ratios.assign(estimator=ratios.regime.map(REGIMES)),
-        "n_clusters",
-        "variance_ratio",
-        "variance_ratio_mcse",
-        reference=1,
-    )
-    axes[2].set(xlabel="Clusters, G", ylabel="Jackknife / sandwich", title="Variance ratio")
     add_legend(figure, columns=6)
     return Report(
         title="Second-order remainders",
@@ -160,15 +147,12 @@ def aipw_terms(trial: Trial, weights: Floats) -> Floats:
     return terms
 
 
-def _simulate(case: Case, seed: int) -> pd.DataFrame:
-    rng, size = np.random.default_rng(seed), case.n_clusters
-    n_covariates = FEWEST_COVARIATES if case.regime == "fixed" else size // CLUSTERS_PER_COVARIATE
-    rows = [
-        row
-        for _ in range(case.n_sets)
-        for row in intervals(simulate_trial(size, n_covariates, rng), case.n_resamples, rng)
-    ]
-    return pd.DataFrame(rows).assign(regime=case.regime, n_clusters=size)
+def _simulate(regime: str, size: int, n_sets: int, n_resamples: int, seed: int) -> pd.DataFrame:
+    rng, rows = np.random.default_rng(seed), []
+    n_covariates = FEWEST_COVARIATES if regime == "fixed" else size // CLUSTERS_PER_COVARIATE
+    for _ in range(n_sets):
+        rows += intervals(simulate_trial(size, n_covariates, rng), n_resamples, rng)
+    return pd.DataFrame(rows).assign(regime=regime, n_clusters=size)
 
 
 def intervals(trial: Trial, n_resamples: int, rng: np.random.Generator) -> list[dict[str, object]]:

@@ -1,7 +1,6 @@
 """A mode on the boundary, where the sandwich fails (Giordano and Broderick, D.1)."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,6 @@ from bayes_ij.models.templates.glmm import PRIOR_SCALE
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.study import Report, Study
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMULA = "y ~ 0 + x + (1 | group)"
 QUANTITIES = ("beta[x]", "log_sigma", "log_variance[group:Intercept]")
@@ -100,25 +96,19 @@ class Grouped:
         )
 
 
-@dataclass(frozen=True)
-class Size:
-    n_units: int
-    n_groups: int
-    chains: fits.Chains
-    n_sets: int
-
-
 def run(study: Study) -> Report:
-    size = study.pick(
-        quick=Size(1000, 20, fits.Chains(2, 500, 200), 200),
-        default=Size(10_000, 100, fits.Chains(warmup=300), 2000),
-        full=Size(10_000, 100, fits.Chains(draws=2500), 2000),
+    n_units, n_groups, chains, n_sets = study.pick(
+        quick=(1000, 20, fits.Chains(2, 500, 200), 200),
+        default=(10_000, 100, fits.Chains(warmup=300), 2000),
+        full=(10_000, 100, fits.Chains(draws=2500), 2000),
     )
-    observed = _first_singular(size, np.random.default_rng(study.seed_for("observed")))
-    problem = fits.Problem(template("glmm", formula=FORMULA), vars(observed), size.chains)
+    rng = np.random.default_rng(study.seed_for("observed"))
+    observed = Grouped.simulate(n_units, n_groups, rng)
+    while observed.maximum_likelihood()["group_sd"] != 0:
+        observed = Grouped.simulate(n_units, n_groups, rng)
+    problem = fits.Problem(template("glmm", formula=FORMULA), vars(observed), chains)
     fit = study.map("fit", fits.fit_once, {"observed": problem})["observed"]
-    case = (size.n_units, size.n_groups, size.n_sets)
-    simulated = study.map("simulate", _simulate, {"all": case})["all"]
+    simulated = study.map("simulate", _simulate, {"all": (n_units, n_groups, n_sets)})["all"]
     means, modes = simulated["means"], simulated["modes"]
 
     table = fits.variances(fit["covariances"]).assign(
@@ -138,11 +128,14 @@ def run(study: Study) -> Report:
         }
     ).rename_axis("parameter")
     singular = (modes["group_sd"] == 0).mean()
+    drawn = errors.copy()
+    for name in ("ij", "debiased", "robust"):
+        drawn[f"{name}_mcse"] = np.hypot(errors[f"{name}_mcse"], errors["ij_sampling_error"])
     return Report(
         title="A degenerate mode",
         size=(
-            f"{size.n_units:,} observations in {size.n_groups} groups; one fit of "
-            f"{size.chains.n_draws:,} draws; {size.n_sets:,} simulated data sets."
+            f"{n_units:,} observations in {n_groups} groups; one fit of "
+            f"{chains.n_draws:,} draws; {n_sets:,} simulated data sets."
         ),
         body=[
             f"The data are y = x + x^2 e with standard normal x and e. The model, `{FORMULA}`, "
@@ -170,16 +163,9 @@ def run(study: Study) -> Report:
             "and sampling error.",
         ],
         results=errors.reset_index(),
-        figures={"singular": _figure(errors)},
+        figures={"singular": fits.panels_figure(drawn, _ESTIMATORS, "Standard error", columns=3)},
         tables={"sandwich": classical.reset_index()},
     )
-
-
-def _first_singular(size: Size, rng: np.random.Generator) -> Grouped:
-    while True:
-        data = Grouped.simulate(size.n_units, size.n_groups, rng)
-        if data.maximum_likelihood()["group_sd"] == 0:
-            return data
 
 
 def _sandwich_at_mode(data: Grouped, seed: int) -> pd.Series:
@@ -193,17 +179,8 @@ def _sandwich_at_mode(data: Grouped, seed: int) -> pd.Series:
     return sandwich(data.scores(mode), mode, np.array(jacobian).T).se
 
 
-def _simulate(case: tuple[int, int, int], seed: int) -> dict[str, object]:
-    n_units, n_groups, n_sets = case
+def _simulate(n_units: int, n_groups: int, n_sets: int, seed: int) -> dict[str, object]:
     rng = np.random.default_rng(seed)
     sets = (Grouped.simulate(n_units, n_groups, rng) for _ in range(n_sets))
     means, modes = zip(*((s.posterior_means(), s.maximum_likelihood()) for s in sets), strict=True)
     return {"means": np.array(means), "modes": pd.DataFrame(modes)}
-
-
-def _figure(errors: pd.DataFrame) -> "Figure":
-    both = {
-        f"{name}_mcse": np.hypot(errors[f"{name}_mcse"], errors["ij_sampling_error"])
-        for name in ("ij", "debiased", "robust")
-    }
-    return fits.panels_figure(errors.assign(**both), _ESTIMATORS, "Standard error", columns=3)

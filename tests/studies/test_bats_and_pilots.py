@@ -5,8 +5,7 @@ import pandas as pd
 from quick_study import run_quick
 
 from bayes_ij.models import template
-from bayes_ij.studies.harness.fits import panels_figure
-from bayes_ij.studies.harness.side_by_side import ESTIMATORS, SideBySide
+from bayes_ij.studies.harness import fits, side_by_side
 from bayes_ij.studies.harness.study import Study
 
 
@@ -36,12 +35,13 @@ def test_pilots_have_the_authors_variances(cli, tmp_path, shared):
 def test_side_by_side_on_a_normal_mean(tmp_path):
     y = np.random.default_rng(0).exponential(size=300)
     study = Study("trial", "quick", 0, tmp_path)
-    found = SideBySide.run(study, template("glmm", formula="y ~ 1"), {"y": y})
-    errors = found.standard_errors
+    problem = fits.Problem(template("glmm", formula="y ~ 1"), {"y": y}, fits.Chains(2, 500, 200))
+    results = side_by_side.report(study, problem.template, problem.data, "Trial", "").results
+    errors = fits.standard_errors(fits.variances(results), side_by_side.ESTIMATORS)
     mean = errors.loc["beta[Intercept]"]
     assert abs(mean["debiased"] - y.std() / np.sqrt(300)) < 4 * mean["debiased_mcse"]
 
-    figure = panels_figure(errors, ESTIMATORS, "Standard error", columns=2)
-    results = found.report("Trial", [], {"trial": figure}).results
-    np.testing.assert_allclose(results["bootstrap"].iloc[[0, 2]], found.bootstrap.estimates.var())
+    assert len(fits.panels_figure(errors, side_by_side.ESTIMATORS, "Error", columns=2).axes) == 2
+    refits = problem.bootstrap(study, "bootstrap", 8).estimates
+    np.testing.assert_allclose(results["bootstrap"].iloc[[0, 2]], refits.var())
     assert (np.sign(results["z_ij"]) == np.sign(results["ij"] - results["bootstrap"])).all()

@@ -137,6 +137,6 @@ def test_quick(cli, tmp_path):
 @pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 def test_the_jackknife_stage_sees_the_same_draws():
     batch = tasks.Batch(model.Cell(10, 5, icc=0.3), 2, 400, 10)
-    first, later = tasks.paper_cell(batch, 1), tasks.one_fit_jackknife((batch, 1), 2)
+    first, later = tasks.paper_cell(batch, 1), tasks.one_fit_jackknife(batch, 1, 2)
     centres = [table["lower"] + table["width"] / 2 for table in (first, later)]
     np.testing.assert_allclose(centres[0]["robust"], centres[1]["one_fit_jackknife"])

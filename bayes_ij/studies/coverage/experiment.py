@@ -1,7 +1,6 @@
 """The study's sizes, its run and its measures."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,73 +14,49 @@ from bayes_ij.studies.coverage.model import CELLS
 from bayes_ij.studies.coverage.tasks import CI_PROB
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
-Key = tuple[str, int]
 _REFERENCES = {"cr2": "cr2", "jackknife": "exact_jackknife"}
 
 
-@dataclass(frozen=True)
-class Size:
-    n_batches: int
-    n_sets: int
-    n_resamples: int
-    design_draws: int
-    # For up to 100 units and for more, since the cost grows with draws times units.
-    cell_draws: tuple[int, int]
-
-
 def run(study: Study) -> Report:
-    size = study.pick(
-        quick=Size(1, 3, 30, 400, (400, 200)),
-        default=Size(20, 100, 200, 2000, (1000, 500)),
-        full=Size(20, 100, 1000, 4000, (4000, 4000)),
+    # `cell_draws` are for up to 100 units and for more, as the cost is draws times units.
+    n_batches, n_sets, n_resamples, design_draws, cell_draws = study.pick(
+        quick=(1, 3, 30, 400, (400, 200)),
+        default=(20, 100, 200, 2000, (1000, 500)),
+        full=(20, 100, 1000, 4000, (4000, 4000)),
     )
-    numbers = range(size.n_batches)
-    hard = {(name, n): (name, size.n_sets, size.design_draws) for n in numbers for name in DESIGNS}
+    numbers = range(n_batches)
+    hard = {(name, n): (name, n_sets, design_draws) for n in numbers for name in DESIGNS}
     batches = {
-        (cell.label, n): tasks.Batch(
-            cell, size.n_sets, size.cell_draws[cell.n_units > 100], size.n_resamples
-        )
+        (cell.label, n): tasks.Batch(cell, n_sets, cell_draws[cell.n_units > 100], n_resamples)
         for n in numbers
         for cell in CELLS
     }
-    designs = _by_cell(study.map("hard designs", tasks.hard_design, hard))
-    cells = _by_cell(study.map("simulate", tasks.paper_cell, batches))
+    designs = pd.concat(study.map("hard designs", tasks.hard_design, hard))
+    cells = pd.concat(study.map("simulate", tasks.paper_cell, batches))
     # The costliest estimator goes last, on the same data sets and draws.
     again = {key: (batch, study.seed_for("simulate", key)) for key, batch in batches.items()}
-    left_out = _by_cell(study.map("one-fit jackknife", tasks.one_fit_jackknife, again))
-    ours = pd.concat([cell_results(sets, cell=name) for name, sets in designs.items()])
+    cells = cells.join(pd.concat(study.map("one-fit jackknife", tasks.one_fit_jackknife, again)))
+    ours = pd.concat([cell_results(designs, name) for name in DESIGNS], ignore_index=True)
     papers = pd.concat(
-        cell_results(cells[cell.label].join(left_out[cell.label]), cell=cell.label, **asdict(cell))
-        for cell in CELLS
+        [cell_results(cells, cell.label, **asdict(cell)) for cell in CELLS], ignore_index=True
     )
-    ours, papers = (table.reset_index(drop=True) for table in (ours, papers))
     return Report(
         title="Coverage of intervals for a slope",
         size=(
-            f"{size.n_batches * size.n_sets:,} data sets in each of {len(CELLS)} cells, with "
-            f"{size.n_resamples:,} bootstrap refits and {size.cell_draws[0]:,} exact posterior "
-            f"draws ({size.cell_draws[1]:,} with over 100 units); as many in each of "
-            f"{len(DESIGNS)} further designs, with {size.design_draws:,} draws."
+            f"{n_batches * n_sets:,} data sets in each of {len(CELLS)} cells, with "
+            f"{n_resamples:,} bootstrap refits and {cell_draws[0]:,} exact posterior "
+            f"draws ({cell_draws[1]:,} with over 100 units); as many in each of "
+            f"{len(DESIGNS)} further designs, with {design_draws:,} draws."
         ),
         body=report.body(ours, papers),
         results=papers,
-        figures={
-            "hard-designs": report.hard_designs(ours),
-            "coverage": report.cell_coverage(papers),
-            "width": report.cell_widths(papers),
-        },
+        figures=report.figures(ours, papers),
         tables={"hard-designs": ours},
     )
 
 
-def _by_cell(batches: Mapping[Key, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    cells: dict[str, list[pd.DataFrame]] = {}
-    for (name, _), sets in batches.items():
-        cells.setdefault(name, []).append(sets)
-    return {name: pd.concat(parts, ignore_index=True) for name, parts in cells.items()}
-
-
-def cell_results(sets: pd.DataFrame, **about: Any) -> pd.DataFrame:
+def cell_results(stage: pd.DataFrame, cell: str, **about: Any) -> pd.DataFrame:
+    sets = stage.loc[cell].reset_index(drop=True)
     se, lower, width, facts = (sets[what] for what in ("se", "lower", "width", "fact"))
     true_se = facts["error"].std()
     # An interval that is NaN covers nothing.
@@ -112,8 +87,8 @@ def cell_results(sets: pd.DataFrame, **about: Any) -> pd.DataFrame:
             seconds=sets["seconds"].median(),
             pretest_rejected=facts["rejected"].mean(),
         )
-    table = table.assign(**_doubts(facts))
-    return pd.DataFrame([{**about, "n_sets": len(sets)}]).merge(table.reset_index(), how="cross")
+    table = table.assign(**_doubts(facts)).reset_index()
+    return pd.DataFrame([{"cell": cell, **about, "n_sets": len(sets)}]).merge(table, how="cross")
 
 
 def _doubts(facts: pd.DataFrame) -> dict[str, float]:

@@ -40,10 +40,6 @@ class Cell:
             return f"G = {self.n_units}, m = {self.cluster_size}, ICC {self.icc:g}"
         return f"n = {self.n_units}, gamma {self.gamma:g}"
 
-    @property
-    def short_label(self) -> str:
-        return f"{self.n_units}, {self.icc or self.gamma:g}"
-
 
 CELLS = (
     *(Cell(g, m, icc=icc) for g in (10, 50, 100) for m in (5, 20) for icc in (0.1, 0.3, 0.5)),

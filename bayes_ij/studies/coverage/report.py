@@ -70,11 +70,8 @@ def robust_table(results: pd.DataFrame) -> pd.DataFrame:
         "Accused": (100 * robust["accused"], "{:.1f}"),
     }
     shown = {name: values.dropna().map(form.format) for name, (values, form) in columns.items()}
-    return (
-        coverage[["Posterior", "Plain IJ", "Robust", "Total", "Exact CR2"]]
-        .assign(**shown)
-        .fillna("")
-    )
+    coverage = coverage[["Posterior", "Plain IJ", "Robust", "Total", "Exact CR2"]]
+    return coverage.assign(**shown).fillna("")
 
 
 def _comparators(results: pd.DataFrame) -> list[str | pd.DataFrame]:
@@ -118,9 +115,16 @@ def _wide(results: pd.DataFrame, values: pd.Series, pattern: str) -> pd.DataFram
     return table.rename_axis(index="Cell", columns=None).map(pattern.format, na_action="ignore")
 
 
-def hard_designs(results: pd.DataFrame) -> "Figure":
+def figures(designs: pd.DataFrame, cells: pd.DataFrame) -> dict[str, "Figure"]:
+    return {
+        "hard-designs": _hard_designs(_drawn(designs)),
+        "coverage": _by_cluster_size(_drawn(cells), "coverage", _COVERAGE, CI_PROB),
+        "width": _by_cluster_size(_drawn(cells), "relative_width", _WIDTH, 1.0),
+    }
+
+
+def _hard_designs(drawn: pd.DataFrame) -> "Figure":
     figure, (left, right) = new_figure(1, 2, panel=(5.6, 6.4), sharey=True)
-    drawn = _drawn(results)
     grouped_estimates(left, drawn, "cell", "coverage", "coverage_mcse", reference=CI_PROB)
     grouped_estimates(right, drawn, "cell", "relative_width", "relative_width_mcse", reference=1)
     left.set_yticks(left.get_yticks(), drawn["cell"].unique())
@@ -130,14 +134,6 @@ def hard_designs(results: pd.DataFrame) -> "Figure":
     return figure
 
 
-def cell_coverage(results: pd.DataFrame) -> "Figure":
-    return _by_cluster_size(results, "coverage", _COVERAGE, CI_PROB)
-
-
-def cell_widths(results: pd.DataFrame) -> "Figure":
-    return _by_cluster_size(results, "relative_width", _WIDTH, 1.0)
-
-
 def _drawn(results: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(
         results[results["estimator"] == name].assign(estimator=look)
@@ -145,15 +141,13 @@ def _drawn(results: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _by_cluster_size(results: pd.DataFrame, column: str, label: str, reference: float) -> "Figure":
+def _by_cluster_size(drawn: pd.DataFrame, column: str, label: str, reference: float) -> "Figure":
     figure, axes = new_figure(1, 3, panel=(4.0, 5.0), sharex=True)
-    drawn = _drawn(results)
-    drawn = drawn.assign(cell=drawn["cell"].map({cell.label: cell.short_label for cell in CELLS}))
+    labels = {cell.label: f"{cell.n_units}, {cell.icc or cell.gamma:g}" for cell in CELLS}
+    drawn = drawn.assign(cell=drawn["cell"].map(labels))
     for ax, (size, panel) in zip(axes, drawn.groupby("cluster_size", sort=False), strict=True):
         grouped_estimates(ax, panel, "cell", column, f"{column}_mcse", reference=reference)
-        ax.set(
-            xlabel=label,
-            title=f"Clusters of {size}: G, ICC" if size > 1 else "Unequal variances: n, gamma",
-        )
+        title = f"Clusters of {size}: G, ICC" if size > 1 else "Unequal variances: n, gamma"
+        ax.set(xlabel=label, title=title)
     add_legend(figure, columns=len(_DRAWN))
     return figure

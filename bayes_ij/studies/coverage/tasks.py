@@ -37,8 +37,7 @@ class Batch:
     n_resamples: int
 
 
-def hard_design(case: tuple[str, int, int], seed: int) -> pd.DataFrame:
-    name, n_sets, n_draws = case
+def hard_design(name: str, n_sets: int, n_draws: int, seed: int) -> pd.DataFrame:
     rng, rows, truth = np.random.default_rng(seed), [], designs.TRUE_SLOPE
     for _ in range(n_sets):
         data = designs.DESIGNS[name](rng)
@@ -49,7 +48,7 @@ def hard_design(case: tuple[str, int, int], seed: int) -> pd.DataFrame:
             log_lik=_in_chains(log_lik),
             cluster=data.cluster,
         )
-        row = _one_fit(result, truth) | _doubts(result)
+        row = _one_fit(result, truth)
         credible = np.quantile(draws["slope"] - truth, [(1 - CI_PROB) / 2, (1 + CI_PROB) / 2])
         row |= _interval("posterior", draws["slope"].std(ddof=1), np.inf, *credible)
         error = draws["slope"].mean() - truth
@@ -66,13 +65,12 @@ def paper_cell(batch: Batch, seed: int) -> pd.DataFrame:
     for data, draws, bootstrap_se in _data_sets(batch, seed):
         analyse = partial(ij, draws, log_lik=model.log_likelihood(data, draws))
         result, error = analyse(), data.slope - model.TRUE_SLOPE
-        row = _one_fit(result, model.TRUE_SLOPE) | _doubts(result)
+        row = _one_fit(result, model.TRUE_SLOPE)
         row |= _wald("ij: z interval", row["lower", "ij"] + row["width", "ij"] / 2, row["se", "ij"])
-        errors = {name: method(data) for name, method in _CLOSED_FORMS.items()}
         spreads: dict[str, tuple[float, float]] = {
-            name: (se, freedom) for name, se in errors.items()
+            name: (method(data), data.y.size - 2 if name == "posterior" else freedom)
+            for name, method in _CLOSED_FORMS.items()
         }
-        spreads["posterior"] = (errors["posterior"], data.y.size - 2)
         spreads |= {"bootstrap": (bootstrap_se, freedom), "cr2": data.least_squares().cr2()}
         rejected = test(data) < _TEST_LEVEL
         spreads[PRETESTED] = spreads["sandwich" if rejected else "posterior"]
@@ -86,14 +84,16 @@ def paper_cell(batch: Batch, seed: int) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     timed["bootstrap"] = partial(model.bootstrap_se, replace(data), batch.n_resamples, rng)
     for name, method in (timed | {"robust": analyse}).items():
-        rows[-1]["seconds", name] = _seconds(method)
+        start = time.process_time()
+        method()
+        rows[-1]["seconds", name] = time.process_time() - start
     return _table(rows)
 
 
-def one_fit_jackknife(case: tuple[Batch, int], _: int) -> pd.DataFrame:
-    """For the data sets and draws of `paper_cell`, whose seed is in the case."""
+def one_fit_jackknife(batch: Batch, seed: int, _: int) -> pd.DataFrame:
+    """For the data sets and draws of `paper_cell`, given that task's seed."""
     rows = []
-    for data, draws, _se in _data_sets(*case):
+    for data, draws, _se in _data_sets(batch, seed):
         log_lik, start = model.log_likelihood(data, draws), time.process_time()
         analysis = analysis_of(ij(draws, "slope", log_lik=log_lik, jackknife=True))
         row: Row = {("seconds", "one_fit_jackknife"): time.process_time() - start}
@@ -115,25 +115,18 @@ def _data_sets(
 
 
 def _one_fit(result: IJResult, truth: float) -> Row:
+    """The slope's intervals and its own flags, and what the result says of any quantity."""
     analysis = analysis_of(result)
     row: Row = {}
-    at = analysis.column("slope")
+    at, flags = analysis.column("slope"), analysis.table["flags"]
     for method in ("ij", "debiased", "robust", "total"):
         found = estimate(analysis, method)
         df = np.broadcast_to(found.df, found.mean.shape)[at]
         row |= _wald(method, found.mean[at] - truth, found.se[at], df)
+    row["fact", "flags"] = ",".join(filter(None, flags))
+    row["fact", "slope_flags"] = flags["slope"]
+    row["fact", "accused"] = bool({"too small", "too large"} & set(verdicts(analysis)["verdict"]))
     return row
-
-
-def _doubts(result: IJResult) -> Row:
-    """What the result says of any of its quantities, and the slope's own flags."""
-    analysis = analysis_of(result)
-    flags = analysis.table["flags"]
-    return {
-        ("fact", "flags"): ",".join(filter(None, flags)),
-        ("fact", "slope_flags"): flags["slope"],
-        ("fact", "accused"): bool({"too small", "too large"} & set(verdicts(analysis)["verdict"])),
-    }
 
 
 def _wald(name: str, error: Any, se: Any, df: Any = np.inf) -> Row:
@@ -153,9 +146,3 @@ def _table(rows: list[Row]) -> pd.DataFrame:
 
 def _in_chains(values: Floats) -> Floats:
     return values.reshape(_CHAINS, -1, *values.shape[1:])
-
-
-def _seconds(method: Callable[[], Any]) -> float:
-    start = time.process_time()
-    method()
-    return time.process_time() - start

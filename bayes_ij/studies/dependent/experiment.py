@@ -1,8 +1,7 @@
 """The study's sizes, its run and its report."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -25,31 +24,25 @@ Simulate = Callable[[np.random.Generator], pd.DataFrame]
 Row = tuple[str, str, str, bool]
 
 
-@dataclass(frozen=True)
-class _Intervals:
-    """The slope's intervals, and the flag, on one kind of data."""
+def _intervals(
+    simulate: Simulate, designs: dict[str, dict[str, Any]], name: str, rng: np.random.Generator
+) -> Iterator[Row]:
+    """The slope's intervals, and the flag, on one kind of data.
 
-    simulate: Simulate
-    # The arguments of `ij` that allow for the dependence, by the name of their row.
-    designs: dict[str, dict[str, Any]] = field(default_factory=dict)
-
-    def rows(self, name: str, rng: np.random.Generator) -> list[Row]:
-        table = self.simulate(rng)
-        draws, log_lik = data.posterior(table, _N_DRAWS, rng)
-        plain = ij(draws, log_lik=log_lik).summary()
-        rows = [("flag", name, "dependent", any("dependent" in own for own in plain["flags"]))]
-        for label, design in self.designs.items():
-            own = ij(draws, "b1", log_lik=log_lik, table=table, **design).summary()
-            covered = {
-                "ij: independent rows": _covers(plain, "ci"),
-                "ij": _covers(own, "ci"),
-                "robust": _covers(own, "robust"),
-                "total": _covers(own, "total"),
-            }
-            cancel = "scores_cancel" in own.at["b1", "flags"]
-            rows.append(("alarm", f"{name}, {label}", "scores_cancel", cancel))
-            rows += [("coverage", f"{name}, {label}", *each) for each in covered.items()]
-        return rows
+    `designs` holds the arguments of `ij` that allow for the dependence, by the name of their row.
+    """
+    table = simulate(rng)
+    draws, log_lik = data.posterior(table, _N_DRAWS, rng)
+    plain = ij(draws, log_lik=log_lik).summary()
+    yield "flag", name, "dependent", any("dependent" in own for own in plain["flags"])
+    for label, design in designs.items():
+        own = ij(draws, "b1", log_lik=log_lik, table=table, **design).summary()
+        row = f"{name}, {label}"
+        yield "alarm", row, "scores_cancel", "scores_cancel" in own.at["b1", "flags"]
+        yield "coverage", row, "ij: independent rows", _covers(plain, "ci")
+        yield "coverage", row, "ij", _covers(own, "ci")
+        yield "coverage", row, "robust", _covers(own, "robust")
+        yield "coverage", row, "total", _covers(own, "total")
 
 
 def _covers(summary: pd.DataFrame, interval: str) -> bool:
@@ -58,58 +51,50 @@ def _covers(summary: pd.DataFrame, interval: str) -> bool:
     return bool(lower <= data.TRUE_COEFFICIENT <= upper)
 
 
-@dataclass(frozen=True)
-class _Tests:
-    """Tests of true hypotheses, with one kind of predictors."""
+def _tests(
+    predictors: str,
+    contrasts: dict[str, tuple[list[str], float]],
+    name: str,
+    rng: np.random.Generator,
+) -> Iterator[Row]:
+    """Tests of true hypotheses, with one kind of predictors.
 
-    predictors: str
-    # More restrictions and their value, by the name of their row.
-    contrasts: dict[str, tuple[list[str], float]] = field(default_factory=dict)
-
-    def rows(self, name: str, rng: np.random.Generator) -> list[Row]:
-        table = data.clusters(rng, self.predictors)
-        draws, log_lik = data.posterior(table, _N_DRAWS, rng)
-        means = _MEANS if self.predictors == "arms" else None
-        result = ij(draws, _SLOPES, quantities=means, log_lik=log_lik, cluster=table["cluster"])
-        rows: list[Row] = []
-        for label, test in {name: (_SLOPES, data.TRUE_COEFFICIENT), **self.contrasts}.items():
-            with warnings.catch_warnings(record=True) as issued:
-                warnings.simplefilter("always", IJWarning)
-                try:
-                    robust, total = (result.test(*test, by).p_value for by in ("robust", "total"))
-                except InputError:
-                    robust = total = np.nan
-            rows += [
-                ("size", label, "ij", result.test(*test, method="ij")["p_value"] < _LEVEL),
-                ("size", label, "robust", robust < _LEVEL),
-                ("size", label, "total", total < _LEVEL),
-                ("test", label, "refused", np.isnan(robust)),
-                ("test", label, "collinear", any("collinear" in str(w.message) for w in issued)),
-            ]
-        return rows
+    `contrasts` holds more restrictions and their value, by the name of their row.
+    """
+    table = data.clusters(rng, predictors)
+    draws, log_lik = data.posterior(table, _N_DRAWS, rng)
+    means = _MEANS if predictors == "arms" else None
+    result = ij(draws, _SLOPES, quantities=means, log_lik=log_lik, cluster=table["cluster"])
+    for label, test in {name: (_SLOPES, data.TRUE_COEFFICIENT), **contrasts}.items():
+        with warnings.catch_warnings(record=True) as issued:
+            warnings.simplefilter("always", IJWarning)
+            try:
+                robust, total = (result.test(*test, by).p_value for by in ("robust", "total"))
+            except InputError:
+                robust = total = np.nan
+        yield "size", label, "ij", result.test(*test, method="ij")["p_value"] < _LEVEL
+        yield "size", label, "robust", robust < _LEVEL
+        yield "size", label, "total", total < _LEVEL
+        yield "test", label, "refused", np.isnan(robust)
+        yield "test", label, "collinear", any("collinear" in str(w.message) for w in issued)
 
 
-_BY_TIME: dict[str, dict[str, Any]] = {
-    "cosines": {"time": "period"},
-    "4 lags": {"time": "period", "lags": 4},
-}
+_TWO_WAY = {"two-way": {"cluster": ["firm", "year"]}}
+_COSINES: dict[str, dict[str, Any]] = {"cosines": {"time": "period"}}
+_LAGS = {"4 lags": {"time": "period", "lags": 4}}
 _EQUAL = (["b1 - b2", "b2 - b3"], 0.0)
-_CASES: dict[str, _Intervals | _Tests] = {
-    "40 firms by 12 years": _Intervals(
-        data.firms_and_years, {"two-way": {"cluster": ["firm", "year"]}}
-    ),
-    "AR(1), T = 200": _Intervals(data.series, _BY_TIME),
-    "5 firms, T = 100": _Intervals(data.long_panel, {"cosines": _BY_TIME["cosines"]}),
-    "independent, n = 200": _Intervals(data.independent),
-    "independent, a skewed trend": _Intervals(data.independent_with_a_trend),
-    "cluster-level": _Tests("between", {"cluster-level, 2 contrasts": _EQUAL}),
-    "within clusters": _Tests("within"),
-    "one of each kind": _Tests("mixed"),
-    "3 dummies": _Tests(
-        "arms",
-        {"4 means, 3 contrasts": ([f"m{arm} - m0" for arm in (1, 2, 3)], data.TRUE_COEFFICIENT)},
-    ),
-    "cluster-level cubic": _Tests("cubic"),
+_ARMS = ([f"m{arm} - m0" for arm in (1, 2, 3)], data.TRUE_COEFFICIENT)
+_CASES = {
+    "40 firms by 12 years": partial(_intervals, data.firms_and_years, _TWO_WAY),
+    "AR(1), T = 200": partial(_intervals, data.series, _COSINES | _LAGS),
+    "5 firms, T = 100": partial(_intervals, data.long_panel, _COSINES),
+    "independent, n = 200": partial(_intervals, data.independent, {}),
+    "independent, a skewed trend": partial(_intervals, data.independent_with_a_trend, {}),
+    "cluster-level": partial(_tests, "between", {"cluster-level, 2 contrasts": _EQUAL}),
+    "within clusters": partial(_tests, "within", {}),
+    "one of each kind": partial(_tests, "mixed", {}),
+    "3 dummies": partial(_tests, "arms", {"4 means, 3 contrasts": _ARMS}),
+    "cluster-level cubic": partial(_tests, "cubic", {}),
 }
 # These get a quarter of the data sets.
 _SIDE_CASES = ("independent, a skewed trend", "one of each kind", "cluster-level cubic")
@@ -148,7 +133,7 @@ def run(study: Study) -> Report:
 
 def _batch(n_sets: int, name: str, seed: int) -> list[Row]:
     rng = np.random.default_rng(seed)
-    return [(*row[:3], bool(row[3])) for _ in range(n_sets) for row in _CASES[name].rows(name, rng)]
+    return [(*row[:3], bool(row[3])) for _ in range(n_sets) for row in _CASES[name](name, rng)]
 
 
 def _table(results: pd.DataFrame, *measures: str) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,55 +27,38 @@ _PAPER = Chains(chains=4, draws=750, warmup=200)
 Data = Mapping[str, Any]
 
 
-@dataclass(frozen=True)
-class Size:
-    fit: Chains = _PAPER
-    # A power of two, since fits are pooled in twos, fours and so on.
-    n_fits: int = 16
-    refit: Chains = _PAPER
-    n_refits: int = 100
-    gaussian_batches: int = 4
-    resamples_in_batch: int = 2500
-
-
 def run(study: Study) -> Report:
-    size = study.pick(
-        quick=Size(Chains(1, 200, 100), 2, Chains(1, 50, 60), 4, 1, 200),
-        default=Size(refit=Chains(1, 500, 150), n_refits=200),
-        full=Size(),
+    # `n_fits` is a power of two, since fits are pooled in twos, fours and so on.
+    chains, n_fits, refit_chains, n_refits, n_batches, n_resamples = study.pick(
+        quick=(Chains(1, 200, 100), 2, Chains(1, 50, 60), 4, 1, 200),
+        default=(_PAPER, 16, Chains(1, 500, 150), 200, 4, 2500),
+        full=(_PAPER, 16, _PAPER, 100, 4, 2500),
     )
     folder = study.data(*(f"election/{name}" for name in FILES))
     prepared = prepare(read_folder(folder / "election"))
     data = dict(prepared.data)
-    repeated = (data, size.fit, size.n_fits)
-    batches = range(size.gaussian_batches)
-
+    repeated = (data, chains, n_fits)
     fits = study.map("fits", repeated_fits, {"all polls": repeated})["all polls"]
-    refits = study.outcomes(
-        "bootstrap", refit, dict.fromkeys(range(size.n_refits), (data, size.refit))
-    )
-    draws = study.map("gaussian draws", gaussian_growth, dict.fromkeys(batches, repeated))
-    exact = study.map(
-        "gaussian bootstrap",
-        gaussian_refits,
-        dict.fromkeys(batches, (data, size.resamples_in_batch)),
-    )
+    cases = dict.fromkeys(range(n_refits), (data, refit_chains))
+    refits = study.outcomes("bootstrap", refit, cases)
+    draws = study.repeat("gaussian draws", gaussian_growth, repeated, n_batches)
+    exact = study.repeat("gaussian bootstrap", gaussian_refits, (data, n_resamples), n_batches)
     findings = Findings(
         data=data,
         names=pd.Index([NATION, *np.asarray(prepared.coords["state"])], name="quantity"),
         fits=fits,
         refits=pd.DataFrame([done.value | {"seconds": done.seconds} for done in refits.values()]),
-        gaussian_draws=pd.concat(draws.values(), ignore_index=True),
-        gaussian_refits=np.concatenate(list(exact.values()), axis=1),
+        gaussian_draws=pd.concat(draws, ignore_index=True),
+        gaussian_refits=np.concatenate(exact, axis=1),
     )
     return Report(
         title="The 2016 US presidential election",
         size=(
-            f"{data['N']} polls by {data['n_pollsters']} pollsters; {size.n_fits} fits of "
-            f"{size.fit.n_draws:,} draws; {size.n_refits} bootstrap refits of "
-            f"{size.refit.n_draws:,} draws; for the Gaussian version, "
-            f"{len(batches) * size.n_fits * size.fit.n_draws:,} independent draws and "
-            f"{len(batches) * size.resamples_in_batch:,} exact refits."
+            f"{data['N']} polls by {data['n_pollsters']} pollsters; {n_fits} fits of "
+            f"{chains.n_draws:,} draws; {n_refits} bootstrap refits of "
+            f"{refit_chains.n_draws:,} draws; for the Gaussian version, "
+            f"{n_batches * n_fits * chains.n_draws:,} independent draws and "
+            f"{n_batches * n_resamples:,} exact refits."
         ),
         body=body(findings),
         results=findings.standard_errors().reset_index(),
@@ -135,9 +117,8 @@ def growth(shares: Floats, log_lik: Floats, chains: int) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def repeated_fits(case: tuple[Data, Chains, int], seed: int) -> dict[str, Any]:
+def repeated_fits(data: Data, sampling: Chains, n_fits: int, seed: int) -> dict[str, Any]:
     """Independent fits of all the polls, taken one by one and pooled."""
-    data, sampling, n_fits = case
     start = time.process_time()
     traces = [fit(data, sampling, seed_for(seed, number)) for number in range(n_fits)]
     seconds = (time.process_time() - start) / n_fits
@@ -167,11 +148,10 @@ def repeated_fits(case: tuple[Data, Chains, int], seed: int) -> dict[str, Any]:
     }
 
 
-def refit(case: tuple[Data, Chains], seed: int) -> dict[str, Any]:
+def refit(data: Data, sampling: Chains, seed: int) -> dict[str, Any]:
     """One bootstrap refit, and the Gaussian version's exact answer for the same resample."""
     from arviz_stats.base import array_stats
 
-    data, sampling = case
     weights = resample_weights(data["N"], seed)
     trace = fit(data, sampling, seed, weights)
     shares = conditional_shares(trace["posterior"], prior.States.of(data))
@@ -183,9 +163,8 @@ def refit(case: tuple[Data, Chains], seed: int) -> dict[str, Any]:
     }
 
 
-def gaussian_growth(case: tuple[Data, Chains, int], seed: int) -> pd.DataFrame:
+def gaussian_growth(data: Data, sampling: Chains, n_fits: int, seed: int) -> pd.DataFrame:
     """`growth` for independent draws from the Gaussian version."""
-    data, sampling, n_fits = case
     model, rng = GaussianElection.of(data), np.random.default_rng(seed)
     national, log_lik = model.sample(n_fits * sampling.n_draws, rng)
     shape = (n_fits * sampling.chains, sampling.draws, -1)
@@ -193,9 +172,8 @@ def gaussian_growth(case: tuple[Data, Chains, int], seed: int) -> pd.DataFrame:
     return growth(shares.reshape(shape), log_lik.reshape(shape), sampling.chains)
 
 
-def gaussian_refits(case: tuple[Data, int], seed: int) -> Floats:
+def gaussian_refits(data: Data, n_resamples: int, seed: int) -> Floats:
     """(2, resample, share): exact refits in which a poll's copies share its effect, or do not."""
-    data, n_resamples = case
     model, rng = GaussianElection.of(data), np.random.default_rng(seed)
     resamples = [resample_weights(data["N"], rng) for _ in range(n_resamples)]
     versions = (model, model.with_new_surveys())

@@ -13,7 +13,7 @@ from bayes_ij.core.monte_carlo import root_error
 from bayes_ij.core.variance import Term
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.studies.election.gaussian import GaussianElection
-from bayes_ij.studies.harness.study import ratio_with_error
+from bayes_ij.studies.harness.study import pooled, ratio_with_error
 
 NATION = "nation"
 # The shares of the paper's Figure 8.
@@ -42,7 +42,7 @@ class Findings:
         """Each estimate of the shares' variances, as the columns `value` and `mcse`."""
         sets = self.fits["growth"]
         single = sets[sets["n_draws"] == self.draws_in_fit]
-        first, pooled = single[single["set"] == 0], sets[sets["n_draws"] == self.draws_in_all]
+        first, whole = single[single["set"] == 0], sets[sets["n_draws"] == self.draws_in_all]
         model, design = GaussianElection.of(self.data), make_design(self.data["N"])
         return {
             "posterior": self._averaged(first, "posterior"),
@@ -54,8 +54,8 @@ class Findings:
             "new_robust_limit": self._averaged(self.fits["new_surveys"], "robust"),
             "typical_ij": self._averaged(single, "ij"),
             "typical_debiased": self._averaged(single, "debiased"),
-            "pooled_ij": self._averaged(pooled, "ij"),
-            "pooled_debiased": self._averaged(pooled, "debiased"),
+            "pooled_ij": self._averaged(whole, "ij"),
+            "pooled_debiased": self._averaged(whole, "debiased"),
             "limit": self._averaged(self.fits["conditional"], "debiased"),
             "bootstrap": self._spread(np.stack(self.refits["mean"])),
             "gaussian_ij": self._estimate(Term(design).diagonal(model.scores()), 0.0),
@@ -94,12 +94,10 @@ class Findings:
     def growth(self) -> pd.DataFrame:
         """The estimators' mean variance over the Gaussian version's exact IJ, as draws grow."""
         exact = self.variances["gaussian_ij"]["value"]
+        models = {"gaussian": self.gaussian_draws, "binomial": self.fits["growth"]}
         tables = {
             (model, n_draws, name): self._averaged(sets, name).div(exact, axis=0)
-            for model, all_sets in [
-                ("gaussian", self.gaussian_draws),
-                ("binomial", self.fits["growth"]),
-            ]
+            for model, all_sets in models.items()
             for n_draws, sets in all_sets.groupby("n_draws")
             for name in ("ij", "debiased")
         }
@@ -132,10 +130,8 @@ class Findings:
 
     def _averaged(self, sets: pd.DataFrame, estimator: str) -> pd.DataFrame:
         """Over independent sets of draws, each with the error that `ij` reports for it."""
-        own = sets[sets["estimator"] == estimator]
-        by_share = own.assign(squared=own["variance_mcse"] ** 2).groupby("share")
-        error = np.sqrt(by_share["squared"].sum()) / by_share.size()
-        return self._estimate(by_share["variance"].mean().to_numpy(), error.to_numpy())
+        own = sets.loc[sets["estimator"] == estimator, ["share", "variance", "variance_mcse"]]
+        return self._estimate(*pooled(own, ["share"]).to_numpy().T)
 
 
 def square_root(variance: pd.DataFrame) -> pd.DataFrame:

@@ -85,10 +85,6 @@ def _analysis(result: IJResult) -> dict[str, Any]:
     }
 
 
-def with_bootstrap(covariances: pd.DataFrame, bootstrap: BootstrapResult) -> pd.DataFrame:
-    return covariances.join(compare(bootstrap), on=["row", "column"])
-
-
 def with_differences(table: pd.DataFrame) -> pd.DataFrame:
     """Adds `z_<estimator>` and `delta_<estimator>`, against the bootstrap."""
     added = {}

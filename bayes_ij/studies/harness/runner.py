@@ -10,8 +10,6 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
-import pandas as pd
-
 from bayes_ij import __version__
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.report.canvas import save_figure
@@ -86,25 +84,19 @@ def _markdown(report: Report, study: Study) -> str:
     size = f"**Size: {study.size}.** {report.size}"
     if study.size == "quick":
         size += _CAUTION
+    seconds = study.cpu_seconds
+    duration = f"{seconds:.1f} seconds" if seconds < 120 else f"{seconds / 60:,.1f} minutes"
     parts = [
         f"# {report.title}",
         size,
-        f"`{' '.join(command)}` (bayes-ij {__version__}) took {_duration(study.cpu_seconds)} of "
-        "CPU time.",
-        *map(_block, report.body),
-        *(f"![{name}]({name}.png)" for name in report.figures),
+        f"`{' '.join(command)}` (bayes-ij {__version__}) took {duration} of CPU time.",
     ]
+    for block in report.body:
+        parts.append(block if isinstance(block, str) else markdown_table(display_table(block)))
+    parts += [f"![{name}]({name}.png)" for name in report.figures]
     if study.credits:
         parts += ["## Data", "\n".join(f"- {credit}" for credit in study.credits)]
     return "\n\n".join(parts) + "\n"
-
-
-def _block(block: str | pd.DataFrame) -> str:
-    return block if isinstance(block, str) else markdown_table(display_table(block))
-
-
-def _duration(seconds: float) -> str:
-    return f"{seconds:.1f} seconds" if seconds < 120 else f"{seconds / 60:,.1f} minutes"
 
 
 @contextmanager

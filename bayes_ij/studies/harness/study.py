@@ -71,14 +71,19 @@ class Study:
     def seed_for(self, *names: object) -> int:
         return seed_for(self.seed, self.name, *names)
 
-    def map(
-        self, stage: str, task: Callable[[Any, int], Any], cases: Mapping[K, Any]
-    ) -> dict[K, Any]:
-        """`task(case, seed)` for each case. One failure stops the study."""
+    def map(self, stage: str, task: Callable[..., Any], cases: Mapping[K, Any]) -> dict[K, Any]:
+        """`task(case, seed)` for each case, or `task(*case, seed)` for a tuple.
+
+        One failure stops the study.
+        """
         return {key: done.value for key, done in self.outcomes(stage, task, cases).items()}
 
+    def repeat(self, stage: str, task: Callable[..., Any], case: Any, count: int) -> list[Any]:
+        """`map` for one case, with `count` seeds."""
+        return list(self.map(stage, task, dict.fromkeys(range(count), case)).values())
+
     def outcomes(
-        self, stage: str, task: Callable[[Any, int], Any], cases: Mapping[K, Any]
+        self, stage: str, task: Callable[..., Any], cases: Mapping[K, Any]
     ) -> dict[K, Outcome]:
         """Like `map`, with each task's CPU time."""
         # A stored task is reused only for the same inputs.
@@ -116,11 +121,11 @@ class Study:
         return self.checkpoints / f"{stage.replace('/', '-').replace(' ', '-')}.checkpoint"
 
 
-def _quietly(task: Callable[[Any, int], Any], case: Any, seed: int) -> Any:
+def _quietly(task: Callable[..., Any], case: Any, seed: int) -> Any:
     """Studies provoke doubts on purpose, by the thousand, and report the flags instead."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IJWarning)
-        return task(case, seed)
+        return task(*case, seed) if isinstance(case, tuple) else task(case, seed)
 
 
 def _failure(what: str, outcome: Outcome) -> Exception:
@@ -136,6 +141,13 @@ def means_with_errors(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     means, errors = groups.mean(), groups.sem().add_suffix("_mcse")
     order = [name for pair in zip(means, errors, strict=True) for name in pair]
     return means.join(errors)[order].reset_index()
+
+
+def pooled(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Means within `keys` of independent estimates that each come with `<column>_mcse`."""
+    errors = list(rows.filter(like="_mcse"))
+    groups = rows.assign(**rows[errors] ** 2).groupby(keys)
+    return groups.mean().assign(**np.sqrt(groups[errors].sum()).div(groups.size(), axis=0))
 
 
 def ratio_with_error(top: Any, top_error: Any, bottom: Any, bottom_error: Any) -> tuple[Any, Any]:

@@ -55,22 +55,13 @@ class _Batch:
         return data, chains.run(_WARMUP, self.draws_per_chain, self.thin)
 
 
-@dataclass(frozen=True)
-class _Size:
-    # Batches in a cell of the main design, and in any other.
-    truth_batches: tuple[int, int]
-    ij_batches: tuple[int, int]
-    truth_sets: int = 50
-    ij_sets: int = 10
-    draws_per_chain: int = 1000
-    thin: int = 4
-
-
 def run(study: Study) -> Report:
-    size = study.pick(
-        quick=_Size((1, 1), (1, 1), truth_sets=10, ij_sets=2, draws_per_chain=150, thin=1),
-        default=_Size((120, 30), (14, 6)),
-        full=_Size((200, 200), (50, 50)),
+    # Each pair holds the batches in a cell of the main design, and in any other.
+    truth_batches, ij_batches = study.pick(
+        quick=((1, 1), (1, 1)), default=((120, 30), (14, 6)), full=((200, 200), (50, 50))
+    )
+    truth_sets, ij_sets, n_draws, thin = study.pick(
+        quick=(10, 2, 150, 1), default=(50, 10, 1000, 4), full=(50, 10, 1000, 4)
     )
     cells = [(family, design) for design in _DESIGNS for family in _FAMILIES]
 
@@ -81,10 +72,8 @@ def run(study: Study) -> Report:
             for number in range(counts[cell[1] != _MAIN])
         }
 
-    means = study.map("truth", _means, cases(size.truth_batches, size.truth_sets, _TRUTH_DRAWS))
-    estimates = study.map(
-        "ij", _estimates, cases(size.ij_batches, size.ij_sets, size.draws_per_chain, size.thin)
-    )
+    means = study.map("truth", _means, cases(truth_batches, truth_sets, _TRUTH_DRAWS))
+    estimates = study.map("ij", _estimates, cases(ij_batches, ij_sets, n_draws, thin))
 
     def pooled(done: dict[Any, Floats], cell: tuple[str, str]) -> Floats:
         return np.concatenate([values for key, values in done.items() if key[:2] == cell])
@@ -99,7 +88,7 @@ def run(study: Study) -> Report:
             f"{len(cells)} cells of {_N_GROUPS} groups. With {_MAIN}, the truth comes from "
             f"{n_truth[0]:,} data sets and the estimates from {n_ij[0]:,} others; in the other "
             f"cells, from {n_truth[-1]:,} and {n_ij[-1]:,}. Each estimate uses "
-            f"{_CHAINS * size.draws_per_chain:,} draws. Coverage comes from "
+            f"{_CHAINS * n_draws:,} draws. Coverage comes from "
             f"{coverage['n_sets'].max():,} data sets of {intervals.N_DRAWS:,} exact draws each."
         ),
         body=[*_body(results), *intervals.section(coverage)],

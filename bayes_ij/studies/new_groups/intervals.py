@@ -51,9 +51,9 @@ def coverage(study: Study) -> pd.DataFrame:
     return table.assign(n_sets=n_batches * n_sets)
 
 
-def _batch(case: tuple[str, int], seed: int) -> Floats:
+def _batch(design: str, n_sets: int, seed: int) -> Floats:
     rng = np.random.default_rng(seed)
-    return np.array([_one_data_set(case[0], rng) for _ in range(case[1])])
+    return np.array([_one_data_set(design, rng) for _ in range(n_sets)])
 
 
 def _one_data_set(design: str, rng: np.random.Generator) -> Floats:

@@ -77,9 +77,8 @@ class Groups:
         """The first derivative of `log_lik` in the predictor, and minus the second."""
         if self.family == "Gaussian":
             return (self.y - predictor) / sigma**2, np.ones_like(predictor) / sigma**2
-        if self.family == "Poisson":
-            return self.y - (mean := np.exp(predictor)), mean
-        return self.y - (mean := expit(predictor)), mean * (1 - mean)
+        mean = np.exp(predictor) if self.family == "Poisson" else expit(predictor)
+        return self.y - mean, mean if self.family == "Poisson" else mean * (1 - mean)
 
 
 def simulate(
