@@ -148,13 +148,8 @@ def add_legend(figure: Figure, columns: int = 4) -> None:
     for ax in figure.axes:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
             handles.setdefault(label, handle)
-    figure.legend(
-        list(handles.values()),
-        list(handles),
-        loc="outside lower center",
-        ncols=columns,
-        frameon=False,
-    )
+    labels, drawn = list(handles), list(handles.values())
+    figure.legend(drawn, labels, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -8,8 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.report.canvas import font_size, makes_room, size_in_points
-from bayes_ij.report.drawing import ERRORS_DRAWN, grouped_estimates, mark_bounds, segments
-from bayes_ij.report.looks import ink, looks
+from bayes_ij.report.drawing import (
+    ERRORS_DRAWN,
+    grouped_estimates,
+    ink,
+    looks,
+    mark_bounds,
+    segments,
+)
 from bayes_ij.results.tables import rounded
 
 if TYPE_CHECKING:

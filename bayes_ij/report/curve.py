@@ -19,8 +19,7 @@ from bayes_ij.posterior.derived.shown_labels import short_labels
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import estimates
 from bayes_ij.report.canvas import add_caption, axes_to_draw_on, caption_height, legend_below, plain
-from bayes_ij.report.drawing import mark_bounds
-from bayes_ij.report.looks import ink, looks
+from bayes_ij.report.drawing import ink, looks, mark_bounds
 from bayes_ij.report.units import numeric_axis
 
 if TYPE_CHECKING:
@@ -97,7 +96,8 @@ def plot_curve(
     >>> dose = rng.uniform(0, 1, 200)
     >>> y = dose + rng.normal(0, 2, 200)  # fitted as if the sd were 1
     >>> slope = rng.normal(dose @ y / (dose @ dose), (dose @ dose) ** -0.5, 1000)
-    >>> grid = xr.DataArray(points := np.linspace(0.1, 1, 10), {"dose": points})
+    >>> points = np.linspace(0.1, 1, 10)
+    >>> grid = xr.DataArray(points, {"dose": points})
     >>> result = bij.ij(
     ...     {"slope": slope},
     ...     log_lik=-0.5 * (y - slope[:, None] * dose) ** 2,
@@ -186,7 +186,8 @@ def _draw(ax: Axes, x: Any, table: pd.DataFrame) -> None:
             style: dict[str, Any] = {"color": look.color, "linewidth": 1}
             edges = ax.plot(x, np.transpose(ends), _DASHES[(place - 2) % len(_DASHES)], **style)
             edges[0].set_label(look.label)
-        if not marked and (bound := rows["bound"].to_numpy()).any():
+        bound = rows["bound"].to_numpy()
+        if not marked and bound.any():
             mark_bounds(ax, x[bound], ends[0][bound], "^")
             mark_bounds(ax, x[bound], ends[1][bound], "v", labelled=True)
             marked = True

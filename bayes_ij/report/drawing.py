@@ -1,13 +1,16 @@
 """The marks that the public plots and the studies' figures share.
 
 Each function draws a tidy table, with one row for each point, on the axes that it is given.
-The column `estimator` sets colour and marker. `error` is a column of Monte Carlo errors, drawn two
-wide on either side, or a pair of columns that hold the two ends.
+The column `estimator` sets colour, marker and name, which are the same in every figure. `error` is
+a column of Monte Carlo errors, drawn two wide on either side, or a pair of columns of the two ends.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,15 +18,95 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ij.core.design import Floats
-from bayes_ij.report.canvas import distinct_labels, font_size, matplotlib, size_in_points
-from bayes_ij.report.looks import Look, ink, looks
+from bayes_ij.report.canvas import distinct_labels, font_size, matplotlib, plain, size_in_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
+# Stands for the style's text colour, which shows on light and dark backgrounds alike.
+_INK = "ink"
+_QUIET: dict[str, Any] = {"alpha": 0.55, "linewidth": 0.8, "zorder": 1.8}
 ERRORS_DRAWN = 2
 Error = str | tuple[str, str] | None
+
+
+@dataclass(frozen=True)
+class Look:
+    label: str
+    color: Any
+    marker: str
+    fillstyle: str = "full"
+    linestyle: str = "-"
+
+    def points(self, shrink: float = 1.0, **changes: Any) -> dict[str, Any]:
+        """Keywords for `plot` or `errorbar` that draw unconnected markers."""
+        drawn = {"color": self.color, "marker": self.marker, "fillstyle": self.fillstyle}
+        size = shrink * (8 if self.marker == "*" else 5.5)
+        return {**drawn, "label": self.label, "markersize": size, "linestyle": "none", **changes}
+
+
+# Okabe and Ito's palette for colour-blind readers, then Paul Tol's muted one. Markers all differ,
+# so that no figure depends on colour.
+_LOOKS = {
+    "posterior": Look("Posterior", "#858585", "s"),
+    "total": Look("Total", "#332288", "p"),
+    "robust": Look("Robust", "#882255", "d"),
+    "ij": Look("Plain IJ", "#0072B2", "o"),
+    "debiased": Look("IJ, debiased", "#D55E00", "D"),
+    "one_fit_jackknife": Look("Jackknife from one fit", "#56B4E9", "P"),
+    "jackknife": Look("Jackknife", "#CC79A7", "v"),
+    "bootstrap": Look("Bootstrap", "#009E73", "^"),
+    "sandwich": Look("Sandwich", "#E69F00", "X"),
+    "exact": Look("Exact IJ", _INK, "x", linestyle="--"),
+    "truth": Look("Truth", _INK, "*", linestyle=":"),
+}
+_SPARE = [("#117733", "h"), ("#999933", "<"), ("#CC6677", ">"), ("#44AA99", "8"), ("#AA4499", "H")]
+_VARIANTS = [("none", "--"), ("left", "-."), ("bottom", ":")]
+
+
+def ink() -> Any:
+    return matplotlib().rcParams["text.color"]
+
+
+def _in_style(color: str) -> Any:
+    """The colour, or its grey if the style starts with greys, as arviz-grayscale does."""
+    if color == _INK:
+        return ink()
+    to_rgb = matplotlib("colors").to_rgb
+    palette = matplotlib().rcParams["axes.prop_cycle"].by_key().get("color", [])
+    if palette and all(np.ptp(to_rgb(shade)) < 0.02 for shade in palette[:3]):
+        red, green, blue = to_rgb(color)
+        return (0.3 * red + 0.59 * green + 0.11 * blue,) * 3
+    return color
+
+
+def looks(names: Iterable[object]) -> dict[Any, Look]:
+    """A look for each distinct name, in order.
+
+    A name is an estimator, or 'estimator: variant', which keeps the estimator's colour and marker
+    with another fill and dash. Any other name takes a spare look.
+    """
+    spare = cycle(_SPARE)
+    known = dict(_LOOKS)
+    n_variants: Counter[str] = Counter()
+    chosen = {}
+    for name in dict.fromkeys(names):
+        estimator, _, variant = str(name).partition(": ")
+        if estimator not in known:
+            known[estimator] = Look(estimator, *next(spare))
+        found = known[estimator]
+        if variant:
+            fillstyle, linestyle = _VARIANTS[n_variants[estimator] % len(_VARIANTS)]
+            n_variants[estimator] += 1
+            label = f"{found.label}, {variant}"
+            found = replace(found, label=label, fillstyle=fillstyle, linestyle=linestyle)
+        chosen[name] = replace(found, label=plain(found.label), color=_in_style(found.color))
+    return chosen
+
+
+def look(name: str) -> Look:
+    return looks([name])[name]
 
 
 def _series(table: pd.DataFrame) -> Iterator[tuple[Look, pd.DataFrame]]:
@@ -53,11 +136,10 @@ def segments(ax: Axes, x: tuple[Floats, Floats], y: tuple[Floats, Floats], **sty
 
 def reference_line(ax: Axes, *, x: float | None = None, y: float | None = None) -> None:
     """A quiet line at the value to compare with, such as a ratio of 1 or a coverage of 0.95."""
-    style: dict[str, Any] = {"color": ink(), "alpha": 0.55, "linewidth": 0.8, "zorder": 1.8}
     if x is not None:
-        ax.axvline(x, **style)
+        ax.axvline(x, color=ink(), **_QUIET)
     if y is not None:
-        ax.axhline(y, **style)
+        ax.axhline(y, color=ink(), **_QUIET)
 
 
 def mark_bounds(
@@ -148,14 +230,7 @@ def lines_with_bands(
     reference_line(ax, y=reference)
 
 
-def agreement(
-    ax: Axes,
-    table: pd.DataFrame,
-    x: str,
-    y: str,
-    *,
-    log: bool = False,
-) -> None:
+def agreement(ax: Axes, table: pd.DataFrame, x: str, y: str, *, log: bool = False) -> None:
     """Each estimator's `y` against `x` on equal axes, with the line on which they would agree."""
     crowded = len(table) > 60
     for look, rows in _series(table):
@@ -166,7 +241,7 @@ def agreement(
         ax.set(xscale="log", yscale="log")
     limits = [*ax.get_xlim(), *ax.get_ylim()]
     span = (min(limits), max(limits))
-    ax.plot(span, span, color=ink(), alpha=0.55, linewidth=0.8, zorder=1.8)
+    ax.plot(span, span, color=ink(), **_QUIET)
     ax.set(xlim=span, ylim=span, box_aspect=1)
     if log:
         plain_log_ticks(ax.xaxis)

@@ -143,11 +143,7 @@ def _posterior(analysis: Analysis, names: Sequence[str], ci_prob: float) -> pd.D
     record = estimate(analysis, "posterior", or_posterior=True)
     at = draws.names.get_indexer(names)
     values = draws.values[:, at]
-    columns = {
-        "mean": draws.mean[at],
-        "se": record.se[at],
-        "se_mcse": record.se_mcse[at],
-    }
+    columns = {"mean": draws.mean[at], "se": record.se[at], "se_mcse": record.se_mcse[at]}
     for end, level in (("lower", (1 - ci_prob) / 2), ("upper", (1 + ci_prob) / 2)):
         columns[end] = np.quantile(values, level, axis=0)
         below = (values <= columns[end]).astype(float)

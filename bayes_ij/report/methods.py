@@ -178,13 +178,13 @@ def _corrections(analysis: Analysis) -> list[str]:
 
 
 def _jackknife(analysis: Analysis) -> list[str]:
-    if (left_out := analysis.left_out) is None:
+    if analysis.left_out is None:
         return []
     sentences = [
         "The leave-one-unit-out jackknife was approximated from the same draws by "
         "Pareto-smoothed importance sampling (Vehtari et al. 2024), with no refit."
     ]
-    if n_extrapolated := int(left_out.extrapolated.sum()):
+    if n_extrapolated := int(analysis.left_out.extrapolated.sum()):
         sentences.append(
             f"For {counted(n_extrapolated, 'unit')} beyond its reach, the shift was "
             "extrapolated with a normal approximation, an extension made by bayes-ij."

@@ -5,7 +5,6 @@ import io
 import platform
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from importlib import metadata, resources
 from itertools import islice
@@ -25,8 +24,7 @@ from bayes_ij.posterior.reading import verdicts as judged
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report import comparison, estimates, methods
 from bayes_ij.report.canvas import caption_height, matplotlib, new_figure
-from bayes_ij.report.curve import Curve, curves_in, plot_curve
-from bayes_ij.report.estimates import most_telling
+from bayes_ij.report.curve import curves_in, plot_curve
 from bayes_ij.report.formats import influence_display, shift_meaning, sign_change
 from bayes_ij.report.hypotheses import Tested
 from bayes_ij.report.plots import plot_comparison, plot_convergence, plot_influence
@@ -55,7 +53,7 @@ _TALLY = {
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "arviz-stats", "matplotlib")
 _UNIT_HEADINGS = {"mean_without": "new mean", "variance_share": "share of variance"}
 _PIXELS_PER_INCH = 100
-_WIDE, _NARROW = 8.6, 4.0
+_WIDE, _NARROW, _CURVE_HEIGHT = 8.6, 4.0, 3.9
 _PANEL = (4.3, 3.1)
 # Text stays text, for the browser to draw in any script. The salt makes the bytes repeatable.
 _STYLE = {
@@ -87,9 +85,9 @@ def render_page(
     curves = list(islice(curves_in(analysis), _N_CURVES))
     # A curve's many points would crowd out the parameters.
     single = shared[~shared.isin([name for curve in curves for name in curve.names])]
-    compared = most_telling(result, single if len(single) else shared, _N_COMPARED)
+    compared = estimates.most_telling(result, single if len(single) else shared, _N_COMPARED)
     varying = [name for name in compared if verdicts[name] != "constant"]
-    detailed = most_telling(result, varying, _N_DETAILED)
+    detailed = estimates.most_telling(result, varying, _N_DETAILED)
     shown = presentation.display(analysis, ci_prob, method, fold=False, all_errors=all_errors)
     shown = shown.rename_axis("quantity")
     shown.insert(shown.shape[1] - 1, "posterior sd", verdicts.to_numpy())
@@ -105,6 +103,16 @@ def render_page(
     explained = {warning for flag in flags for warning in flag["warnings"]}
     question, *reading = presentation.reading(analysis)
     shifts = "ij" if analysis.left_out is None else "jackknife"
+    # The same page for everyone, whatever their matplotlibrc says.
+    with matplotlib("style").context(["default", _STYLE]):
+        pictures = partial(_wide_and_narrow, result, ci_prob, method)
+        compare = partial(plot_comparison, var_names=compared)
+        intervals = pictures(compare, compared) if len(single) else None
+        bands = []
+        for curve in curves:
+            plot = partial(plot_curve, variable=curve.variable, coords=curve.coords)
+            bands.append((curve.title, pictures(plot, curve.names, _CURVE_HEIGHT)))
+        details = [_detail(result, name, shifts) for name in detailed]
     return _rendered(
         subject=listing(about.files) or "a fit held in memory",
         result=result,
@@ -119,8 +127,8 @@ def render_page(
         n_compared=len(compared),
         percent=f"{100 * ci_prob:g}%",
         error_name=presentation.ERROR_NAMES[method],
-        comparison=comparison_pictures(result, compared, ci_prob, method) if len(single) else None,
-        curves=[(c.title, curve_pictures(result, c, ci_prob, method)) for c in curves],
+        comparison=intervals,
+        curves=bands,
         first=rows(compared),
         whole=rows(shared) if len(compared) < len(shared) else None,
         folded=rows(about.folded) if about.folded else None,
@@ -133,7 +141,7 @@ def render_page(
         unraised={f: text for f, text in MEANINGS.items() if all(f != r["name"] for r in flags)},
         warnings=[warning for warning in renamed.about.warnings if warning not in explained],
         shift_meaning=shift_meaning(analysis, shifts),
-        details=[_detail(result, name, shifts) for name in detailed],
+        details=details,
         other_units=_leading_units(result, [n for n in varying if n not in detailed], shifts),
         paragraph=paragraph,
         references=methods.references(paragraph),
@@ -187,10 +195,8 @@ def _rendered(**context: Any) -> str:
     )
     environment.globals["counted"] = counted
     folder = resources.files(__package__)
-    template, style = (
-        folder.joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css")
-    )
-    return str(environment.from_string(template).render(style=style, **context))
+    template = environment.from_string((folder / "page.html").read_text("utf-8"))
+    return str(template.render(style=(folder / "page.css").read_text("utf-8"), **context))
 
 
 def _flags(analysis: Analysis) -> list[dict[str, Any]]:
@@ -229,7 +235,8 @@ def _detail(result: IJResult, name: str, method: str) -> dict[str, Any]:
         "name": shown_names(analysis_of(result), [name])[0],
         "sign": sign_change(result, name),
         "units": html_table(_units(result, name, _N_UNITS_LISTED, method)),
-        **quantity_pictures(result, name, method),
+        "influence": _drawn(partial(plot_influence, result, name, method=method), *_PANEL),
+        "convergence": _drawn(partial(plot_convergence, result, name), *_PANEL),
     }
 
 
@@ -246,60 +253,26 @@ def _versions() -> str:
     return ", ".join([f"bayes-ij {__version__}", f"Python {platform.python_version()}", *libraries])
 
 
-@dataclass(frozen=True)
-class Picture:
-    source: str
-    width: int
-    height: int
-
-
-def _methods(result: IJResult, names: Sequence[str], method: str) -> list[str]:
-    return list(dict.fromkeys([*estimates.telling_methods(result, names), method]))
-
-
-def comparison_pictures(
-    result: IJResult, names: Sequence[str], ci_prob: float, method: str
-) -> dict[str, Picture]:
-    methods = _methods(result, names, method)
-    draw = partial(plot_comparison, result, var_names=names, methods=methods, ci_prob=ci_prob)
-    with _page_style():
-        height = comparison.figure_size(len(names), 1 + len(methods))[1]
-        return _wide_and_narrow(draw, height, estimates.captions(result, names))
-
-
-def curve_pictures(
-    result: IJResult, curve: Curve, ci_prob: float, method: str
-) -> dict[str, Picture]:
-    options: dict[str, Any] = {"methods": _methods(result, curve.names, method), "ci_prob": ci_prob}
-    draw = partial(plot_curve, result, curve.variable, coords=curve.coords, **options)
-    with _page_style():
-        return _wide_and_narrow(draw, 3.9, estimates.captions(result, curve.names))
-
-
-def quantity_pictures(result: IJResult, name: str, method: str) -> dict[str, Picture]:
-    with _page_style():
-        return {
-            "influence": _drawn(partial(plot_influence, result, name, method=method), *_PANEL),
-            "convergence": _drawn(partial(plot_convergence, result, name), *_PANEL),
-        }
-
-
 def _wide_and_narrow(
-    draw: Callable[..., object], height: float, captions: Sequence[str]
-) -> dict[str, Picture]:
+    result: IJResult,
+    ci_prob: float,
+    method: str,
+    plot: Callable[..., object],
+    names: Sequence[str],
+    height: float | None = None,
+) -> dict[str, Any]:
     """One for a wide screen, and one whose text is still readable on a phone."""
+    drawn = list(dict.fromkeys([*estimates.telling_methods(result, names), method]))
+    draw = partial(plot, result, methods=drawn, ci_prob=ci_prob)
+    height = height or comparison.figure_size(len(names), 1 + len(drawn))[1]
+    captions = estimates.captions(result, names)
     return {
         "wide": _drawn(draw, _WIDE, height + caption_height(captions, _WIDE)),
         "narrow": _drawn(draw, _NARROW, height + 0.4 + caption_height(captions, _NARROW)),
     }
 
 
-def _page_style() -> Any:
-    """The same page for everyone, whatever their matplotlibrc says."""
-    return matplotlib("style").context(["default", _STYLE])
-
-
-def _drawn(draw: Callable[..., object], width: float, height: float) -> Picture:
+def _drawn(draw: Callable[..., object], width: float, height: float) -> dict[str, Any]:
     figure, (ax,) = new_figure(panel=(width, height))
     svg = io.BytesIO()
     with warnings.catch_warnings():
@@ -310,4 +283,5 @@ def _drawn(draw: Callable[..., object], width: float, height: float) -> Picture:
         ax.set_title("")
         figure.savefig(svg, format="svg", dpi=2 * _PIXELS_PER_INCH, metadata=_NO_METADATA)
     source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-    return Picture(source, round(width * _PIXELS_PER_INCH), round(height * _PIXELS_PER_INCH))
+    width, height = round(width * _PIXELS_PER_INCH), round(height * _PIXELS_PER_INCH)
+    return {"source": source, "width": width, "height": height}

@@ -28,8 +28,7 @@ from bayes_ij.report.canvas import (
     legend_below,
     set_title,
 )
-from bayes_ij.report.drawing import ERRORS_DRAWN, lines_with_bands
-from bayes_ij.report.looks import look
+from bayes_ij.report.drawing import ERRORS_DRAWN, lines_with_bands, look
 from bayes_ij.results.base import Result
 
 if TYPE_CHECKING:
@@ -256,11 +255,8 @@ def plot_convergence(
     robust = 0.0
     if analysis.has_robust:
         robust = estimate(analysis, "robust").se[analysis.column(quantity)]
-        label = (
-            "Robust, upper bound"
-            if is_upper_bound(analysis, "robust")[quantity]
-            else "Robust, all draws"
-        )
+        is_bound = is_upper_bound(analysis, "robust")[quantity]
+        label = "Robust, upper bound" if is_bound else "Robust, all draws"
         ax.axhline(robust, color=look("robust").color, linewidth=2, label=label)
     draw = partial(lines_with_bands, ax, size="n_draws", log_size=False)
     draw(path.assign(estimator="ij"), value="ij_se", error="ij_se_mcse")

@@ -14,8 +14,7 @@ from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.io.label_matching import label_order
 from bayes_ij.posterior.derived.shown_labels import short_labels
 from bayes_ij.report.canvas import font_size, matplotlib, plain, size_in_points
-from bayes_ij.report.drawing import reference_line, segments
-from bayes_ij.report.looks import ink, look
+from bayes_ij.report.drawing import ink, look, reference_line, segments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +46,8 @@ def covariate_values(covariate: Any, design: Design) -> pd.Series:
     values = pd.Series(covariate).reset_index(drop=True).infer_objects()
     if pd.api.types.is_float_dtype(values):
         values = values.astype(float).where(np.isfinite)
-    if (missing := values.isna().to_numpy()).any():
+    missing = values.isna().to_numpy()
+    if missing.any():
         warn(
             f"The covariate is missing for {counted(int(missing.sum()), 'unit')}, which the plot "
             f"leaves out: {listing(design.labels[missing])}."
@@ -56,12 +56,7 @@ def covariate_values(covariate: Any, design: Design) -> pd.Series:
 
 
 def draw_shifts(
-    ax: Axes,
-    design: Design,
-    shifts: Floats,
-    covariate: pd.Series | None,
-    k: int,
-    noun: str = "Unit",
+    ax: Axes, design: Design, shifts: Floats, covariate: pd.Series | None, k: int, noun: str
 ) -> None:
     x = _unit_axis(ax, design.labels, noun) if covariate is None else _covariate_axis(ax, covariate)
     shown = (design.weights > 0) & np.isfinite(x)
@@ -81,12 +76,10 @@ def draw_shifts(
 
 def _unit_axis(ax: Axes, labels: pd.Index, noun: str) -> Floats:
     ax.set_xlabel(plain(noun), usetex=False)
-    if len(labels) <= size_in_points(ax)[0] / (2 * font_size("xtick.labelsize")):
-        _name_ticks(ax, labels)
-        return np.arange(len(labels), dtype=float)
+    all_fit = len(labels) <= size_in_points(ax)[0] / (2 * font_size("xtick.labelsize"))
     # Numbered units stand at their numbers, so that the axis agrees with the labels.
     is_numbered = labels.dtype.kind in "iu" and np.ptp(labels.to_numpy()) < 2 * len(labels)
-    if not is_numbered and len(labels) <= _MAX_STEMS:
+    if all_fit or (not is_numbered and len(labels) <= _MAX_STEMS):
         _name_ticks(ax, labels)
         return np.arange(len(labels), dtype=float)
     ticker = matplotlib("ticker")
@@ -125,10 +118,8 @@ def _name_ticks(ax: Axes, labels: pd.Index) -> None:
     step = max(int(np.ceil(1.5 * len(labels) / room)), 1)
     texts = [plain(text, 17) for text in short_labels(labels[::step], labels)]
     upright = 0.65 * len(texts) * (max(map(cell_len, texts), default=0) + 1) <= room
-    slant: dict[str, Any] = (
-        {} if upright else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    )
-    ax.set_xticks(range(0, len(labels), step), texts, usetex=False, **slant)
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(range(0, len(labels), step), texts, usetex=False, **({} if upright else slant))
 
 
 def _label_points(ax: Axes, x: Floats, y: Floats, labels: pd.Index, chosen: Ints) -> None:

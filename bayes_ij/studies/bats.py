@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.models import template
-from bayes_ij.studies.harness import fits, side_by_side
+from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.study import Report, Study
 
 _FILE = "bats/leisleri.txt"
@@ -23,9 +23,9 @@ def run(study: Study) -> Report:
         "the IJ costs 1/186 of the bootstrap."
     )
     title = "Survival of Leisler's bats"
-    report = side_by_side.report(study, template("cjs"), histories, title, text, paper=_PAPER_MEANS)
+    report = fits.side_by_side(study, template("cjs"), histories, title, text, paper=_PAPER_MEANS)
     table = _variances_first(report.results)
-    figure = fits.panels_figure(table, side_by_side.ESTIMATORS, "Covariance", columns=3)
+    figure = fits.panels_figure(table, fits.ESTIMATORS, "Covariance", columns=3)
     return replace(report, figures={"bats": figure})
 
 

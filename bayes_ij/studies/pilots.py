@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from bayes_ij.models import template
 from bayes_ij.models.columns import read_stan_json
-from bayes_ij.studies.harness import fits, side_by_side
+from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.study import Report, Study
 
 _FILE = "arm/Ch.13/pilots.data.json"
@@ -20,7 +20,7 @@ def run(study: Study) -> Report:
         "more than Monte Carlo error, yet agree on where the posterior is too wide or too narrow."
     )
     title = "Pilots in a flight simulator"
-    report = side_by_side.report(study, template("pilots"), data, title, text)
-    errors = fits.standard_errors(fits.variances(report.results), side_by_side.ESTIMATORS)
-    figure = fits.panels_figure(errors, side_by_side.ESTIMATORS, "Standard error", columns=4)
+    report = fits.side_by_side(study, template("pilots"), data, title, text)
+    errors = fits.standard_errors(fits.variances(report.results), fits.ESTIMATORS)
+    figure = fits.panels_figure(errors, fits.ESTIMATORS, "Standard error", columns=4)
     return replace(report, figures={"pilots": figure})

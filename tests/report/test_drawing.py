@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from rich.cells import cell_len
 
 from bayes_ij.report import canvas, drawing
-from bayes_ij.report.looks import _LOOKS, look, looks
+from bayes_ij.report.drawing import _LOOKS, look, looks
 
 TABLE = pd.DataFrame(
     {

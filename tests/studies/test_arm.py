@@ -8,7 +8,7 @@ from quick_study import run_quick
 
 from bayes_ij import InputError, bootstrap
 from bayes_ij.models import template
-from bayes_ij.studies.arm import bootstraps, differences, published, short_chains
+from bayes_ij.studies.arm import bootstraps, differences, published
 from bayes_ij.studies.arm.models import first_of_its_kind, published_name, textbook_models
 from bayes_ij.studies.harness.datasets import registry
 from bayes_ij.studies.harness.fits import Chains, Problem
@@ -156,7 +156,7 @@ def test_the_noise_of_short_chains_is_taken_out():
     first, second = rng.multivariate_normal([0, 0], [[2, -1], [-1, 2]], (2, 400, 200))
     runs = np.concatenate([signal + (first + second) / 2, (first - second) / 2], axis=2)
     names = ["a", "b", "half gap of a", "half gap of b"]
-    found = np.array([short_chains.covariances(pd.DataFrame(run, columns=names)) for run in runs])
+    found = np.array([bootstraps.covariances(pd.DataFrame(run, columns=names)) for run in runs])
     spread = found[:, :, 0].std(axis=0)
     assert (np.abs(found[:, :, 0].mean(axis=0) - [1, 0.5, 2]) < 4 * spread / 20).all()
     np.testing.assert_allclose(found[:, :, 1].mean(axis=0), spread, rtol=4 / np.sqrt(800))
@@ -168,8 +168,8 @@ def test_short_refits_differ_from_long_ones_by_the_noise_that_they_state(units):
     model = template("glmm")
     problem = Problem(model, model.simulate(90, n_groups=15), Chains(1, 600, 150))
     long = model.refit(problem.data, **units, **vars(problem.chains))
-    short = short_chains.ShortRefit(
-        long, model.quantities, short_chains.adaptation(problem, 1), 200, 0.9
+    short = bootstraps.ShortRefit(
+        long, model.quantities, bootstraps.adaptation(problem, 1), 200, 0.9
     )
     theirs, ours = (bootstrap(fit, 15, 15).estimates.to_numpy() for fit in (long, short))
     errors = ((ours[:, :4] - theirs) ** 2).mean(axis=0) / (ours[:, 4:] ** 2).mean(axis=0)

@@ -5,7 +5,7 @@ import pandas as pd
 from quick_study import run_quick
 
 from bayes_ij.models import template
-from bayes_ij.studies.harness import fits, side_by_side
+from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.study import Study
 
 
@@ -36,12 +36,12 @@ def test_side_by_side_on_a_normal_mean(tmp_path):
     y = np.random.default_rng(0).exponential(size=300)
     study = Study("trial", "quick", 0, tmp_path)
     problem = fits.Problem(template("glmm", formula="y ~ 1"), {"y": y}, fits.Chains(2, 500, 200))
-    results = side_by_side.report(study, problem.template, problem.data, "Trial", "").results
-    errors = fits.standard_errors(fits.variances(results), side_by_side.ESTIMATORS)
+    results = fits.side_by_side(study, problem.template, problem.data, "Trial", "").results
+    errors = fits.standard_errors(fits.variances(results), fits.ESTIMATORS)
     mean = errors.loc["beta[Intercept]"]
     assert abs(mean["debiased"] - y.std() / np.sqrt(300)) < 4 * mean["debiased_mcse"]
 
-    assert len(fits.panels_figure(errors, side_by_side.ESTIMATORS, "Error", columns=2).axes) == 2
+    assert len(fits.panels_figure(errors, fits.ESTIMATORS, "Error", columns=2).axes) == 2
     refits = problem.bootstrap(study, "bootstrap", 8).estimates
     np.testing.assert_allclose(results["bootstrap"].iloc[[0, 2]], refits.var())
     assert (np.sign(results["z_ij"]) == np.sign(results["ij"] - results["bootstrap"])).all()

@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 from statsmodels.stats.diagnostic import het_breuschpagan
 
 import bayes_ij as bij
-from bayes_ij.studies.coverage import model, tasks
+from bayes_ij.studies.coverage import experiment, model
 from bayes_ij.studies.coverage.designs import DESIGNS, DataSet
 from bayes_ij.studies.harness.least_squares import LeastSquares
 
@@ -129,6 +129,7 @@ def test_quick(cli, tmp_path):
     coverage = results.groupby("estimator")["coverage"].mean()
     assert coverage["jackknife"] > 0.95 - 4 * np.sqrt(0.95 * 0.05 / 81)
     hard = pd.read_csv(tmp_path / "hard-designs.csv")
+    assert set(hard.query("estimator == 'cr2'")["cell"]) == set(list(DESIGNS)[:9])
     hard = hard.pivot(index="cell", columns="estimator", values="se")
     assert set(hard.index) == set(DESIGNS)
     assert (hard["robust"] / hard["cr2"]).median() == pytest.approx(1, abs=0.1)
@@ -136,7 +137,7 @@ def test_quick(cli, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 def test_the_jackknife_stage_sees_the_same_draws():
-    batch = tasks.Batch(model.Cell(10, 5, icc=0.3), 2, 400, 10)
-    first, later = tasks.paper_cell(batch, 1), tasks.one_fit_jackknife(batch, 1, 2)
+    batch = experiment.Batch(model.Cell(10, 5, icc=0.3), 2, 400, 10)
+    first, later = experiment.paper_cell(batch, 1), experiment.one_fit_jackknife(batch, 1, 2)
     centres = [table["lower"] + table["width"] / 2 for table in (first, later)]
     np.testing.assert_allclose(centres[0]["robust"], centres[1]["one_fit_jackknife"])

@@ -4,7 +4,7 @@ import pytest
 from quick_study import run_quick
 from scipy.stats import multivariate_normal
 
-from bayes_ij.studies.priors import designs, sampled
+from bayes_ij.studies.priors import designs
 
 
 def test_the_draws_of_a_learnt_scale_agree_with_quadrature():
@@ -28,7 +28,7 @@ def test_the_ordinal_model_has_bambis_default_priors():
     table = pd.DataFrame({"y": pd.Categorical(np.arange(40) // 10, ordered=True), "x": x})
     described = str(bambi.Model("y ~ x", table, family="cumulative"))
     assert "x ~ Normal(mu: 0.0, sigma: 2.5)" in described
-    assert f"threshold ~ Normal(mu: {np.array(sampled.THRESHOLD_MEANS)}, sigma: 1.0" in described
+    assert f"threshold ~ Normal(mu: {np.array(designs.THRESHOLD_MEANS)}, sigma: 1.0" in described
 
 
 def test_quick(cli, tmp_path):

@@ -1,6 +1,7 @@
 """The textbook models against a bootstrap: the paper's Z and Delta, and its figures 2 and 3."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,8 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import agreement, reference_line
-from bayes_ij.report.looks import look
+from bayes_ij.report.drawing import agreement, look, reference_line
 from bayes_ij.studies.harness import fits
 
 if TYPE_CHECKING:
@@ -21,20 +21,17 @@ _MEDIAN_UNITS = 240
 _HALF_NORMAL = ndtri(np.linspace(0.5025, 0.9975, 100))
 
 
-def _with_differences(entries: pd.DataFrame) -> pd.DataFrame:
-    """The entries that a bootstrap covers, with their Z and Delta."""
-    table = fits.with_differences(entries.dropna(subset="bootstrap"))
-    return table.assign(
-        units=np.where(table["n_units"] > _MEDIAN_UNITS, "N > 240", "N <= 240"),
-        parameters=np.where(
-            table["column"].str.match(r"log_sigma$|log_Sigma\["), "log scale", "regression"
-        ),
-        entries=np.where(table["row"] == table["column"], "variances", "covariances"),
-    )
-
-
 def _differences(references: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    found = {whose: _with_differences(table) for whose, table in references.items()}
+    """The entries that each bootstrap covers, if any, with their Z and Delta."""
+    found = {}
+    for whose, entries in references.items():
+        table = fits.with_differences(entries.dropna(subset="bootstrap"))
+        is_scale = table["column"].str.match(r"log_sigma$|log_Sigma\[")
+        found[whose] = table.assign(
+            units=np.where(table["n_units"] > _MEDIAN_UNITS, "N > 240", "N <= 240"),
+            parameters=np.where(is_scale, "log scale", "regression"),
+            entries=np.where(table["row"] == table["column"], "variances", "covariances"),
+        )
     return {whose: table for whose, table in found.items() if len(table)}
 
 
@@ -106,9 +103,8 @@ def _ratios_figure(entries: pd.DataFrame) -> "Figure":
     for ax, (kind, table) in zip(panels, kinds, strict=True):
         rows = fits.by_estimator(table, fits.ONE_FIT[1:])
         agreement(ax, rows[rows["value"] > 0], "posterior", "value", log=True)
-        ax.set(
-            title=str(kind).capitalize(), xlabel="N x posterior variance", ylabel="N x IJ variance"
-        )
+        ax.set_title(str(kind).capitalize())
+        ax.set(xlabel="N x posterior variance", ylabel="N x IJ variance")
     add_legend(figure)
     return figure
 
@@ -117,8 +113,7 @@ def _histograms(table: pd.DataFrame, measure: str, reach: float, whose: str) -> 
     columns, rows = (sorted(set(table[key])) for key in ("parameters", "units"))
     figure, panels = new_figure(len(rows), len(columns), panel=(4.2, 2.3), sharex=True)
     edges = np.linspace(-reach, reach, 25)
-    cells = [(units, parameters) for units in rows for parameters in columns]
-    for ax, (units, parameters) in zip(panels, cells, strict=True):
+    for ax, (units, parameters) in zip(panels, product(rows, columns), strict=True):
         cell = table[(table["units"] == units) & (table["parameters"] == parameters)]
         for name, dash in zip(fits.ONE_FIT, ("-", "-", "--", ":"), strict=True):
             counts = np.histogram(cell[f"{measure}_{name}"].clip(-reach, reach), edges)[0]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_ij.errors import counted
 from bayes_ij.refit.results import BootstrapResult
-from bayes_ij.studies.arm import bootstraps, differences, published, short_chains
+from bayes_ij.studies.arm import bootstraps, differences, published
 from bayes_ij.studies.arm.models import Model, published_name, textbook_models
 from bayes_ij.studies.harness.fits import Chains, fit_once
 from bayes_ij.studies.harness.study import Report, Study
@@ -104,7 +104,7 @@ def _in_their_layout(
     """The upper triangle, by column, under rstanarm's names and times the number of units."""
     table, n_units = analysis["covariances"], analysis["n_units"]
     if refits is not None:
-        table = table.join(short_chains.covariances(refits), on=["row", "column"])
+        table = table.join(bootstraps.covariances(refits), on=["row", "column"])
     position = {quantity: at for at, quantity in enumerate(analysis["summary"].index)}
     table = table.sort_values(["column", "row"], key=lambda names: names.map(position))
     labels = table[["row", "column"]].map(published_name).assign(n_units=n_units)

@@ -141,13 +141,9 @@ def _agreement(matched: pd.DataFrame) -> pd.DataFrame:
         ["kind", "entries"], [f"z_{name}" for name in _ESTIMATORS], "estimator", "z"
     )
     stacked["estimator"] = stacked["estimator"].str.removeprefix("z_")
-    table = (
-        stacked.dropna()
-        .groupby(["estimator", "entries", "kind"], sort=False)["z"]
-        .agg(
-            count="size", within=lambda z: int((z.abs() <= _LIMIT).sum()), z_mean="mean", z_sd="std"
-        )
-    )
-    table.insert(2, "share", (table["within"] / table["count"]).map("{:.1%}".format))
-    table[["z_mean", "z_sd"]] = table[["z_mean", "z_sd"]].map("{:.2f}".format)
+    stacked = stacked.dropna().assign(within=lambda rows: rows["z"].abs() <= _LIMIT)
+    groups = stacked.groupby(["estimator", "entries", "kind"], sort=False)
+    table = groups["within"].agg(count="size", within="sum")
+    table["share"] = groups["within"].mean().map("{:.1%}".format)
+    table[["z_mean", "z_sd"]] = groups["z"].agg(["mean", "std"]).map("{:.2f}".format)
     return table.sort_index(ascending=[True, False, True])

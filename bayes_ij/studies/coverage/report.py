@@ -8,11 +8,12 @@ import pandas as pd
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
 from bayes_ij.studies.coverage.model import CELLS
-from bayes_ij.studies.coverage.tasks import CI_PROB, PRETESTED
+from bayes_ij.studies.harness.intervals import CI_PROB
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+PRETESTED = "sandwich: after a pre-test"
 _HEADINGS = {
     "posterior": "Posterior",
     "ij: z interval": "Plain IJ, z",

@@ -17,10 +17,9 @@ from bayes_ij.models.templates.election import prepare
 from bayes_ij.models.templates.election_files import FILES, read_folder
 from bayes_ij.refit.loop import seed_for
 from bayes_ij.refit.weights import resample_weights
-from bayes_ij.studies.election.findings import NATION, Findings
+from bayes_ij.studies.election import report
 from bayes_ij.studies.election.gaussian import GaussianElection
-from bayes_ij.studies.election.report import body, comparison_figure, polls_figure
-from bayes_ij.studies.harness.fits import Chains, divergences
+from bayes_ij.studies.harness.fits import ONE_FIT, Chains, divergences
 from bayes_ij.studies.harness.study import Report, Study
 
 _PAPER = Chains(chains=4, draws=750, warmup=200)
@@ -43,9 +42,9 @@ def run(study: Study) -> Report:
     refits = study.outcomes("bootstrap", refit, cases)
     draws = study.repeat("gaussian draws", gaussian_growth, repeated, n_batches)
     exact = study.repeat("gaussian bootstrap", gaussian_refits, (data, n_resamples), n_batches)
-    findings = Findings(
+    findings = report.Findings(
         data=data,
-        names=pd.Index([NATION, *np.asarray(prepared.coords["state"])], name="quantity"),
+        names=pd.Index([report.NATION, *np.asarray(prepared.coords["state"])], name="quantity"),
         fits=fits,
         refits=pd.DataFrame([done.value | {"seconds": done.seconds} for done in refits.values()]),
         gaussian_draws=pd.concat(draws, ignore_index=True),
@@ -60,9 +59,12 @@ def run(study: Study) -> Report:
             f"{n_batches * n_fits * chains.n_draws:,} independent draws and "
             f"{n_batches * n_resamples:,} exact refits."
         ),
-        body=body(findings),
+        body=report.body(findings),
         results=findings.standard_errors().reset_index(),
-        figures={"election": comparison_figure(findings), "polls": polls_figure(findings)},
+        figures={
+            "election": report.comparison_figure(findings),
+            "polls": report.polls_figure(findings),
+        },
         tables={"growth": findings.growth},
     )
 
@@ -91,19 +93,14 @@ def conditional_shares(posterior: Any, states: prior.States) -> Floats:
 
 def variances(shares: Floats, log_lik: Floats) -> pd.DataFrame:
     """Each estimator's variance of each share. A debiased one keeps its sign."""
-    result = ij({"share": shares}, log_lik=log_lik)
-    return pd.concat(
-        pd.DataFrame(
-            {
-                "n_draws": result.n_draws,
-                "estimator": method,
-                "share": np.arange(shares.shape[-1]),
-                "variance": np.diag(result.cov(method)),
-                "variance_mcse": np.diag(result.cov_mcse(method)),
-            }
-        )
-        for method in ("posterior", "ij", "debiased", "robust")
-    ).reset_index(drop=True)
+    result, numbers = ij({"share": shares}, log_lik=log_lik), np.arange(shares.shape[-1])
+    tables = []
+    for method in ONE_FIT:
+        table = pd.DataFrame({"n_draws": result.n_draws, "estimator": method, "share": numbers})
+        table["variance"] = np.diag(result.cov(method))
+        table["variance_mcse"] = np.diag(result.cov_mcse(method))
+        tables.append(table)
+    return pd.concat(tables, ignore_index=True)
 
 
 def growth(shares: Floats, log_lik: Floats, chains: int) -> pd.DataFrame:

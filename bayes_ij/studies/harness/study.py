@@ -102,7 +102,11 @@ class Study:
         done = run_tasks(tasks, stage, self.executor, checkpoint, stop_at_failure=True)
         for key, name in names.items():
             if name in done and done[name].error:
-                raise _failure(f"The task {key} of '{stage}' failed", done[name])
+                failed = f"The task {key} of '{stage}' failed."
+                kind, _, message = str(done[name].error).partition(": ")
+                if kind == InputError.__name__:
+                    raise InputError(f"{failed} {message}")
+                raise RuntimeError(f"{failed}\n{done[name].traceback}")
         self.cpu_seconds += sum(outcome.seconds for outcome in done.values())
         return {key: done[name] for key, name in names.items()}
 
@@ -126,13 +130,6 @@ def _quietly(task: Callable[..., Any], case: Any, seed: int) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IJWarning)
         return task(*case, seed) if isinstance(case, tuple) else task(case, seed)
-
-
-def _failure(what: str, outcome: Outcome) -> Exception:
-    kind, _, message = str(outcome.error).partition(": ")
-    if kind == InputError.__name__:
-        return InputError(f"{what}. {message}")
-    return RuntimeError(f"{what}.\n{outcome.traceback}")
 
 
 def means_with_errors(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

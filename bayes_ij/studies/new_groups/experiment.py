@@ -93,7 +93,7 @@ def run(study: Study) -> Report:
         ),
         body=[*_body(results), *intervals.section(coverage)],
         results=results,
-        figures={"new-groups": _figure(results), "new-groups-coverage": intervals.figure(coverage)},
+        figures=_figures(results, coverage),
         tables={"coverage": coverage},
     )
 
@@ -198,13 +198,20 @@ def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
     return body
 
 
-def _figure(results: pd.DataFrame) -> Any:
-    figure, axes = new_figure(len(_DESIGNS), len(_FAMILIES), panel=(3.6, 3.0), sharex="row")
-    cells = results.groupby(["family", "design"], sort=False)
-    for ax, ((family, design), rows) in zip(axes, cells, strict=True):
-        grouped_estimates(ax, rows, "quantity", "over_truth", "over_truth_mcse", reference=1.0)
-        ax.set_title(f"{family}, {design}")
-    for ax in axes[-len(_FAMILIES) :]:
-        ax.set_xlabel("Standard error over truth, ±2 errors")
-    add_legend(figure, columns=len(_HEADINGS))
-    return figure
+def _figures(results: pd.DataFrame, coverage: pd.DataFrame) -> dict[str, Any]:
+    errors, axes = new_figure(len(_DESIGNS), len(_FAMILIES), panel=(3.6, 3.0), sharex="row")
+    cells = results["family"] + ", " + results["design"]
+    _draw(axes, results, cells, "over_truth", 1.0, "Standard error over truth")
+    add_legend(errors, columns=len(_HEADINGS))
+    covered, axes = new_figure(2, 2, panel=(4.6, 3.2), sharex=True)
+    _draw(axes, coverage, coverage["design"], "coverage", 0.95, "Coverage of 95% intervals")
+    add_legend(covered, columns=3)
+    return {"new-groups": errors, "new-groups-coverage": covered}
+
+
+def _draw(axes: Any, table: pd.DataFrame, titles: Any, value: str, aim: float, label: str) -> None:
+    for ax, (title, rows) in zip(axes, table.groupby(titles, sort=False), strict=True):
+        grouped_estimates(ax, rows, "quantity", value, f"{value}_mcse", reference=aim)
+        ax.set_title(title)
+        if ax.get_subplotspec().is_last_row():
+            ax.set_xlabel(f"{label}, ±2 errors")

@@ -1,22 +1,13 @@
 """The coverage of intervals under new groups, with few groups, slopes, nesting and crossing."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Floats
 from bayes_ij.posterior.api import ij
 from bayes_ij.posterior.reading import has_flag
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import grouped_estimates
 from bayes_ij.studies.harness.study import Study, means_with_errors
-from bayes_ij.studies.new_groups.linear_mixed import (
-    COEFFICIENTS,
-    DESIGNS,
-    TRUE_COEFFICIENT,
-    posterior,
-)
+from bayes_ij.studies.new_groups import linear_mixed
 
 N_DRAWS = 1000
 HEADINGS = {
@@ -38,9 +29,9 @@ _MEASURES = ["coverage", "width", "df", *ALARMS]
 def coverage(study: Study) -> pd.DataFrame:
     """A row for each design, estimator and coefficient."""
     n_batches, n_sets = study.pick(quick=(1, 2), default=(20, 50), full=(200, 50))
-    cases = {(name, k): (name, n_sets) for k in range(n_batches) for name in DESIGNS}
+    cases = {(name, k): (name, n_sets) for k in range(n_batches) for name in linear_mixed.DESIGNS}
     done = study.map("coverage", _batch, cases)
-    levels = [range(n_sets), list(HEADINGS), list(COEFFICIENTS.values())]
+    levels = [range(n_sets), list(HEADINGS), list(linear_mixed.COEFFICIENTS.values())]
     index = pd.MultiIndex.from_product(levels, names=["set", "estimator", "quantity"])
     rows = pd.concat(
         pd.DataFrame(values.reshape(len(index), -1), index, _MEASURES).assign(design=name)
@@ -58,8 +49,8 @@ def _batch(design: str, n_sets: int, seed: int) -> Floats:
 
 def _one_data_set(design: str, rng: np.random.Generator) -> Floats:
     """(estimator, coefficient, measure). An alarm counts if any shared parameter raises it."""
-    data = DESIGNS[design](rng)
-    fit, names = posterior(data, N_DRAWS, rng), list(COEFFICIENTS)
+    data = linear_mixed.DESIGNS[design](rng)
+    fit, names = linear_mixed.posterior(data, N_DRAWS, rng), list(linear_mixed.COEFFICIENTS)
     shared = [str(name) for name in fit["posterior"].data_vars if not str(name).startswith("r_")]
     same = ij(fit, names).summary()
     result = ij(fit, shared, table=data.table, groups=data.outermost)
@@ -70,17 +61,11 @@ def _one_data_set(design: str, rng: np.random.Generator) -> Floats:
         has_flag(table, "scores_cancel").any(),
     ]
     new = table.loc[names]
-    ends = [
-        np.quantile(
-            [np.ravel(fit["posterior"].dataset[name]) for name in names], [0.025, 0.975], 1
-        ),
-        same[["ci_lower", "ci_upper"]].to_numpy().T,
-        new[["ci_lower", "ci_upper"]].to_numpy().T,
-        new[["robust_lower", "robust_upper"]].to_numpy().T,
-        same[["total_lower", "total_upper"]].to_numpy().T,
-        new[["total_lower", "total_upper"]].to_numpy().T,
-    ]
-    lower, upper = np.swapaxes(ends, 0, 1) - TRUE_COEFFICIENT
+    draws = [np.ravel(fit["posterior"].dataset[name]) for name in names]
+    ends = [np.quantile(draws, [0.025, 0.975], axis=1)]
+    for rows, kind in [(same, "ci"), (new, "ci"), (new, "robust"), (same, "total"), (new, "total")]:
+        ends.append(rows[[f"{kind}_lower", f"{kind}_upper"]].to_numpy().T)
+    lower, upper = np.swapaxes(ends, 0, 1) - linear_mixed.TRUE_COEFFICIENT
     measures = (lower <= 0) & (upper >= 0), upper - lower, new["robust_df"].to_numpy(), *alarms
     return np.stack(np.broadcast_arrays(*measures), axis=-1)
 
@@ -104,14 +89,3 @@ def section(results: pd.DataFrame) -> list[str | pd.DataFrame]:
         "The share of fits with a false alarm, for any of the shared parameters:",
         alarms.rename(columns=ALARMS).rename_axis("Design"),
     ]
-
-
-def figure(results: pd.DataFrame) -> Any:
-    drawn, axes = new_figure(2, 2, panel=(4.6, 3.2), sharex=True)
-    for ax, (design, rows) in zip(axes, results.groupby("design", sort=False), strict=True):
-        grouped_estimates(ax, rows, "quantity", "coverage", "coverage_mcse", reference=0.95)
-        ax.set_title(str(design))
-    for ax in axes[2:]:
-        ax.set_xlabel("Coverage of 95% intervals, ±2 errors")
-    add_legend(drawn, columns=3)
-    return drawn

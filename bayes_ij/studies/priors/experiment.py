@@ -6,9 +6,7 @@ from bayes_ij.posterior.api import ij
 from bayes_ij.studies.harness import intervals
 from bayes_ij.studies.harness.study import Report, Study
 from bayes_ij.studies.priors.designs import DESIGNS
-from bayes_ij.studies.priors.sampled import SAMPLED
 
-_ALL = DESIGNS | SAMPLED
 _TEXT = (
     "The truth is drawn from the prior, except for flat priors, a group-level sd, and the spline's "
     "curve, whose coverage is an average along it. With unequal variances the errors' sd is "
@@ -22,7 +20,7 @@ def run(study: Study) -> Report:
         quick=(1, 2, 400), default=(40, 25, 2000), full=(200, 25, 4000)
     )
     # A horseshoe is slow to sample, and each of its data sets has 20 intervals.
-    batches = {name: -(-count // 5) if name.startswith("Horseshoe") else count for name in _ALL}
+    batches = {name: -(-count // 5) if name.startswith("Horseshoe") else count for name in DESIGNS}
     results = intervals.simulate(study, _data_set, batches, n_sets, n_draws)
     of = dict(list(results.set_index("design").groupby("estimator")))
     return intervals.report(
@@ -37,7 +35,7 @@ def run(study: Study) -> Report:
 
 
 def _data_set(name: str, n_draws: int, rng: np.random.Generator) -> dict[str, dict[str, float]]:
-    case = _ALL[name](n_draws, rng)
+    case = DESIGNS[name](n_draws, rng)
     result = ij(case.fit, "target", **case.options)
     methods = ("posterior", "robust", "total")
     return {method: intervals.measured(result, method, case.truth) for method in methods}
