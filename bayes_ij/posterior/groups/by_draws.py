@@ -61,11 +61,8 @@ def pooled_vectors(posterior: xr.Dataset, log_lik: Floats | None = None) -> list
         for name, array in posterior.data_vars.items()
         if array.dtype.kind == "f" and array.size
     }
-    vectors = [
-        (name, dim)
-        for name, array in arrays.items()
-        if not _NOT_AN_EFFECT.search(name) and (dim := _long_dim(array)) is not None
-    ][:_MAX_VECTORS]
+    dims = {name: _long_dim(arrays[name]) for name in arrays if not _NOT_AN_EFFECT.search(name)}
+    vectors = [(name, dim) for name, dim in dims.items() if dim is not None][:_MAX_VECTORS]
     if not vectors:
         return []
     scalars = dict(_scalars(arrays))
@@ -156,13 +153,12 @@ def _pooled(
     if kept.sum() < _MIN_DRAWS:
         return None
     values, scalars = values[kept], {row: each[kept] for row, each in scalars.items()}
-    scales = {row: log for row, log in _log_scales(scalars) if _is_uncertain(log, size)}
+    scales = _uncertain_log_scales(scalars, size)
     if not scales:
         return None
     terms = [term for term in np.moveaxis(values, 2, 0) if vary_freely(term[:, : len(term) // 4])]
-    priors = [
-        prior for term in terms if (prior := _prior(term, scales, scalars, worsening)) is not None
-    ]
+    found = (_prior(term, scales, scalars, worsening) for term in terms)
+    priors = [prior for prior in found if prior is not None]
     if not priors:
         return None
     plain = values.shape[2] == 1 or priors == ["0, 1"] * values.shape[2]
@@ -177,16 +173,14 @@ def _pooled(
     )
 
 
-def _log_scales(scalars: dict[str, Floats]) -> Iterator[tuple[str, Floats]]:
+def _uncertain_log_scales(scalars: dict[str, Floats], size: int) -> dict[str, Floats]:
+    logs = {}
     for row, values in scalars.items():
         if row.startswith("log") and _SOUNDS_LIKE_A_SCALE.search(row[3:]):
-            yield f"exp({row})", values
+            logs[f"exp({row})"] = values
         elif (values > 0).all():
-            yield row, np.log(values)
-
-
-def _is_uncertain(log_scale: Floats, size: int) -> bool:
-    return bool(log_scale.std() * np.sqrt(2 * size) > _MIN_SCALE_SD)
+            logs[row] = np.log(values)
+    return {row: log for row, log in logs.items() if log.std() * np.sqrt(2 * size) > _MIN_SCALE_SD}
 
 
 def _prior(
@@ -239,16 +233,12 @@ def _is_standardised(effects: Floats, unit: float) -> bool:
 def _mean(effects: Floats, sd: Floats, scalars: dict[str, Floats]) -> str:
     """The parameter, or 0, that the effects' average stays within a standard error or so of."""
     average, error = effects.mean(axis=1), sd / np.sqrt(effects.shape[1])
-    # Their mean is that average plus noise of its own. Another parameter may merely lie near it.
-    following = {
-        row: values
-        for row, values in scalars.items()
-        if abs(np.corrcoef(values - average, average)[0, 1]) < _MIN_CORRELATION
-        and (values - average).std() > _MIN_SCALE_SD * error.mean()
-    }
-    misses = {
-        row: float(np.square((average - values) / error).mean())
-        for row, values in {"0": np.zeros(1), **following}.items()
-    }
+    misses = {"0": float(np.square(average / error).mean())}
+    for row, values in scalars.items():
+        # Their mean is that average plus noise of its own. Another parameter may merely lie near.
+        noise = values - average
+        is_own = abs(np.corrcoef(noise, average)[0, 1]) < _MIN_CORRELATION
+        if is_own and noise.std() > _MIN_SCALE_SD * error.mean():
+            misses[row] = float(np.square(noise / error).mean())
     best = min(misses, key=lambda row: misses[row])
     return "0" if misses["0"] < 1.5 else best if misses[best] < 1.5 else ""

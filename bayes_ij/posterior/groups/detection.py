@@ -2,7 +2,8 @@
 
 import json
 import shlex
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +18,8 @@ from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE
 from bayes_ij.posterior import structure
 from bayes_ij.posterior.groups.by_draws import Pooled, pooled_vectors
-from bayes_ij.posterior.groups.libraries import bambi, brms, rstanarm, templates
+from bayes_ij.posterior.groups.libraries import bambi, r, templates
+from bayes_ij.posterior.groups.matching import are_codes
 
 Groups = Mapping[str, xr.Dataset]
 _MAX_COLUMNS_TRIED, _MAX_OBSERVATIONS = 50, 2000
@@ -36,19 +38,16 @@ class SeenGroups:
 
 def known_factors(fit: Fit) -> list[Factor] | None:
     """The factors that the model or a library's names give. None if neither tells."""
-    if fit.model and fit.model.library == "Bambi":
-        return fit.model.factors(fit)
-    named = named_factors(fit.posterior, fit.groups)
-    if named or fit.model is None:
-        return named
-    return fit.model.factors(fit)
+    is_bambi = fit.model is not None and fit.model.library == "Bambi"
+    named = None if is_bambi else named_factors(fit.posterior, fit.groups)
+    return named if named or fit.model is None else fit.model.factors(fit)
 
 
 def named_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor] | None:
     """The factors that a library's names give. None if the fit is no library's."""
     if found := templates.factors(posterior, groups):
         return found
-    found = [factor for library in (brms, rstanarm, bambi) for factor in library.factors(posterior)]
+    found = r.brms_factors(posterior) + r.rstanarm_factors(posterior) + bambi.factors(posterior)
     # These name all of their group effects, so a shrunken vector is a smooth or a coefficient.
     by_library = posterior.attrs.get("modeling_interface") == "bambi" or any(
         name in posterior for name in ("b_Intercept", "(Intercept)")
@@ -58,23 +57,19 @@ def named_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor] | None:
 
 def seen_groups(fit: Fit) -> SeenGroups | None:
     """Never raises: a guess must not stop an analysis."""
-
-    def by_structure() -> SeenGroups | None:
+    # Other people's models and files fail in any way. Whatever matters fails again later.
+    with np.errstate(all="ignore"), suppress(Exception):
         factors = known_factors(fit)
-        if factors is None:
-            return by_draws()
-        table = fit.table.path.name if fit.table and fit.table.path else SOME_TABLE
-        return _from_factors(factors, fit.groups, fit.model is not None, table)
-
-    def by_draws() -> SeenGroups | None:
+        if factors is not None:
+            table = fit.table.path.name if fit.table and fit.table.path else SOME_TABLE
+            return _from_factors(factors, fit.groups, fit.model is not None, table)
+    with np.errstate(all="ignore"), suppress(Exception):
         spanning = structure.per_observation_variables(fit)
         found = pooled_vectors(fit.posterior)
         found = found and pooled_vectors(fit.posterior, _some_log_lik(fit))
-        idle = [name for name in spanning if any(name == each.name for each in found)]
-        idle = [name for name in idle if not structure.is_an_effect(fit, name)]
-        return _from_draws([e for e in found if e.name not in idle], fit.posterior, fit.groups)
-
-    return _first_to_work(by_structure, by_draws)
+        found = [e for e in found if e.name not in spanning or structure.is_an_effect(fit, e.name)]
+        return _from_draws(found, fit.posterior, fit.groups)
+    return None
 
 
 def _some_log_lik(fit: Fit) -> Floats:
@@ -87,24 +82,11 @@ def _some_log_lik(fit: Fit) -> Floats:
 
 def seen_in(posterior: xr.Dataset, groups: Groups) -> SeenGroups | None:
     """The same for a (chain, draw, ...) posterior that may have no log-likelihood."""
-
-    def find() -> SeenGroups | None:
+    with np.errstate(all="ignore"), suppress(Exception):
         factors = named_factors(posterior, groups)
         if factors is None:
             return _from_draws(pooled_vectors(posterior), posterior, groups)
         return _from_factors(factors, groups, with_model=False, table=SOME_TABLE)
-
-    return _first_to_work(find)
-
-
-def _first_to_work(*ways: Callable[[], SeenGroups | None]) -> SeenGroups | None:
-    for way in ways:
-        try:
-            with np.errstate(all="ignore"):
-                return way()
-        except Exception:
-            # Other people's models and files fail in any way. Whatever matters fails again later.
-            continue
     return None
 
 
@@ -125,16 +107,13 @@ def _from_factors(
     arguments = ["model=model"] if with_model else ["table=data"] if needs_table else []
     arguments.append(f"groups={_python(chosen[0] if len(chosen) == 1 else chosen)}")
     advice = f"For new groups, call bij.ij(fit, {', '.join(arguments)})"
+    own = tuple(dict.fromkeys(name for factor in factors for name in factor.own_effects))
     # The command takes no model, and a PyMC fit does not hold its own prior.
-    if not with_model or any(name.endswith("_offset") or "|" in name for name in _own(factors)):
+    if not with_model or any(name.endswith("_offset") or "|" in name for name in own):
         advice += f", or give the command {_shell(options)}"
     if len(outer) > MAX_WAYS:
         advice += f". You may name any {MAX_WAYS} of {listing(outer)}"
-    return SeenGroups(tuple(names), _own(factors), f"{advice}.", tuple(options))
-
-
-def _own(factors: list[Factor]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for factor in factors for name in factor.own_effects))
+    return SeenGroups(tuple(names), own, f"{advice}.", tuple(options))
 
 
 def _from_draws(found: list[Pooled], posterior: xr.Dataset, groups: Groups) -> SeenGroups | None:
@@ -175,7 +154,7 @@ def _index_of(size: int, groups: Groups) -> str:
     for name, array in list(stored.items())[:_MAX_COLUMNS_TRIED]:
         if array.ndim == 1 and array.dtype.kind in "iuf" and array.size > size:
             values = np.unique(array.values)
-            if any(np.array_equal(values, np.arange(size) + first) for first in (0, 1)):
+            if len(values) == size and are_codes(values):
                 return str(name)
     return ""
 

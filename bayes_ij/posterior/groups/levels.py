@@ -59,11 +59,11 @@ def matched(
     cell_of, parts = _cells(fit, factor)
     texts = [separator.join(map(spelled, cell)) for cell in zip(*parts, strict=True)]
     level_of_cell = _positions(texts, levels, separator)
-    if (unknown := level_of_cell < 0).any():
+    if (level_of_cell < 0).any():
         raise InputError(
             f"The data have groups of {factor} that the fit has no effects for: "
-            f"{listing(np.array(texts)[unknown])}. The fit's are {listing(levels)}. Give the table "
-            "that was fitted, with the ids as they were then."
+            f"{listing(np.array(texts)[level_of_cell < 0])}. The fit's are {listing(levels)}. "
+            "Give the table that was fitted, with the ids as they were then."
         )
     names = np.array(levels, dtype=object)
     level_of = level_of_cell[cell_of]

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from bayes_ij.language.labels import is_unnamed, own_dims
 from bayes_ij.language.names import Name
 from bayes_ij.posterior.groups.by_draws import other_effects
 from bayes_ij.posterior.groups.detection import named_factors, seen_groups
-from bayes_ij.posterior.groups.matching import Match, match, nesting
+from bayes_ij.posterior.groups.matching import Match, effects_of, match
 from bayes_ij.support import limits
 
 OPTION = "cluster_log_prior"
@@ -51,7 +50,7 @@ def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
 
     An expression may hold effects nested in the clusters.
     """
-    nested, clusters = partial(nesting, fit, design), design.labels
+    clusters = design.labels
     several = isinstance(spec, list | tuple) and len(spec) > 0
     several = several and all(
         isinstance(part, str | xr.DataArray) or np.shape(part)[:2] == fit.kept.shape
@@ -66,7 +65,7 @@ def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
         )
     for part in parts:
         refuse_effects(fit, part)
-    matches = [match(part, clusters, nested if effects_of(part) else None) for part in parts]
+    matches = [match(fit, part, design) for part in parts]
     warnings = [each.warning for each in matches]
     total = np.zeros((int(fit.kept.sum()), len(clusters)))
     for part, matched in zip(parts, matches, strict=True):
@@ -99,8 +98,7 @@ def written_values(fit: Fit, design: Design, spec: Any) -> Floats | None:
     if not all(isinstance(text, str) for text in texts):
         return None
     parts = [part for text in texts for part in _located(fit, text)]
-    nested = partial(nesting, fit, design)
-    return np.asarray(sum(_values(part, match(part, design.labels, nested)) for part in parts))
+    return np.asarray(sum(_values(part, match(fit, part, design)) for part in parts))
 
 
 def _located(fit: Fit, spec: Any) -> list[Named]:
@@ -164,8 +162,8 @@ def _find(fit: Fit, name: str) -> tuple[str, xr.DataArray]:
         homes = [group]
     else:
         variable = name
-        homes = [home for home in ("log_prior", "sample_stats") if home in fit.groups]
-        homes.insert(1 if "log_prior" in homes else 0, "posterior")
+        order = ("log_prior", "posterior", "sample_stats")
+        homes = [home for home in order if home == "posterior" or home in fit.groups]
     groups = {home: fit.posterior if home == "posterior" else fit.groups[home] for home in homes}
     for home, data in groups.items():
         if variable in data.data_vars:
@@ -188,11 +186,6 @@ def _values(part: Named, matched: Match) -> Floats:
     if matched.is_nested:
         return sum_by_group(values.T, matched.order, int(matched.order.max()) + 1).T
     return values[:, matched.order]
-
-
-def effects_of(part: Named) -> tuple[str, ...]:
-    """The effects, if the part is a density that was written as an expression."""
-    return tuple(part.array.attrs.get("effects", ()))
 
 
 def _stored(fit: Fit) -> dict[str, xr.DataArray]:
@@ -251,10 +244,8 @@ def _variable_behind(fit: Fit, part: Named) -> str | None:
     if part.name.startswith("posterior/"):
         return part.name.removeprefix("posterior/")
     name = str(part.array.name)
-    same = name in fit.posterior.data_vars and part.array.variable.equals(
-        fit.posterior[name].variable
-    )
-    return name if same else None
+    stored = fit.posterior.data_vars.variables.get(name)
+    return name if stored is not None and part.array.variable.equals(stored) else None
 
 
 def left_out(fit: Fit, parts: list[Named], dim: Hashable) -> str:
@@ -281,7 +272,8 @@ def unwritten(fit: Fit, parts: list[Named], n_clusters: int) -> str:
     if not all(map(effects_of, parts)):
         return ""
     written = {name for part in parts for name in effects_of(part)}
-    if not (others := other_effects(fit.posterior, written, n_clusters)):
+    others = other_effects(fit.posterior, written, n_clusters)
+    if not others:
         return ""
     return (
         f"{listing(others)} also seems to hold an effect for each cluster. Add the densities of "

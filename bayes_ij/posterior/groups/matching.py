@@ -1,8 +1,7 @@
 """Matching the elements of a log prior that the user gave to the clusters."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,6 @@ from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.language.labels import DRAW_DIMS, is_positions, label_keys
-
-Nested = Callable[[int], tuple[str, Ints] | None]
 
 
 @dataclass(frozen=True)
@@ -28,8 +25,14 @@ class Match:
     is_nested: bool = False
 
 
-def match(part: Named, clusters: pd.Index, nested: Nested | None = None) -> Match:
-    """`nested` may tell the cluster of each of so many effects that lie inside the clusters."""
+def effects_of(part: Named) -> tuple[str, ...]:
+    """The effects, if the part is a density that was written as an expression."""
+    return tuple(part.array.attrs.get("effects", ()))
+
+
+def match(fit: Fit, part: Named, design: Design) -> Match:
+    """An expression may also hold effects that lie inside the clusters."""
+    clusters = design.labels
     indexes = {dim: part.array.get_index(dim) for dim in part.dims if dim not in DRAW_DIMS}
     by_fit = sorted(indexes.items(), key=lambda item: len(item[1]) != len(clusters))
     for attempt in (_by_label, _by_position):
@@ -37,7 +40,9 @@ def match(part: Named, clusters: pd.Index, nested: Nested | None = None) -> Matc
             if matched := attempt(part.name, dim, index, clusters):
                 return matched
     for dim, index in indexes.items():
-        if nested and is_positions(index) and (inside := nested(len(index))):
+        may_nest = effects_of(part) and is_positions(index)
+        inside = _nesting(fit, design, len(index)) if may_nest else None
+        if inside:
             note = f"{part.name} is summed within each cluster, through the index {inside[0]}."
             return Match(dim, inside[1], note, is_nested=True)
     found = [f"{dim} ({len(index)}: {listing(index[:3])}, ...)" for dim, index in indexes.items()]
@@ -56,14 +61,15 @@ def _by_label(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> 
     order = labels.get_indexer(label_keys(clusters))
     if (order < 0).any():
         return None
-    if len(unused := index.delete(order)):
+    unused = index.delete(order)
+    if len(unused):
         warning = (
             f"{name} has {counted(len(index), 'label')} along {dim}, and these are not among the "
             f"clusters: {listing(unused)}. That is right only if they have no observations. For "
             "groups nested in the clusters, sum their log priors within each cluster first."
         )
         return Match(dim, order, warning=warning)
-    if _are_codes(clusters) and (np.diff(order) < 0).any():
+    if are_codes(clusters) and (np.diff(order) < 0).any():
         note = (
             f"Clusters are matched to the labels of {dim} ({listing(index[:3])}, ...), not to its "
             "positions. If cluster holds positions, give the labels instead."
@@ -73,7 +79,7 @@ def _by_label(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> 
 
 
 def _by_position(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> Match | None:
-    codes, unlabelled = _are_codes(clusters), is_positions(index)
+    codes, unlabelled = are_codes(clusters), is_positions(index)
     # Numbers that are out of order and partly the clusters' own could be meant as labels.
     unclear = index.dtype.kind in "iuf" and not index.is_monotonic_increasing
     unclear = unclear and index.isin(clusters).any()
@@ -95,7 +101,7 @@ def _by_position(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) 
     return Match(dim, in_order, note)
 
 
-def _are_codes(clusters: pd.Index) -> bool:
+def are_codes(clusters: pd.Index | np.ndarray) -> bool:
     """Whether the labels count from 0 or 1."""
     counting = (np.arange(len(clusters)) + first for first in (0, 1))
     return clusters.dtype.kind in "iuf" and any(np.array_equal(clusters, c) for c in counting)
@@ -109,7 +115,7 @@ def _are_numbers_sorted_as_text(clusters: pd.Index) -> bool:
     return bool(as_text and numbers.notna().all() and not numbers.is_monotonic_increasing)
 
 
-def nesting(fit: Fit, design: Design, size: int) -> tuple[str, Ints] | None:
+def _nesting(fit: Fit, design: Design, size: int) -> tuple[str, Ints] | None:
     """The name of the data's one index into `size` effects inside the clusters, and their clusters.
 
     It has a value for each observation, as in b[room]. Such data are Stan's or PyMC's, where an
@@ -117,18 +123,16 @@ def nesting(fit: Fit, design: Design, size: int) -> tuple[str, Ints] | None:
     """
     if design.unit_of is None or size <= len(design.labels):
         return None
-    data: dict[str, Any] = {}
-    if "constant_data" in fit.groups:
-        data |= {str(name): array for name, array in fit.groups["constant_data"].data_vars.items()}
+    data = dict(fit.groups.get("constant_data", {}))
     if fit.table:
         data |= dict(fit.table.rows.items())
     found = {}
     for name, values in data.items():
         if values.shape == design.unit_of.shape and values.dtype.kind in "iuf":
             codes, index = pd.factorize(np.asarray(values), sort=True)
-            if len(index) == size and _are_codes(pd.Index(index)) and (codes >= 0).all():
+            if len(index) == size and are_codes(index) and (codes >= 0).all():
                 parents = np.empty(size, dtype=np.intp)
                 parents[codes] = design.unit_of
                 if np.array_equal(parents[codes], design.unit_of):
-                    found[parents.tobytes()] = name, parents
+                    found[parents.tobytes()] = str(name), parents
     return next(iter(found.values())) if len(found) == 1 else None

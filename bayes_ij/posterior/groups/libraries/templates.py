@@ -33,20 +33,17 @@ def factors(posterior: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> list[Fac
     if not all(array.dims in (("observation",), ("poll",)) for array in columns.values()):
         return []
     found = []
-    if set(posterior.data_vars) == {"gamma", "lambda"} and holds(
-        posterior, "lambda", "group_level"
-    ):
+    is_poisson = set(posterior.data_vars) == {"gamma", "lambda"}
+    if is_poisson and holds(posterior, "lambda", "group_level"):
         found.append(_factor(posterior, "group", "lambda", "group_level", _gamma))
     if all(holds(posterior, f"{g}_effect", g) and f"sigma_{g}" in posterior for g in _PILOTS):
-        found += [
-            _factor(posterior, f"{g}_id", f"{g}_effect", g, partial(_normal, g, f"sigma_{g}"), g)
-            for g in _PILOTS
-        ]
+        for g in _PILOTS:
+            prior = partial(_normal, g, f"sigma_{g}")
+            found.append(_factor(posterior, f"{g}_id", f"{g}_effect", g, prior, g))
     for g, sd in ELECTION_SD.items():
         if "nonresponse_mean" in posterior and holds(posterior, f"{g}_effect", f"{g}_level"):
-            found.append(
-                _factor(posterior, g, f"{g}_effect", f"{g}_level", partial(_normal, g, sd))
-            )
+            prior = partial(_normal, g, sd)
+            found.append(_factor(posterior, g, f"{g}_effect", f"{g}_level", prior))
     stored = groups["log_prior"] if "log_prior" in groups else xr.Dataset()
     for g in map(str, columns):
         if holds(stored, f"{g}_log_prior", f"{g}_level"):
