@@ -172,7 +172,6 @@ def with_the_rest_of_the_design(fit: Fit, given: Plan, plan: Plan) -> tuple[pd.I
     order = np.r_[fitted, np.flatnonzero(is_absent)]
     values: dict[str, Any] = {name: columns[name].iloc[order].to_numpy() for name in specs}
     values |= {"cluster": [values["cluster"]]} if clusters else {}
-    rest = [f"not fitted: row {row}" for row in whole.rows.index[is_absent]]
-    return labels.to_flat_index().append(pd.Index(rest)) if rest else labels, replace(
-        plan, **values
-    )
+    if rest := [f"not fitted: row {row}" for row in whole.rows.index[is_absent]]:
+        labels = labels.to_flat_index().append(pd.Index(rest))
+    return labels, replace(plan, **values)

@@ -15,22 +15,14 @@ from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.results.base import Estimate
 
 METHODS = ("ij", "debiased", "jackknife", "robust", "total")
-NO_ROBUST = (
-    "This result was saved in format 1, before the robust error existed, so it has no robust "
-    "columns. They need the log-likelihood: compute the result again from the fit."
-)
-NO_TOTAL = (
-    "This result was saved before the total error existed, so it has no total columns and no "
-    "prior_share. They need the log-likelihood: compute the result again from the fit."
-)
 _LACKING = {
-    "robust": NO_ROBUST,
-    "total": NO_TOTAL,
+    "robust": "This result was saved in format 1, before the robust error existed, so it has no "
+    "robust columns. They need the log-likelihood: compute the result again from the fit.",
+    "total": "This result was saved before the total error existed, so it has no total columns and "
+    "no prior_share. They need the log-likelihood: compute the result again from the fit.",
     "jackknife": "The jackknife was not computed for this result. Compute it again from the fit, "
     "with jackknife=True / --jackknife.",
 }
-# In comparisons, "jackknife" is the one by refits.
-_ESTIMATOR_OF = {"jackknife": "one_fit_jackknife"}
 
 
 def available(analysis: Analysis) -> list[str]:
@@ -47,7 +39,8 @@ def estimate(analysis: Analysis, method: str, *, or_posterior: bool = False) -> 
     variance, se_mcse = columns[f"{method}_variance"], columns.get(f"{method}_se_mcse")
     error = columns.get(f"{method}_variance_mcse")
     return Estimate(
-        estimator=_ESTIMATOR_OF.get(method, method),
+        # In comparisons, "jackknife" is the one by refits.
+        estimator="one_fit_jackknife" if method == "jackknife" else method,
         names=names.copy(),
         mean=columns["mean"],
         variance=variance,
@@ -70,9 +63,7 @@ def leading_method(analysis: Analysis) -> str:
 
 def what_it_lacks(analysis: Analysis) -> list[str]:
     """Why a result that an earlier release saved has fewer columns."""
-    return (
-        [] if analysis.has_total else [NO_TOTAL] if analysis.has_robust else [NO_ROBUST, NO_TOTAL]
-    )
+    return [_LACKING[method] for method in ("robust", "total") if method not in available(analysis)]
 
 
 def total_covariance(
@@ -142,9 +133,8 @@ def _covariance_mcse(analysis: Analysis, method: str) -> Floats:
         # A product of two variables has half the variance of a square, unless they correlate.
         alike = (1 + _standardised(_covariance(analysis, "posterior")) ** 2) / 2
         return np.asarray(np.sqrt(matrix**2 + alike * np.outer(added, added)))
-    matrix = (
-        source.debiased_mcse() if method in ("debiased", "robust") else source.covariance_mcse()
-    )
+    is_debiased = method in ("debiased", "robust")
+    matrix = source.debiased_mcse() if is_debiased else source.covariance_mcse()
     if method == "robust":
         own, plain = (analysis.table[f"{m}_variance_mcse"].to_numpy() for m in (method, "debiased"))
         factors = np.sqrt(own / np.where(plain > 0, plain, np.inf))

@@ -7,7 +7,7 @@ from bayes_ij.errors import counted, listing
 from bayes_ij.language.names import Name
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
-from bayes_ij.posterior.estimates import estimate, leading_method
+from bayes_ij.posterior.estimates import available, estimate, leading_method
 from bayes_ij.posterior.flags.catalogue import MEANINGS
 from bayes_ij.posterior.reading import has_flag, is_upper_bound, is_void, plain_reading
 from bayes_ij.results.tables import display_table
@@ -19,13 +19,7 @@ ERROR_NAMES = {
     "robust": "the robust error",
     "total": "the total error",
 }
-ERROR_COLUMNS = {
-    "ij": "ij_se",
-    "debiased": "ij_se_debiased",
-    "jackknife": "jackknife_se",
-    "robust": "robust_se",
-    "total": "total_se",
-}
+ERROR_COLUMNS = {method: f"{method}_se" for method in ERROR_NAMES} | {"debiased": "ij_se_debiased"}
 
 
 def summary(analysis: Analysis, ci_prob: float, method: str) -> pd.DataFrame:
@@ -46,25 +40,14 @@ def summary(analysis: Analysis, ci_prob: float, method: str) -> pd.DataFrame:
         }
         if analysis.left_out is not None:
             se = estimate(analysis, "jackknife").se
-            columns |= {
-                "jackknife_se": se,
-                "jackknife_ratio": (se / ij.se) ** 2,
-                "pareto_k": table["pareto_k"].to_numpy(),
-            }
-    if analysis.has_robust:
-        robust = estimate(analysis, "robust")
-        columns |= {
-            "robust_se": robust.se,
-            "robust_se_mcse": robust.se_mcse,
-            "robust_df": robust.df,
-        }
-        columns["robust_lower"], columns["robust_upper"] = robust.interval(ci_prob)
-        columns["leverage"] = table["leverage"].to_numpy()
-    if analysis.has_total:
-        total = estimate(analysis, "total")
-        columns |= {"total_se": total.se, "total_se_mcse": total.se_mcse, "total_df": total.df}
-        columns["total_lower"], columns["total_upper"] = total.interval(ci_prob)
-        columns["prior_share"] = table["prior_share"].to_numpy()
+            columns["jackknife_se"], columns["jackknife_ratio"] = se, (se / ij.se) ** 2
+            columns["pareto_k"] = table["pareto_k"].to_numpy()
+    for name, cause in (("robust", "leverage"), ("total", "prior_share")):
+        if name in available(analysis):
+            own = estimate(analysis, name)
+            columns |= {f"{name}_se": own.se, f"{name}_se_mcse": own.se_mcse, f"{name}_df": own.df}
+            columns[f"{name}_lower"], columns[f"{name}_upper"] = own.interval(ci_prob)
+            columns[cause] = table[cause].to_numpy()
     return pd.DataFrame(columns, ij.names)
 
 
@@ -93,10 +76,10 @@ def shared_names(analysis: Analysis) -> pd.Index:
 
 def _shown_methods(analysis: Analysis, method: str, all_errors: bool) -> list[str]:
     methods = [leading_method(analysis), method]
-    if all_errors:
-        methods += ["robust", "ij"] if analysis.has_robust else []
     if not analysis.has_robust:
         methods.append("debiased")
+    elif all_errors:
+        methods += ["robust", "ij"]
     if analysis.left_out is not None:
         methods.append("jackknife")
     return list(dict.fromkeys(methods))

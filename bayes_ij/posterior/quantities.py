@@ -92,7 +92,13 @@ def quantity_draws(
         arrays = [(name, with_coords(array, coords)) for name, array in arrays]
 
     _check_size(sum(array.size for _, array in arrays) // kept.size, kept.size)
-    arrays = [(name, _real(name, array)) for name, array in arrays if array.size]
+    arrays = [(name, array) for name, array in arrays if array.size]
+    for name, array in arrays:
+        if not is_real(array):
+            raise InputError(
+                f"{name} holds values of type {array.dtype}, not real numbers. Leave it out, or "
+                "define a real quantity from it with a function."
+            )
     if not arrays:
         raise InputError(f"No quantity is selected. The posterior holds: {listing(available)}.")
     variables = tuple(Variable.of(name, array) for name, array in arrays)
@@ -134,15 +140,6 @@ def _check_draws(draws: QuantityDraws, posterior: xr.Dataset, kept: NDArray[np.b
             "log of a negative number, a division by zero), or leave them out with var_names "
             "(--var-names '~name')."
         )
-
-
-def _real(name: str, array: xr.DataArray) -> xr.DataArray:
-    if not is_real(array):
-        raise InputError(
-            f"{name} holds values of type {array.dtype}, not real numbers. Leave it out, or "
-            "define a real quantity from it with a function."
-        )
-    return array
 
 
 def definitions(quantities: Quantities | None) -> dict[str, Definition]:

@@ -10,6 +10,7 @@ from bayes_ij.errors import listing
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.estimates import estimate, leading_method
 from bayes_ij.posterior.flags.catalogue import VOIDING
+from bayes_ij.posterior.flags.evidence import worst_first
 
 # The chance of accusing any quantity of a right model.
 _LEVEL = 0.05
@@ -21,14 +22,15 @@ _FAR = 1.5
 _BOUNDED_PART = 0.2
 
 
-def has_flag(table: pd.DataFrame, flag: str) -> pd.Series:
-    return pd.Series([flag in row.split(",") for row in table["flags"].tolist()], table.index, bool)
+def has_flag(table: pd.DataFrame, *flags: str) -> pd.Series:
+    """The rows that have any of the flags."""
+    found = [not set(flags).isdisjoint(row.split(",")) for row in table["flags"].tolist()]
+    return pd.Series(found, table.index, bool)
 
 
 def is_void(analysis: Analysis) -> pd.Series:
     """The rows whose error we do not vouch for."""
-    flags = [not set(VOIDING).isdisjoint(row.split(",")) for row in analysis.table["flags"]]
-    return pd.Series(flags, analysis.table.index, bool)
+    return has_flag(analysis.table, *VOIDING)
 
 
 def is_upper_bound(analysis: Analysis, method: str) -> pd.Series:
@@ -69,29 +71,18 @@ def verdicts(analysis: Analysis) -> pd.DataFrame:
     is_noise = (
         is_upper_bound(analysis, method) if analysis.has_total else has_flag(table, "mc_noise")
     )
-    verdict = np.select(
-        [
-            posterior == 0,
-            is_noise | has_flag(table, "mismatch"),
-            (1 - below < limit) & (ratio > _CLOSE),
-            np.full(len(table), partial),
-            has_flag(table, "high_leverage") | has_flag(table, "scores_cancel"),
-            has_flag(table, "prior"),
-            (below < limit) & (ratio < 1 / _CLOSE),
-            (ratio > _FAR) | (ratio < 1 / _FAR),
-        ],
-        [
-            "constant",
-            "unknown",
-            "too small",
-            "other question",
-            "unknown",
-            "prior",
-            "too large",
-            "unknown",
-        ],
-        "agrees",
-    )
+    # The first that holds decides.
+    cases = [
+        ("constant", posterior == 0),
+        ("unknown", is_noise | has_flag(table, "mismatch")),
+        ("too small", (1 - below < limit) & (ratio > _CLOSE)),
+        ("other question", np.full(len(table), partial)),
+        ("unknown", has_flag(table, "high_leverage", "scores_cancel")),
+        ("prior", has_flag(table, "prior")),
+        ("too large", (below < limit) & (ratio < 1 / _CLOSE)),
+        ("unknown", (ratio > _FAR) | (ratio < 1 / _FAR)),
+    ]
+    verdict = np.select([holds for _, holds in cases], [word for word, _ in cases], "agrees")
     columns = {"verdict": verdict, "ratio": ratio, "unconverged": has_flag(table, "unconverged")}
     return pd.DataFrame(columns, table.index)
 
@@ -111,10 +102,10 @@ def plain_reading(analysis: Analysis) -> list[str]:
     paragraphs = []
     for verdict in ("too small", "too large"):
         ratios = judged.ratio[judged.verdict == verdict]
-        ratios = ratios.sort_values(ascending=verdict == "too large", kind="stable")
-        if sizes := [f"{name} ({ratio:.2f})" for name, ratio in ratios.items()]:
+        if len(ratios):
+            sizes = worst_first(ratios, "{:.2f}", ascending=verdict == "too large")
             paragraphs.append(
-                f"The posterior sd is {verdict}, beyond chance, for {listing(sizes)}. In brackets: "
+                f"The posterior sd is {verdict}, beyond chance, for {sizes}. In brackets: "
                 f"the {error} over the sd."
             )
     if not analysis.has_total and (judged.verdict == "too large").any():
@@ -131,9 +122,9 @@ def plain_reading(analysis: Analysis) -> list[str]:
         "unknown": "The error is too uncertain to judge the posterior sd of {}.",
     }
     for verdict, sentence in sentences.items():
-        if len(names := judged.index[judged.verdict == verdict]):
+        if names := list(judged.index[judged.verdict == verdict]):
             paragraphs.append(sentence.format(listing(names)))
-    if len(doubtful := judged.index[judged.unconverged]):
+    if doubtful := list(judged.index[judged.unconverged]):
         paragraphs.append(
             f"The sampler has not converged for {listing(doubtful)}, so read that with caution."
         )

@@ -117,9 +117,7 @@ class IJResult(Result):
         chosen = estimate(self._analysis, method, or_posterior=True)
         matrix = chosen.covariance()
         is_signed = method == "ij" and self._analysis.ij.variance.can_be_negative
-        if (method == "debiased" or is_signed) and _is_indefinite(
-            matrix, np.sqrt(np.abs(np.diag(matrix)))
-        ):
+        if (method == "debiased" or is_signed) and _is_indefinite(matrix):
             warn(
                 f"The {'plain' if is_signed else method} covariance is indefinite: by chance, "
                 "some combination of the quantities has a negative variance. Use method 'total', "
@@ -260,9 +258,8 @@ class IJResult(Result):
         0.06
         """
         draws, covariance = self._analysis.draws, estimate(self._analysis, method).covariance()
-        values = adjusted.adjusted_values(
-            draws, covariance, None if method == "total" else self.n_units
-        )
+        n_units = None if method == "total" else self.n_units
+        values = adjusted.adjusted_values(draws, covariance, n_units)
         return adjusted.as_datatree(draws, values, method)
 
     def to_netcdf(self, path: PathLike) -> None:
@@ -307,6 +304,7 @@ def analysis_of(result: IJResult) -> Analysis:
     return result._analysis  # noqa: SLF001
 
 
-def _is_indefinite(matrix: Floats, scale: Floats) -> bool:
+def _is_indefinite(matrix: Floats) -> bool:
+    scale = np.sqrt(np.abs(np.diag(matrix)))
     scale = np.where(scale > 0, scale, 1.0)
     return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < -1e-9)

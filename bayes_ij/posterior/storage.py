@@ -68,7 +68,8 @@ def save(analysis: Analysis, path: PathLike) -> None:
     }
     if densities := analysis.densities:
         variables["data_density"] = ("draw", densities.data)
-        variables |= {} if densities.lp is None else {"lp": ("draw", densities.lp)}
+        if densities.lp is not None:
+            variables["lp"] = ("draw", densities.lp)
         if densities.log_scales.size:
             variables["log_scales"] = (("draw", "scale"), densities.log_scales)
     terms = [_described(f"term_{n}", term, variables) for n, term in enumerate(ij.variance.terms)]
@@ -106,13 +107,10 @@ def _described(prefix: str, term: Term, variables: dict[str, Any]) -> dict[str, 
         "stratum_of": design.stratum_of,
         "multipliers": term.multipliers,
     }
-    parts |= (
-        {each.name: getattr(coupling, each.name) for each in fields(coupling)} if coupling else {}
-    )
+    if coupling:
+        parts |= {each.name: getattr(coupling, each.name) for each in fields(coupling)}
     described = {"units": _encoded(design.labels), "sign": term.sign, "is_overlap": term.is_overlap}
-    described["coupling"] = next(
-        (k for k, kind in _COUPLINGS.items() if type(coupling) is kind), None
-    )
+    described["coupling"] = {kind: name for name, kind in _COUPLINGS.items()}.get(type(coupling))
     for name, value in parts.items():
         if isinstance(value, np.ndarray):
             variables[f"{prefix}_{name}"] = (numbered_dims(f"{prefix}_{name}", value.ndim), value)
@@ -123,20 +121,14 @@ def _described(prefix: str, term: Term, variables: dict[str, Any]) -> dict[str, 
 
 def _term(prefix: str, described: dict[str, Any], stored: xr.Dataset) -> Term:
     def part(name: str) -> Any:
-        return (
-            stored[f"{prefix}_{name}"].values
-            if f"{prefix}_{name}" in stored
-            else described.get(name)
-        )
+        key = f"{prefix}_{name}"
+        return stored[key].values if key in stored else described.get(name)
 
-    design = Design(
-        _decoded(described["units"]), copies=part("copies"), stratum_of=part("stratum_of")
-    )
+    labels, sign = _decoded(described["units"]), described["sign"]
+    design = Design(labels, copies=part("copies"), stratum_of=part("stratum_of"))
     kind = described["coupling"] and _COUPLINGS[described["coupling"]]
     coupling = kind(*(part(each.name) for each in fields(kind))) if kind else None
-    return Term(
-        design, 1, described["sign"], coupling, part("multipliers"), described["is_overlap"]
-    )
+    return Term(design, 1, sign, coupling, part("multipliers"), described["is_overlap"])
 
 
 def _with_terms(stored: xr.Dataset, description: dict[str, Any]) -> xr.Dataset:
@@ -177,11 +169,7 @@ def _encoded(labels: pd.Index) -> dict[str, Any]:
     if isinstance(labels, pd.DatetimeIndex) and labels.tz is None:
         return {"kind": "times", "values": label_texts(labels)}
     if isinstance(labels, pd.DatetimeIndex):
-        return {
-            "kind": "times",
-            "values": label_texts(labels.tz_convert(None)),
-            "zone": str(labels.tz),
-        }
+        return _encoded(labels.tz_convert(None)) | {"zone": str(labels.tz)}
     if isinstance(labels, pd.PeriodIndex):
         return {"kind": "periods", "values": labels.asi8.tolist(), "freq": labels.freqstr}
     values = [
@@ -250,9 +238,6 @@ def _check_format(path: Path, stored: xr.Dataset) -> None:
 
 
 def _analysis(stored: xr.Dataset) -> Analysis:
-    def optional(name: str) -> Any:
-        return stored[name].values if name in stored else None
-
     description = json.loads(stored["description"].values.tobytes())
     if "terms" not in description:
         stored = _with_terms(stored, description)
@@ -261,9 +246,8 @@ def _analysis(stored: xr.Dataset) -> Analysis:
         Variable(v["name"], {dim: _decoded(labels) for dim, labels in v["labels"].items()})
         for v in description["variables"]
     )
-    draws = QuantityDraws(
-        stored["draws"].values, names, variables, tuple(description["chain_lengths"])
-    )
+    lengths = tuple(description["chain_lengths"])
+    draws = QuantityDraws(stored["draws"].values, names, variables, lengths)
     terms = [_term(f"term_{n}", each, stored) for n, each in enumerate(description["terms"])]
     design = terms[-1].design
     if len(design.labels) != stored.sizes["unit"]:
@@ -275,7 +259,7 @@ def _analysis(stored: xr.Dataset) -> Analysis:
         earlier = [f"term_{n}" for n in range(len(terms) - 1)]
         scores = tuple(stored[f"{each}_scores"].values for each in [*earlier, name])
         products, seed = stored[f"{name}_products"].values, description["seed"]
-        matrices = {m: optional(f"{name}_{m}") for m in _MATRICES if f"{name}_{m}" in stored}
+        matrices = {m: stored[f"{name}_{m}"].values for m in _MATRICES if f"{name}_{m}" in stored}
         return Sensitivity(variance, blocks, seed, scores, products, None, matrices)
 
     left_out = None
@@ -292,8 +276,9 @@ def _analysis(stored: xr.Dataset) -> Analysis:
         about["same_groups"] = any("conditional" in flags for flags in description["flags"])
     densities = None
     if "data_density" in stored:
-        scales = optional("log_scales") if "log_scales" in stored else draws.values[:, :0]
-        densities = Densities(optional("data_density"), optional("lp"), scales)
+        scales = stored["log_scales"].values if "log_scales" in stored else draws.values[:, :0]
+        lp = stored["lp"].values if "lp" in stored else None
+        densities = Densities(stored["data_density"].values, lp, scales)
     found = Analysis(draws, sensitivity("ij", 1), left_out, table, About(**about), densities)
     notes = tuple(dict.fromkeys([*found.about.notes, *what_it_lacks(found)]))
     return replace(found, about=replace(found.about, notes=notes))

@@ -77,7 +77,8 @@ def _is_unit_effect(fit: Fit, name: str, design: Design, grouped: bool) -> bool:
     if array.dtype.kind != "f" or not array.size or {*summed, _BAMBI_ROWS} & set(array.dims):
         return False
     for dim in own_dims(array):
-        if (positions := _units_along(array.get_index(dim), design)) is not None:
+        positions = _units_along(array.get_index(dim), design)
+        if positions is not None:
             n_columns = min(_MAX_COLUMNS, max(int(fit.kept.sum()) // 4, 2))
             first = dict.fromkeys(own_dims(array), 0) | {dim: slice(positions[:n_columns][-1] + 1)}
             values = flat_draws(array.isel(first), fit.kept)[:, positions[:n_columns]]

@@ -51,11 +51,6 @@ def units_to_change_sign(analysis: Analysis, quantity: str) -> pd.DataFrame:
     possible = last < len(order) and counts[: last + 1].sum() < design.n_units
     chosen = slice(last + 1 if possible else 0)
     order, counts = order[chosen], counts[chosen]
-    return pd.DataFrame(
-        {
-            "count": counts.astype(np.int64),
-            "shift": shifts[order],
-            "mean_without": mean + np.cumsum(counts * shifts[order]),
-        },
-        design.labels[order].rename("unit"),
-    )
+    without = mean + np.cumsum(counts * shifts[order])
+    columns = {"count": counts.astype(np.int64), "shift": shifts[order], "mean_without": without}
+    return pd.DataFrame(columns, design.labels[order].rename("unit"))

@@ -1,8 +1,7 @@
 """A joint test that several quantities, or linear combinations of them, have given values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from bayes_ij.core.design import Design, Floats, Ints
-from bayes_ij.core.entries import Slabs
 from bayes_ij.core.information import data_share
 from bayes_ij.core.robust import MAX_LEVERAGE
 from bayes_ij.core.sensitivity import Sensitivity
@@ -66,7 +64,8 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
             )
         df = _joint_df(inverse_df, available)
     scale = np.sqrt(np.abs(np.diag(covariance))) + np.finfo(float).tiny
-    if np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < _REDUNDANT:
+    correlation = covariance / np.outer(scale, scale)
+    if np.linalg.eigvalsh(correlation)[0] < _REDUNDANT:
         raise InputError(
             f"By the method {method!r}, some combination of {listing(texts)} has no positive "
             "variance, so there is no test. Test fewer at once, or draw more"
@@ -79,9 +78,7 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
         )
     if is_corrected and leverage.max() > _SIZEABLE_LEVERAGE:
         _warn_if_entangled(matrix @ analysis.draws.values.T, covariance, texts)
-    statistic = (
-        distance / scale @ np.linalg.solve(covariance / np.outer(scale, scale), distance / scale)
-    )
+    statistic = distance / scale @ np.linalg.solve(correlation, distance / scale) / size
     df_den = df - size + 1
     raised = ",".join(analysis.table["flags"]).split(",")
     if flags := [flag for flag in _DOUBTS if flag in raised]:
@@ -89,10 +86,10 @@ def joint_test(analysis: Analysis, quantities: Any, value: Any, method: str) -> 
     if method != "total" and analysis.has_total:
         _warn_of_shrinkage(analysis, texts)
     found = {
-        "statistic": statistic / size,
+        "statistic": statistic,
         "df_num": size,
         "df_den": df_den,
-        "p_value": fdtrc(size, df_den, statistic / size * df_den / df),
+        "p_value": fdtrc(size, df_den, statistic * df_den / df),
     }
     return pd.Series(found, dtype=float, name=", ".join(texts))
 
@@ -123,9 +120,8 @@ def _with_prior(
 
 def _warn_of_shrinkage(analysis: Analysis, texts: list[str]) -> None:
     rows = analysis.numbers
-    is_shrunk = (rows["prior_share"] > 4 * rows["prior_share_mcse"]) & (
-        rows["total_variance"] > _SHRUNK * rows["robust_variance"]
-    )
+    is_shrunk = rows["prior_share"] > 4 * rows["prior_share_mcse"]
+    is_shrunk &= rows["total_variance"] > _SHRUNK * rows["robust_variance"]
     if is_shrunk.any():
         warn(
             f"The prior shrinks {listing(analysis.draws.names[is_shrunk])}, which this test of "
@@ -138,11 +134,12 @@ def _narrowed(analysis: Analysis, used: Ints) -> Analysis:
     draws, left_out = analysis.draws, analysis.left_out
 
     def narrow(whole: Sensitivity) -> Sensitivity:
+        slabs = whole.slabs
         return replace(
             whole,
             term_scores=tuple(each[:, used] for each in whole.term_scores),
             products=whole.products[used],
-            slabs=whole.slabs and partial(_narrow_slabs, whole.slabs, used),
+            slabs=slabs and (lambda: ((sign, slab[used]) for sign, slab in slabs())),
             matrices={name: each[np.ix_(used, used)] for name, each in whole.matrices.items()},
         )
 
@@ -153,10 +150,6 @@ def _narrowed(analysis: Analysis, used: Ints) -> Analysis:
         left_out=left_out and replace(left_out, sensitivity=narrow(left_out.sensitivity)),
         table=analysis.table.iloc[used],
     )
-
-
-def _narrow_slabs(slabs: Slabs, used: Ints) -> Iterator[tuple[int, Floats]]:
-    return ((sign, slab[used]) for sign, slab in slabs())
 
 
 def _own_corrections(analysis: Analysis, matrix: Floats) -> tuple[Floats, Floats, Floats]:
@@ -175,9 +168,8 @@ def _own_corrections(analysis: Analysis, matrix: Floats) -> tuple[Floats, Floats
     leverage = np.minimum(before + np.maximum(own - theirs, 0), MAX_LEVERAGE)
     inverse_df = parts @ (1 / rows["robust_df"].to_numpy())
     # Weights over time or space cost every quantity the same.
-    shared = (
-        1 / variance.df - 1 / (variance.ways[0].design.n_units - 1) if variance.coupling else 0.0
-    )
+    n_units = variance.ways[0].design.n_units
+    shared = 1 / variance.df - 1 / (n_units - 1) if variance.coupling else 0.0
     moved = shared + (inverse_df - shared) * own / theirs
     inverse_df = np.clip(moved, np.minimum(inverse_df, 1 / variance.df), 1)
     return leverage, inverse_df, (1 - before) / (1 - leverage)
@@ -208,9 +200,8 @@ def _warn_if_entangled(draws: Floats, covariance: Floats, texts: list[str]) -> N
     """A few units may decide a combination and hide their noise, unseen in any one restriction."""
     scale = draws.std(axis=1)
     correlation = np.atleast_2d(np.corrcoef(draws))
-    ratios = np.linalg.eigvals(
-        np.linalg.solve(correlation, covariance / np.outer(scale, scale))
-    ).real
+    relative = np.linalg.solve(correlation, covariance / np.outer(scale, scale))
+    ratios = np.linalg.eigvals(relative).real
     if np.linalg.eigvalsh(correlation)[0] < _ENTANGLED:
         cause = f"{listing(texts)} are nearly collinear and rest on few units"
     elif ratios.mean() > _LOPSIDED * ratios.min():

@@ -72,8 +72,8 @@ def unconverged(evidence: Evidence) -> Finding:
         parts = []
         if len(high):
             parts.append(f"R-hat is over {MAX_R_HAT} for {worst_first(high, '{:.3f}')}")
-        if names := [f"{name} ({ess:.0f})" for name, ess in low.sort_values().items()]:
-            parts.append(f"ESS is under {min_ess} for {listing(names)}")
+        if len(low):
+            parts.append(f"ESS is under {min_ess} for {worst_first(low, '{:.0f}', ascending=True)}")
         return f"{'; '.join(parts)}. Those rows cannot be trusted: run longer, or reparameterise."
 
     return (evidence["r_hat"] > MAX_R_HAT) | ~(evidence["ess_bulk"] >= min_ess), describe

@@ -30,8 +30,8 @@ def few_units(evidence: Evidence) -> Finding:
     def describe(rows: pd.DataFrame) -> str:
         noun = "period" if variance.time and design is variance.terms[0].design else "unit"
         cause = f"With only {counted(design.n_units, noun)}"
-        if (n_strata := len(design.stratum_sizes)) > 1:
-            cause += f" in {n_strata:,} strata"
+        if len(design.stratum_sizes) > 1:
+            cause += f" in {len(design.stratum_sizes):,} strata"
         if not is_small:
             dfs = worst_first(rows.robust_df, "{:.1f}", ascending=True)
             cause = f"With few effective degrees of freedom for {dfs}"
@@ -98,10 +98,8 @@ def scores_cancel(evidence: Evidence) -> Finding:
         if variance.time:
             cause, fix = "a few periods, as in an event study", "Leave time out"
         elif variance.coupling:
-            cause, fix = (
-                "a few neighbouring places, or a few of a survey's clusters",
-                "Take the rows as units",
-            )
+            cause = "a few neighbouring places, or a few of a survey's clusters"
+            fix = "Take the rows as units"
         elif variance.terms[0].design.unit_of is None:
             cause, fix = "rows that the model fits exactly", "Pool them with other rows"
         else:
@@ -149,12 +147,9 @@ def idle_units(evidence: Evidence) -> str:
     ij = evidence.passed.ij
     design, scores = ij.variance.terms[0].design, ij.term_scores[0]
     size = np.abs(scores[:, evidence.draws.is_constant.argmin()])
-    rest = np.flatnonzero((size <= 1e-12 * size.max()) & (design.weights > 0))
-    idle = (
-        rest[(np.abs(scores[rest]) <= 1e-12 * np.abs(scores).max(axis=0)).all(axis=1)]
-        if len(rest)
-        else rest
-    )
+    idle = np.flatnonzero((size <= 1e-12 * size.max()) & (design.weights > 0))
+    if len(idle):
+        idle = idle[(np.abs(scores[idle]) <= 1e-12 * np.abs(scores).max(axis=0)).all(axis=1)]
     if not (len(idle) and 0 < design.n_units - design.weights[idle].sum() < _ENOUGH_ACTIVE_UNITS):
         return ""
     return (
