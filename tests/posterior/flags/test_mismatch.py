@@ -145,6 +145,26 @@ def test_a_doubled_log_likelihood_among_many_effects():
     assert "varies" in said(quiet_ij(fit, "effect[0]", log_lik=2 * log_lik))
 
 
+def test_a_stored_lp_shows_a_slight_excess_about_a_vector():
+    fit = regression(draws=500)
+    stored = tree({"beta": fit.beta, "sigma": fit.sigma}, fit.log_lik.sum(axis=-1))
+    assert not said(quiet_ij(stored, log_lik=fit.log_lik))
+    assert "times as much information" in said(quiet_ij(stored, log_lik=1.5 * fit.log_lik))
+
+
+def test_wrong_codes_for_the_later_of_many_groups():
+    rng, group = np.random.default_rng(0), np.arange(N) % 100
+    y = rng.normal(size=100)[group] + NOISE
+    effect = np.bincount(group, y) / 4 + rng.normal(size=(4, 400, 100)) / 2
+
+    def says(codes):
+        line, table = "normal_lpdf(y | u[g], 1)", {"y": y, "g": codes}
+        return said(quiet_ij({"u": effect}, log_lik=line, table=table))
+
+    assert not says(group)
+    assert "pulls" in says(np.where(group < 20, group, 20 + (group - 19) % 80))
+
+
 def test_each_row_given_all_the_others_is_no_likelihood():
     """Equal correlation within groups of 6, as brms's cosy(), with flat priors on a grid."""
     rng = np.random.default_rng(10)

@@ -26,9 +26,13 @@ _MAX_DRAWS, _MAX_CHAINS, _MAX_ELEMENTS = 1600, 16, 100
 _MAX_PARAMETERS, _DRAWS_PER_PARAMETER = 16, 20
 # A longer vector is taken for effects, and not for coefficients or scales.
 FEW_ELEMENTS = 4
+# Elements and quantities decide by a majority, so that a few odd ones do not.
+MAJORITY = 0.5
 _MIN_EFFECTIVE_DRAWS, _ROWS_PER_PARAMETER = 40, 10
 # A chain that drifts has a slope of its own, but gives no such variance for each parameter.
 _FAR_OFF = 1000
+# What varies less than this is a constant, but for rounding.
+_CONSTANT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -68,10 +72,8 @@ class Case:
     def is_small_line(self) -> bool:
         """Whether the surface has every parameter of a line, and the data are many for them."""
         size = sum(self.sizes.values())
-        return (
-            self.is_line
-            and size == len(self.surface) <= len(self.fit.log_lik.labels) / _ROWS_PER_PARAMETER
-        )
+        most = len(self.fit.log_lik.labels) / _ROWS_PER_PARAMETER
+        return self.is_line and size == len(self.surface) <= most
 
     @property
     def is_mixed(self) -> bool:
@@ -96,7 +98,8 @@ class Case:
 def make_case(evidence: Evidence) -> Case | None:
     """None where the draws are too few, or the log-likelihood is the same in all."""
     fit = evidence.sampled.fit
-    if (rows := _sample_rows(fit)) is None:
+    rows = _sample_rows(fit)
+    if rows is None:
         return None
     if fit.line_parameters is None:
         sizes = parameter_sizes(fit, per_observation_variables(fit))
@@ -106,7 +109,7 @@ def make_case(evidence: Evidence) -> Case | None:
     surface = Surface(*parameter_values(fit, sizes, rows, most), len(rows))
     log_lik = evidence.passed.log_lik[rows.ravel()]
     shape, lp = surface.shape(log_lik), None if fit.lp is None else fit.lp[rows.ravel()]
-    if not len(surface) or not 1e-12 < shape.variance < np.inf:
+    if not len(surface) or not _CONSTANT < shape.variance < np.inf:
         return None
     # NumPyro stores the negative.
     if lp is not None and within_chains(lp, len(rows)) @ surface.squares.sum(axis=1) > 0:
@@ -123,9 +126,8 @@ def _sample_rows(fit: Fit) -> Ints | None:
         return None
     length = int(lengths[long].min())
     step = max(length * len(long) // _MAX_DRAWS, 1)
-    return np.asarray(
-        (np.cumsum(lengths) - lengths)[long, None] + range(length // 10, length - 1, step)
-    )
+    firsts = (np.cumsum(lengths) - lengths)[long, None]
+    return np.asarray(firsts + range(length // 10, length - 1, step))
 
 
 def parameter_sizes(fit: Fit, skip: Collection[str]) -> dict[str, int]:
@@ -157,7 +159,7 @@ def parameter_values(
             variable = variable[(*[slice(None)] * 2, *[0] * (variable.ndim - 3), slice(most))]
         values = _at(variable, fit, rows)
         spread = values.std(axis=0)
-        varies = np.isfinite(spread) & (spread > 1e-12 * np.abs(values[0]))
+        varies = np.isfinite(spread) & (spread > _CONSTANT * np.abs(values[0]))
         columns.append(values[:, np.flatnonzero(varies)[: most - len(names)]])
         names += [name] * columns[-1].shape[1]
     return np.concatenate(columns, axis=1), names

@@ -25,17 +25,29 @@ class _Limits:
 _STORED, _WEIGHTED, _LINE = _Limits(6, 0.5, 0.3), _Limits(6, 0.15, 0.1), _Limits(2.5, 0.15, 0.1)
 # A finding must pass its limit by so many Monte Carlo errors.
 _ERRORS = 4
-# How far a prior's centre may be from the draws, in its own sds.
-_PRIOR_CONFLICT = 10
+# A share of the information that no departure from normality explains.
+_DOUBLE = 2
+# How far a prior's centre may be from the draws, in its own sds; and if lp shows that it is one.
+_PRIOR_CONFLICT, _CONFLICT_BY_LP = 10, 15
+# In posterior sds: a parameter that is pulled less is not worth naming.
+_CLEAR_PULL = 2
 # The variance of a log density that parameters outside the surface leave: below the first there
-# are next to none, below the second at most one, and past the third many, such as group effects.
-_NONE_HIDDEN, _ONE_HIDDEN, _MANY_HIDDEN = 0.1, 0.5, 4
+# are next to none, then at most one, then a few, and past the last many, such as group effects.
+_NONE_HIDDEN, _ONE_HIDDEN, _FEW_HIDDEN, _MANY_HIDDEN = 0.1, 0.5, 2, 4
+# An lp with the effects integrated out varies little, but correlates less than this with them.
+_FOLLOWS_LP = 0.5
+# The mean square of standardised effects is 1, and its log within this of 0.
+_STANDARDISED = 0.35
+# A row's log sd grows with its log weight at the slope 1 if it is weighted, and else at 0 or less.
+_WEIGHTED_SLOPE = 0.5
 # Entanglement that rounding explains, and that no priors of single parameters do.
 _ADDITIVE, _ENTANGLED = 0.01, 0.3
 # With less variance than this, what lp has beyond the log-likelihood moves no error by much.
 _NEGLIGIBLE_REST = 0.2
 # Shares of the information that no usual prior leaves to the data: of one, and of every parameter.
 _IDLE_SHARE, _DEFICIENT_SHARE = 0.05, 0.85
+# Priors take unequal shares, so the least of them is below this part of the largest.
+_ALIKE = 0.5
 _TILES_WEIGHED, _ROWS_PER_TILE, _MIN_ROWS_WEIGHED = 10, 100, 20
 # CmdStan prints as few as 6 digits.
 _ROUNDING = 1e-5
@@ -81,7 +93,7 @@ def _entanglement(case: Case) -> float:
 
     It is multiplied by N, since that of a wrong likelihood falls as 1 / N. NaN where unknown.
     """
-    if case.lp is None or len(case.surface) < 2:
+    if case.lp is None or len(case.surface) <= 1:
         return np.nan
     rounding = (_ROUNDING * float(np.abs(case.lp).max()) / 2) ** 2
     left = case.surface.not_additive(case.lp - case.log_lik) - rounding
@@ -96,7 +108,7 @@ def _is_prior(case: Case) -> bool:
     rest = case.surface.shape(case.log_lik - case.lp)
     beyond_zero = rest.slope + rest.curvature @ case.surface.centre
     least = min(rest.slope @ rest.slope, beyond_zero @ beyond_zero)
-    return bool(least < (1.5 * _PRIOR_CONFLICT) ** 2 * -np.trace(rest.curvature))
+    return bool(least < _CONFLICT_BY_LP**2 * -np.trace(rest.curvature))
 
 
 def _log_sd(case: Case) -> Floats:
@@ -122,11 +134,11 @@ def excess(case: Case) -> str:
     if case.lp is not None and surface.shape(case.lp).unexplained < _ONE_HIDDEN:
         rest = surface.shape(case.log_lik - case.lp)
         over, bend = _information(case, rest)
-        found |= (share > 1) & (
-            over > limits.excess_by_lp + bend + _ERRORS * (2 * rest.noise) ** 0.5
-        )
+        limit = limits.excess_by_lp + bend + _ERRORS * (2 * rest.noise) ** 0.5
+        found |= (share > 1) & (over > limit)
     # Where the posterior is not quite normal, only a double share counts.
-    found = (found & surface.is_normal) | ((surface.oddness < NEARLY_NORMAL) & (share > 2 + margin))
+    found &= surface.is_normal
+    found |= (surface.oddness < NEARLY_NORMAL) & (share > _DOUBLE + margin)
     if not found.any():
         return ""
     worst = int(np.argmax(share * found))
@@ -140,8 +152,8 @@ def outruns_lp(case: Case) -> str:
         return ""
     own, whole = case.shape.left, case.surface.shape(case.lp).left
     ratio = float(own.var() / whole.var())
-    # An lp with the effects integrated out varies little too, but on its own.
-    if not (ratio > 2 * (1 + _limits(case).excess) and np.corrcoef(own, whole)[0, 1] > 0.5):
+    is_double = ratio > _DOUBLE * (1 + _limits(case).excess)
+    if not (is_double and np.corrcoef(own, whole)[0, 1] > _FOLLOWS_LP):
         return ""
     return _too_much(case, f"varies {ratio:,.1f} times as much as the sampler's stored log density")
 
@@ -156,10 +168,10 @@ def grows_with_weights(case: Case) -> str:
     if weights is None or case.is_line or not case.is_mixed:
         return ""
     is_informed = np.trace(case.shape.curvature) < (1 + _WEIGHTED.excess_by_lp) * len(case.surface)
-    if case.shape.unexplained < _MANY_HIDDEN / 2 and is_informed:
+    if case.shape.unexplained < _FEW_HIDDEN and is_informed:
         return ""
-    slope, error = _growth(case, weights)[0]
-    if not slope > max(0.5, _ERRORS * error):
+    slope, error = _growth(*_weighed_rows(case, weights))
+    if not slope > max(_WEIGHTED_SLOPE, _ERRORS * error):
         return ""
     return f"Each row's log-likelihood grows with its weight. {_WEIGH_ONCE}"
 
@@ -172,7 +184,10 @@ def lacks_base_weights(case: Case) -> str:
     weights = case.evidence.sampled.weights
     if weights is None:
         return ""
-    if not all(slope < min(0.5, 1 - _ERRORS * error) for slope, error in _growth(case, weights)):
+    z, (log_weights, centred) = case.surface.z, _weighed_rows(case, weights)
+    curved = centred - z @ (z.T @ centred / len(z))
+    slopes = (_growth(log_weights, each) for each in (centred, curved))
+    if not all(slope < min(_WEIGHTED_SLOPE, 1 - _ERRORS * error) for slope, error in slopes):
         return ""
     return (
         "Each row's log-likelihood should grow in proportion to its base weight, and does not. Fit "
@@ -180,26 +195,22 @@ def lacks_base_weights(case: Case) -> str:
     )
 
 
-def _growth(case: Case, weights: Floats) -> list[tuple[float, float]]:
-    """How a row's log sd grows with its log weight: of all its log-likelihood, and of its curve.
-
-    The slope is 1 if the weights are in the rows, and about 0 or less if they are not.
-    """
-    log_lik, z = case.fit.log_lik, case.surface.z
+def _weighed_rows(case: Case, weights: Floats) -> tuple[Floats, Floats]:
+    """Some rows' log weights, and their centred (draw, row) log-likelihood."""
+    log_lik = case.fit.log_lik
     # Files are often sorted by stratum, so the rows come from all over.
     every = list(log_lik.tiles())
     step = -(-len(every) // _TILES_WEIGHED)
     tiles = [slice(t.start, min(t.stop, t.start + _ROWS_PER_TILE)) for t in every[::step]]
     take = partial(np.take, indices=case.rows.ravel(), axis=0)
     values = np.hstack(list(log_lik.map([(tile, take) for tile in tiles])), dtype=np.float64)
-    centred = within_chains(values, len(case.rows))
-    curved = centred - z @ (z.T @ centred / len(z))
-    x = np.log(np.concatenate([weights[tile] for tile in tiles]))
-    return [_slope(x, np.log(each.std(axis=0))) for each in (centred, curved)]
+    log_weights = np.log(np.concatenate([weights[tile] for tile in tiles]))
+    return log_weights, within_chains(values, len(case.rows))
 
 
-def _slope(x: Floats, y: Floats) -> tuple[float, float]:
-    """With its error. NaN if the rows are too few."""
+def _growth(log_weights: Floats, centred: Floats) -> tuple[float, float]:
+    """The slope of a row's log sd in its log weight, with its error. NaN for too few rows."""
+    x, y = log_weights, np.log(centred.std(axis=0))
     x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
     if len(x) < _MIN_ROWS_WEIGHED or not np.ptp(x):
         return np.nan, np.nan
@@ -251,17 +262,17 @@ def pull(case: Case) -> str:
     if not size(shape) > limit or size(surface.shape(case.log_lik + case.log_prior)) < limit:
         return ""
     own = np.abs(surface.root @ shape.slope)
-    most = f", most of all in {surface.names[own.argmax()]}" if own.max(initial=0) > 2 else ""
-    return _unless_a_prior(
-        case, f"pulls {size(shape):,.0f} posterior sds away from the draws{most}"
-    )
+    finding = f"pulls {size(shape):,.0f} posterior sds away from the draws"
+    if own.max(initial=0) > _CLEAR_PULL:
+        finding += f", most of all in {surface.names[own.argmax()]}"
+    return _unless_a_prior(case, finding)
 
 
 def _scales_effects(case: Case) -> bool:
     """Whether a line seems to hold standardised effects, and so to multiply them by a scale."""
     vectors = ({name: size} for name, size in case.sizes.items() if size > FEW_ELEMENTS)
     values = (parameter_values(case.fit, each, case.rows[:, ::10], 100)[0] for each in vectors)
-    return any(each.size and abs(np.log(np.square(each).mean())) < 0.35 for each in values)
+    return any(each.size and abs(np.log(np.square(each).mean())) < _STANDARDISED for each in values)
 
 
 def deficit(case: Case) -> str:
@@ -270,7 +281,7 @@ def deficit(case: Case) -> str:
     if not (case.is_mixed and case.is_small_line and len(surface) > 1 and surface.is_normal.all()):
         return ""
     shares, margin = np.diag(case.shape.curvature), 2 * surface.variance_error
-    if (shares + margin).max() > _DEFICIENT_SHARE or shares.min() < shares.max() / 2:
+    if (shares + margin).max() > _DEFICIENT_SHARE or shares.min() < _ALIKE * shares.max():
         return ""
     finding = f"holds only about {shares.mean():.0%} of the information about every parameter"
     return _unless_a_prior(case, finding)

@@ -11,12 +11,9 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.flags.mismatch.case import (
-    Case,
-    parameter_sizes,
-    parameter_values,
-)
+from bayes_ij.posterior.flags.mismatch.case import MAJORITY, Case, parameter_sizes, parameter_values
 from bayes_ij.posterior.flags.mismatch.surface import (
+    MAX_FOR_PRODUCTS,
     correlation_time,
     within_chains,
 )
@@ -24,15 +21,20 @@ from bayes_ij.posterior.structure import per_observation_variables
 
 _MAX_UNUSED, _MAX_ELEMENTS, _FIRST_ELEMENTS = 30, 400, 8
 # Of a variable's variance, the used parameters leave less than the first share if it is derived
-# from them, and less than the second if it is the mean of their effects.
-_DERIVED, _EXPLAINED_BY_EFFECTS = 0.05, 0.7
+# from them, the second if it is another form of their effects, and the third if it is their mean.
+_DERIVED, _FORM_OF_EFFECTS, _EXPLAINED_BY_EFFECTS = 0.05, 0.5, 0.7
+# Fewer elements have no spread for a hyperparameter to set.
+_MIN_EFFECTS = 3
+# In its own sds: how near the mean of effects lies to their average.
+_CENTRAL = 0.5
 # The variance of a standardised square, which is 2 for a normal variable.
 _NORMAL_SQUARE = (1, 4)
 # A parameter has the curvature 1 in lp, and a prediction none.
 _CURVATURE_OF_A_TERM, _ERRORS = 0.4, 3
 # A scale is skewed, or moves with the spread of a vector. The log variance of the effects' mean
 # rises with the log of their scale at the slope 2, and that of a coefficient hardly at all.
-_SKEW_OF_A_SCALE, _MOVES_WITH_SPREAD, _SLOPE_OF_A_MEAN = 0.3, 0.2, 0.6
+_SKEW_OF_A_SCALE, _MOVES_WITH_SPREAD = 0.3, 0.2
+_SLOPE_OF_A_MEAN, _SLOPE_OF_A_TERM = 2, 0.6
 _PREDICTION = re.compile(r"pred|rep|new|tilde|sim|ppc|ppd|prior|r_?2|rsq|mis|imput", re.IGNORECASE)
 _LOCATION = re.compile(r"mu|mean|bar|gamma|hyper", re.IGNORECASE)
 _SCALE = re.compile(r"sd|sig|tau|scale|var|prec|lam|omega|kappa|cor|rho|chol|icc|^L", re.IGNORECASE)
@@ -58,7 +60,7 @@ def unused_terms(case: Case) -> Unused:
     if not names:
         return Unused([], False)
     left, free = _beyond(known, values, len(rows))
-    vectors = [known[:, np.equal(known_names, name)] for name, size in used.items() if size > 2]
+    vectors = [known[:, np.equal(known_names, n)] for n in used if used[n] >= _MIN_EFFECTS]
     is_scale = _are_scales(values, names, vectors) & (free > _DERIVED)
     log_scales = np.log(values[:, is_scale & (values.min(axis=0) > 0)])
     # Beside an intercept, effects mostly have the mean zero, and only scales as hyperparameters.
@@ -70,10 +72,11 @@ def unused_terms(case: Case) -> Unused:
             return False
         if not _NORMAL_SQUARE[0] < square.var() < _NORMAL_SQUARE[1]:
             return False
-        if vectors and size > 1 and (not has_intercept or size in used.values() or free[j] < 0.5):
+        is_like_effects = size in used.values() or free[j] < _FORM_OF_EFFECTS
+        if vectors and size > 1 and (not has_intercept or is_like_effects):
             return False
         gaps = (abs(each.mean() - values[:, j].mean()) for each in vectors)
-        is_central = any(gap < values[:, j].std() / 2 for gap in gaps)
+        is_central = any(gap < _CENTRAL * values[:, j].std() for gap in gaps)
         may_locate = not has_intercept or is_central or _LOCATION.search(names[j])
         if vectors and may_locate and _locates_effects(square, free[j], log_scales):
             return False
@@ -87,16 +90,15 @@ def unused_terms(case: Case) -> Unused:
     votes: dict[str, list[bool]] = {}
     for j, name in enumerate(names):
         votes.setdefault(name, []).append(is_term(j))
-    missing = [n for n, own in votes.items() if np.mean(own) > 0.5 and not _PREDICTION.search(n)]
+    missing = [n for n in votes if np.mean(votes[n]) > MAJORITY and not _PREDICTION.search(n)]
     return Unused(missing, bool(vectors) and bool((free > _DERIVED).any()))
 
 
 def _first_elements(fit: Fit, sizes: dict[str, int], rows: Ints) -> tuple[Floats, list[str]]:
     columns, names = [np.empty((rows.size, 0))], list[str]()
     for name, size in list(sizes.items())[:_MAX_UNUSED]:
-        columns.append(
-            parameter_values(fit, {name: size}, rows, _MAX_ELEMENTS)[0][:, :_FIRST_ELEMENTS]
-        )
+        values = parameter_values(fit, {name: size}, rows, _MAX_ELEMENTS)[0]
+        columns.append(values[:, :_FIRST_ELEMENTS])
         names += [name] * columns[-1].shape[1]
     return np.concatenate(columns, axis=1), names
 
@@ -105,11 +107,10 @@ def _beyond(known: Floats, values: Floats, n_chains: int) -> tuple[Floats, Float
     """What the known parameters leave of each column, and its share of the variance."""
     known, values = within_chains(known, n_chains), within_chains(values, n_chains)
     known /= np.maximum(known.std(axis=0), np.finfo(float).tiny)
-    if known.shape[1] <= 8:
+    if known.shape[1] <= MAX_FOR_PRODUCTS:
         first, second = np.triu_indices(known.shape[1])
-        known = np.column_stack(
-            [known, within_chains(known[:, first] * known[:, second], n_chains)]
-        )
+        products = within_chains(known[:, first] * known[:, second], n_chains)
+        known = np.column_stack([known, products])
     gram = known.T @ known + 1e-9 * len(known) * np.eye(known.shape[1])
     left = values - known @ np.linalg.solve(gram, known.T @ values)
     return left, left.var(axis=0) / values.var(axis=0) / (1 - known.shape[1] / len(known))
@@ -138,5 +139,5 @@ def _locates_effects(square: Floats, free: float, log_scales: Floats) -> bool:
     logs = log_scales - log_scales.mean(axis=0)
     slopes = square @ logs / (logs * logs).sum(axis=0)
     errors = np.sqrt(square.var() * correlation_time(square) / (logs * logs).sum(axis=0))
-    may_follow = (slopes > _SLOPE_OF_A_MEAN).any() or not (slopes + _ERRORS * errors < 2).all()
-    return bool(free < _EXPLAINED_BY_EFFECTS or may_follow)
+    is_flat = (slopes <= _SLOPE_OF_A_TERM) & (slopes + _ERRORS * errors < _SLOPE_OF_A_MEAN)
+    return bool(free < _EXPLAINED_BY_EFFECTS or not is_flat.all())

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_ij.core.design import Floats
 from bayes_ij.core.monte_carlo import pairs
 from bayes_ij.errors import listing
-from bayes_ij.posterior.flags.mismatch.case import Case
+from bayes_ij.posterior.flags.mismatch.case import MAJORITY, Case
 from bayes_ij.posterior.flags.mismatch.surface import correlation_time
 
 # By these factors another chain, or the next draw, must fit better. Neighbouring draws are alike.
@@ -18,6 +18,8 @@ _SILENT_SHARE, _ERRORS = 0.2, 8
 _MAX_R_HAT, _MIN_ESS = 1.05, 200
 # A sound log-likelihood has a variance of a half for each parameter that it informs.
 _MIN_VARIANCE, _MIN_UNEXPLAINED = 0.25, 0.95
+# A swap takes two chains, and a spread within a run of draws takes two blocks.
+_MIN_MOVED, _MIN_BLOCKS = 2, 2
 _REORDER = (
     "Every error is then wrong, and mostly too small. Take both from the same fit, and do not "
     "sort, thin or join them apart."
@@ -49,7 +51,7 @@ def swapped_chains(case: Case) -> str:
         return ""
     fits, chance = _fits(case)
     moved = np.flatnonzero(fits.max(axis=0) > _OTHER_CHAIN * np.diag(fits) + chance)
-    if len(moved) < 2:
+    if len(moved) < _MIN_MOVED:
         return ""
     labels = case.fit.posterior.get_index("chain")[np.nonzero(case.fit.kept)[0][case.rows[:, 0]]]
     found = [f"{labels[chain]} with {labels[fits[:, chain].argmax()]}" for chain in moved]
@@ -75,7 +77,7 @@ def silent_part(case: Case) -> str:
     is_mixed = ~(evidence["r_hat"] > _MAX_R_HAT) & (evidence["ess_bulk"] > _MIN_ESS)
     judged, firsts, blocks = evidence.robust.resolved & is_mixed, ij.blocks.folds(), ij.blocks
     counts = np.diff(firsts, append=len(blocks))
-    if case.is_line or not judged.any() or counts.min() < 2:
+    if case.is_line or not judged.any() or counts.min() < _MIN_BLOCKS:
         return ""
     paired = pairs(ij.products)[:, judged] / blocks.shares[:, None]
     agreement = paired @ (np.sign(paired.mean(axis=0)) / paired.std(axis=0))
@@ -96,14 +98,13 @@ def silent_part(case: Case) -> str:
 
 def unrelated(case: Case) -> str:
     """Whether parameters that are enough to account for the log-likelihood explain none of it."""
-    if case.is_line or case.is_partial or case.evidence.robust.resolved.mean() > 0.5:
+    if case.is_line or case.is_partial or case.evidence.robust.resolved.mean() > MAJORITY:
         return ""
     shape = case.shape
     is_mixed = case.rows.size / correlation_time(case.surface.z).max(initial=1) > _MIN_ESS
     is_accounted_for = _MIN_VARIANCE < shape.variance < len(case.surface)
-    if not (
-        is_mixed and is_accounted_for and shape.unexplained > _MIN_UNEXPLAINED * shape.variance
-    ):
+    is_unexplained = shape.unexplained > _MIN_UNEXPLAINED * shape.variance
+    if not (is_mixed and is_accounted_for and is_unexplained):
         return ""
     return (
         "The log-likelihood does not move with any parameter: its draws seem to be in another "

@@ -12,12 +12,15 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
 
-_MAX_FOR_PRODUCTS, _DRAWS_PER_TERM = 8, 10
+# The products of more parameters are too many terms to fit.
+MAX_FOR_PRODUCTS, _DRAWS_PER_TERM = 8, 10
 # The skewness, and the log of the kurtosis's ratio, up to which curvature measures information.
 _NORMAL_SKEW, _NORMAL_TAILS = 0.6, 0.4
 # Up to this oddness it still measures it within a factor of two.
 NEARLY_NORMAL = 2.5
 _RUNS = 20
+# With less of its variance left than this, a column repeats earlier ones but for rounding.
+_REPEATED = 1e-7
 
 
 def within_chains(values: Floats, n_chains: int) -> Floats:
@@ -59,12 +62,11 @@ class Surface:
         centred = within_chains(values, n_chains)
         sd = np.sqrt(np.einsum("mp,mp->p", centred, centred) / len(centred))
         centred /= np.where(sd > 0, sd, np.inf)
-        self.correlation = centred.T @ centred / len(centred)
-        kept = _independent(self.correlation)
-        self.correlation = self.correlation[np.ix_(kept, kept)]
+        correlation = centred.T @ centred / len(centred)
+        kept = _independent(correlation)
         self.names, self.n_chains = [names[j] for j in kept], n_chains
         self._values = values[:, kept]
-        self.root = np.linalg.cholesky(self.correlation)
+        self.root = np.linalg.cholesky(correlation[np.ix_(kept, kept)])
         whitening, mean = np.linalg.inv(self.root).T, values.mean(axis=0)[kept]
         self.z, self.centre = centred[:, kept] @ whitening, mean / sd[kept] @ whitening
         self.squares = self.z * self.z
@@ -73,7 +75,7 @@ class Surface:
         self.log_sd = np.minimum(sd[kept] / np.where(self.is_positive, mean, 1), 1)
         size = len(kept)
         n_terms = size * (size + 3) // 2
-        self.has_products = size <= _MAX_FOR_PRODUCTS and n_terms * _DRAWS_PER_TERM <= len(values)
+        self.has_products = size <= MAX_FOR_PRODUCTS and n_terms * _DRAWS_PER_TERM <= len(values)
         self._pairs = np.triu_indices(size if self.has_products else 0, 1)
         products = self.z[:, self._pairs[0]] * self.z[:, self._pairs[1]]
         self._terms = np.concatenate([self.z, self.squares, products], axis=1)
@@ -89,9 +91,8 @@ class Surface:
         """The skewness or kurtosis of each direction, where 1 is as much as passes for normal."""
         size = len(self)
         skewness, spread = np.diag(self._gram[:size, size:]), np.diag(self._gram)[size : 2 * size]
-        return np.asarray(
-            np.maximum(np.abs(skewness) / _NORMAL_SKEW, np.abs(np.log(spread / 2)) / _NORMAL_TAILS)
-        )
+        tails = np.log(spread / 2)
+        return np.maximum(np.abs(skewness) / _NORMAL_SKEW, np.abs(tails) / _NORMAL_TAILS)
 
     @property
     def is_normal(self) -> NDArray[np.bool_]:
@@ -120,7 +121,8 @@ class Surface:
         standard = (self._values - self._values.mean(axis=0)) / self._values.std(axis=0)
         terms = [np.ones((len(values), 1)), np.log(self._values[:, self.is_positive])]
         terms += [np.log1p(-self._values[:, self._values.max(axis=0) < 1]), np.abs(self._values)]
-        terms += [standard, squares := standard * standard, squares * standard, squares * squares]
+        squares = standard * standard
+        terms += [standard, squares, squares * standard, squares * squares]
         design, centred = np.concatenate(terms, axis=1), values - values.mean()
         return float(np.var(centred - design @ np.linalg.lstsq(design, centred, rcond=1e-11)[0]))
 
@@ -129,7 +131,7 @@ def _independent(correlation: Floats) -> list[int]:
     """The columns that are no linear function of earlier ones."""
     left, kept = correlation.copy(), []
     for j in range(len(left)):
-        if left[j, j] > 1e-7:
+        if left[j, j] > _REPEATED:
             kept.append(j)
             left -= np.outer(left[j], left[j] / left[j, j])
     return kept
