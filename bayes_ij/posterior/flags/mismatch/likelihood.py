@@ -23,12 +23,14 @@ class _Limits:
 
 # A line, or a log-likelihood that is given with weights, is wrong far more often than any other.
 _STORED, _WEIGHTED, _LINE = _Limits(6, 0.5, 0.3), _Limits(6, 0.15, 0.1), _Limits(2.5, 0.15, 0.1)
-# A finding must pass its limit by so many Monte Carlo errors.
-_ERRORS = 4
-# A share of the information that no departure from normality explains.
+# A finding must pass its limit by so many Monte Carlo errors; by fewer if every parameter must.
+_ERRORS, _ERRORS_OF_EACH = 4, 2
+# Where the information is measured only roughly, it takes this many times the sound amount.
 _DOUBLE = 2
 # How far a prior's centre may be from the draws, in its own sds; and if lp shows that it is one.
 _PRIOR_CONFLICT, _CONFLICT_BY_LP = 10, 15
+# Margins on the variance that hidden effects can give, and on the slope that they give a scale.
+_VARIANCE_MARGIN, _SLOPE_MARGIN = 2, 3
 # In posterior sds: a parameter that is pulled less is not worth naming.
 _CLEAR_PULL = 2
 # The variance of a log density that parameters outside the surface leave: below the first there
@@ -238,9 +240,9 @@ def pull(case: Case) -> str:
     # The most variance that parameters outside the surface can give a sound log-likelihood.
     room = count if case.is_line else np.inf
     if case.lp is not None and not case.is_line:
-        room = 2 * within_chains(case.lp, len(case.rows)).var()
+        room = _VARIANCE_MARGIN * within_chains(case.lp, len(case.rows)).var()
     # With many effects, their fit moves with each scale.
-    through_scales = 3 * min(shape.unexplained, room) * _log_sd(case)
+    through_scales = _SLOPE_MARGIN * min(shape.unexplained, room) * _log_sd(case)
     if case.is_line:
         allowed = through_scales
         if not _scales_effects(case):
@@ -257,7 +259,7 @@ def pull(case: Case) -> str:
 
     def size(of: Shape) -> float:
         slope = np.maximum(np.abs(of.slope) - allowed, 0)
-        return float(np.sqrt(slope @ slope + max(of.unexplained - 2 * room, 0)))
+        return float(np.sqrt(slope @ slope + max(of.unexplained - _VARIANCE_MARGIN * room, 0)))
 
     if not size(shape) > limit or size(surface.shape(case.log_lik + case.log_prior)) < limit:
         return ""
@@ -280,7 +282,7 @@ def deficit(case: Case) -> str:
     surface = case.surface
     if not (case.is_mixed and case.is_small_line and len(surface) > 1 and surface.is_normal.all()):
         return ""
-    shares, margin = np.diag(case.shape.curvature), 2 * surface.variance_error
+    shares, margin = np.diag(case.shape.curvature), _ERRORS_OF_EACH * surface.variance_error
     if (shares + margin).max() > _DEFICIENT_SHARE or shares.min() < _ALIKE * shares.max():
         return ""
     finding = f"holds only about {shares.mean():.0%} of the information about every parameter"

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaln
 
-from bayes_ij.bridges.factor import Factor, Membership, independent_log_density
+from bayes_ij.bridges.factor import Factor, independent_log_density
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import paired
@@ -59,9 +59,7 @@ def _factor(
     log_prior: Callable[[Fit], Floats],
     *aliases: str,
 ) -> Factor:
-    def membership(fit: Fit) -> Membership:
-        return stored_column(fit, name, labelled.get_index(dim))
-
+    membership = partial(stored_column, name=name, levels=labelled.get_index(dim))
     return Factor(name, (effect,), membership, log_prior, aliases)
 
 
