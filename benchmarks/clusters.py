@@ -6,7 +6,7 @@ pairs 1.6 GB in TMPDIR.
 
 import random
 
-from large_fits import arguments, best, fit_path, summarize
+from large_fits import arguments, fit_path, summarize, typical
 
 # Name: the cluster of each row before the rows are shuffled, and whether they are.
 DESIGNS = {
@@ -31,7 +31,7 @@ def main():
     parser.add_argument("--observations", type=int, nargs="+", default=[20_000, 200_000])
     options = parser.parse_args()
     print(
-        f"4,000 draws, 10 quantities; whole processes, the best of {options.repeats}.\n\n"
+        f"4,000 draws, 10 quantities; whole processes, the median of {options.repeats}.\n\n"
         "| Observations | Clusters | Seconds | CPU s | Time over none | Peak MB |\n"
         "| ---: | --- |" + " ---: |" * 4
     )
@@ -40,7 +40,7 @@ def main():
         ways = {name: cluster_option(options.data, size, *how) for name, how in DESIGNS.items()}
         ways = {"None": (), **ways}
         rounds = [[summarize(path, *way) for way in ways.values()] for _ in range(options.repeats)]
-        runs = [best(each) for each in zip(*rounds, strict=True)]
+        runs = [typical(each) for each in zip(*rounds, strict=True)]
         for name, run in zip(ways, runs, strict=True):
             print(
                 f"| {size:,} | {name} | {run.seconds:.1f} | {run.cpu_seconds:.1f} "

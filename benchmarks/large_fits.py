@@ -13,6 +13,7 @@ import time
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
+from statistics import median
 
 CHAINS = 4
 SUFFIXES = {"gzip": ".nc", "plain": ".nc", "rows": ".nc", "zarr": ".zarr", "stan": ""}
@@ -30,7 +31,7 @@ def arguments(description):
     parser = argparse.ArgumentParser(description=description)
     default = Path(tempfile.gettempdir()) / "bayes-ij-benchmarks"
     parser.add_argument("--data", type=Path, default=default, help="Where generated fits are kept.")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     return parser
 
 
@@ -55,9 +56,9 @@ def summarize(path, *options):
     return run_python("-m", "bayes_ij", "summarize", path, "--format", "json", *options)
 
 
-def best(runs):
-    """The shortest times and the largest memory."""
-    seconds, cpu = min(r.seconds for r in runs), min(r.cpu_seconds for r in runs)
+def typical(runs):
+    """The median times and the largest memory."""
+    seconds, cpu = median(r.seconds for r in runs), median(r.cpu_seconds for r in runs)
     return Run(seconds, cpu, max(r.megabytes for r in runs), runs[0].output)
 
 

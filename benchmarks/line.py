@@ -8,7 +8,7 @@ import json
 import math
 import sys
 
-from large_fits import arguments, best, run_python
+from large_fits import arguments, run_python, typical
 
 LINE = "normal_lpdf(y | a[site] + b * x, sigma)"
 # Exact draws given sigma, in a process of their own: a child's peak memory counts its parent's.
@@ -66,7 +66,7 @@ def main():
     if not options.only_line:
         ways["PyMC, then the array"] = ("-c", WITH_PYMC, path, options.batches)
     rounds = [[run_python(*words) for words in ways.values()] for _ in range(options.repeats)]
-    ours, *others = runs = [best(each) for each in zip(*rounds, strict=True)]
+    ours, *others = runs = [typical(each) for each in zip(*rounds, strict=True)]
     for theirs in others:
         rows = json.loads(ours.output)["quantities"]
         for row, expected in zip(rows, json.loads(theirs.output), strict=True):

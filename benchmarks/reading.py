@@ -6,7 +6,7 @@ Run: python benchmarks/reading.py [--data FOLDER]. The fits take 2.6 GB of disk.
 import json
 import math
 
-from large_fits import arguments, best, fit_path, run_python, summarize
+from large_fits import arguments, fit_path, run_python, summarize, typical
 
 # The scripts compute only the standard errors: no Monte Carlo errors, ESS or R-hat.
 WITH_ARVIZ = """
@@ -39,7 +39,7 @@ def main():
     options = parser.parse_args()
     print(
         f"4,000 draws, {options.observations:,} observations, 10 quantities; whole processes, the "
-        f"best of {options.repeats}.\n\n"
+        f"median of {options.repeats}.\n\n"
         "| Source | Ours, s | Script, s | Speed-up | Ours, CPU s | Script, CPU s | Ours, MB "
         "| Script, MB |\n| --- |" + " ---: |" * 7
     )
@@ -50,7 +50,7 @@ def main():
             (summarize(path), run_python("-c", script + FORMULA, path))
             for _ in range(options.repeats)
         ]
-        ours, theirs = map(best, zip(*rounds, strict=True))
+        ours, theirs = map(typical, zip(*rounds, strict=True))
         rows = json.loads(ours.output)["quantities"]
         for row, expected in zip(rows, json.loads(theirs.output), strict=True):
             assert math.isclose(row["ij_se"], expected, rel_tol=1e-9), (row, expected)

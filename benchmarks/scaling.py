@@ -5,7 +5,7 @@ Run: python benchmarks/scaling.py [--data FOLDER]. The fits take 17 GB of disk.
 
 import json
 
-from large_fits import arguments, best, fit_path, run_python, summarize
+from large_fits import arguments, fit_path, run_python, summarize, typical
 
 # Name: (storage, draws, observations, quantities). The first that is run is the base of ratios.
 CASES = {
@@ -30,7 +30,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     options = parser.parse_args()
     print(
-        f"Whole processes on NetCDF files, the best of {options.repeats}.\n\n"
+        f"Whole processes on NetCDF files, the median of {options.repeats}.\n\n"
         "| Storage | Draws | Observations | Quantities | Seconds | CPU s | Time over the first "
         "| Peak MB | Influence scores, MB |\n| --- |" + " ---: |" * 8
     )
@@ -38,7 +38,7 @@ def main():
     for name in options.only:
         form, draws, observations, quantities = CASES[name]
         path = fit_path(options.data, *CASES[name])
-        run = best([summarize(path) for _ in range(options.repeats)])
+        run = typical([summarize(path) for _ in range(options.repeats)])
         result = json.loads(run.output)
         assert (result["n_units"], len(result["quantities"])) == (observations, quantities)
         first = first or run
@@ -47,7 +47,7 @@ def main():
             f"| {run.seconds:.1f} | {run.cpu_seconds:.1f} | {run.seconds / first.seconds:.1f} "
             f"| {run.megabytes:,.0f} | {8 * observations * quantities / 1e6:,.0f} |"
         )
-    run = best([run_python("-c", HELP) for _ in range(options.repeats)])
+    run = typical([run_python("-c", HELP) for _ in range(options.repeats)])
     imported = NUMERIC_STACK & set(run.output.splitlines()[-1].split())
     print(
         f"\n`bayes-ij --help` takes {run.seconds:.2f} s, and imports "

@@ -49,7 +49,7 @@ class Accumulator:
         n_labels = len(self.design.labels)
         self.scale = term.scale()
         self.is_uniform = self.scale.strides == (0,)
-        self.scores = np.empty((shape[0], n_labels)).T
+        self.scores = np.empty((shape[0], n_labels), projection.dtype).T
         self.log_lik = np.zeros(projection.n_draws)
         self.second = SecondMoments()
         self.contribution_bytes = 8 * shape[0] * shape[1] * n_labels
@@ -96,20 +96,21 @@ class Accumulator:
     def is_finite(self) -> bool:
         return bool(np.isfinite(self._products).all())
 
-    def unit_products(self) -> Floats:
+    def unit_products(self, rows: slice = slice(None)) -> Floats:
         """K, centred over the units of each stratum, with no weights over time."""
-        return self._centred(self._products, self._totals)
+        return self._centred(self._products, self._totals, rows)
 
-    def cross_products(self) -> Floats:
+    def cross_products(self, rows: slice) -> Floats:
         """The same for u with k, made symmetric."""
-        cross = self._centred(self.second.cross, self._k_totals)
+        cross = self._centred(self.second.cross, self._k_totals, rows)
         return (cross + cross.transpose(0, 2, 1)) / 2
 
-    def _centred(self, products: Floats, other_totals: Floats) -> Floats:
+    def _centred(self, products: Floats, other_totals: Floats, rows: slice) -> Floats:
         factors = self.term.factors
-        weighted = self._totals * (factors * self.design.centring)
-        scaled = products * factors[0] if self.is_uniform else products
-        return np.asarray(scaled - weighted @ other_totals.transpose(0, 2, 1))
+        weighted = self._totals[rows] * (factors * self.design.centring)
+        centred = products[rows] * np.float64(factors[0] if self.is_uniform else 1.0)
+        centred -= weighted @ other_totals[rows].transpose(0, 2, 1)
+        return centred
 
     def products(self, spread: Spread) -> Floats:
         """The term's K, with its sign. Call it once."""

@@ -20,11 +20,11 @@ from bayes_ij.core.units import Spread, Tile
 # These bound the u_bn that a thread holds at once. With the row of means BLAS gets 120 rows, which
 # fill its registers evenly, and a power of two in the width would make rows collide in the cache.
 _QUANTITIES_PER_PRODUCT = 119
-_UNITS_PER_PRODUCT = 1000
+_UNITS_PER_PRODUCT = 504
 # So many values stay in cache while they are multiplied and squared.
 _VALUES_PER_BATCH = 2**17
 # So many u_bn stay in cache from their centring to their last sum.
-_VALUES_PER_PART = 2**19
+_VALUES_PER_PART = 2**17
 # Summing draws is the quickest way to bring them into cache, so it runs ahead of their product.
 # With under 500 results, NumPy would hold the GIL through it.
 _DRAWS_PER_SUM = 512
@@ -35,6 +35,8 @@ _CENTRE_FROM_QUANTITIES = 48
 # From so many multiplications on, centred products are taken in single precision, at twice the
 # speed. A block of 100 draws then errs by under 0.0001 of its Monte Carlo error.
 SINGLE_FROM_WORK = 2e10
+# Its range is narrow, so the variances must be within so many powers of ten of 1.
+_SINGLE_DECADES = 20
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,10 @@ class Contributions:
     u: Floats
     k: Floats | None = None
     v: Floats | None = None
+
+
+def _doubled(values: Any) -> Any:
+    return values if values.dtype == np.float64 else values.astype(np.float64, order="C")
 
 
 class Projection:
@@ -63,19 +69,17 @@ class Projection:
         self.variances = np.einsum("mp,mp->p", centred, centred) / (self.n_draws - 1)
         self._is_centred = self.n_quantities >= _CENTRE_FROM_QUANTITIES
         is_single = self._is_centred and centred.size * n_units >= SINGLE_FROM_WORK
-        self._dtype: Any = np.float32 if is_single else np.float64
-        # Single precision has a narrow range, so the quantities' scales are kept out of it.
-        self._scales = np.sqrt(np.where(is_single & (self.variances > 0), self.variances, 1.0))
+        in_range = np.abs(np.log10(self.variances[self.variances > 0])) < _SINGLE_DECADES
+        self.dtype: Any = np.float32 if is_single and in_range.all() else np.float64
         self.blocks, self.folds = blocks, blocks.folds()
         fold_of = np.searchsorted(self.folds, np.arange(len(blocks)), side="right") - 1
         self._in_fold = np.eye(len(self.folds))[:, fold_of]
 
         def group(first: int) -> tuple[int, Floats, Floats]:
-            rows = slice(first, first + _QUANTITIES_PER_PRODUCT)
-            own = centred[:, rows]
-            size, scaled = own.shape[1], own / (self._scales[rows] * (self.n_draws - 1))
+            own = centred[:, first : first + _QUANTITIES_PER_PRODUCT]
+            size, scaled = own.shape[1], own / (self.n_draws - 1)
             # The middle row gives the tile's means, and shows any value that is not finite.
-            left = np.empty((2 * size + 1, self.n_draws), self._dtype)
+            left = np.empty((2 * size + 1, self.n_draws), self.dtype)
             left[:size], left[size] = scaled.T, 1 / self.n_draws
             left[size + 1 :] = information(own).T
             return first, left, blocks.sums(scaled).T
@@ -90,18 +94,19 @@ class Projection:
         `total` is the units' weights, and the (draw,) array to which their sum is added.
         """
         is_centred = self._is_centred
-        if is_centred or tile.dtype != np.float64 or np.abs(tile[0]).max() > _LARGE_OFFSET:
+        is_exact = self.dtype == np.float64 and is_centred
+        if is_exact or tile.dtype != np.float64 or np.abs(tile[0]).max() > _LARGE_OFFSET:
             tile = np.subtract(tile, tile[0], dtype=np.float64)
         if is_centred:
-            tile -= tile.mean(axis=0)
             if total is not None:
                 total[1][:] += tile @ total[0]
-            tile, total = tile.astype(self._dtype, copy=False), None
+            centred = tile if is_exact else np.empty(tile.shape, self.dtype)
+            tile, total = np.subtract(tile, tile.mean(axis=0), out=centred), None
         most = len(self._groups[0][2])
         n_rows, shape = (3 if second else 1) * most + 1, (len(self.blocks), tile.shape[1])
         # With many quantities BLAS is quicker where it writes each block in one piece.
         space = (
-            np.empty((shape[0], n_rows, shape[1]), self._dtype).transpose(1, 0, 2)
+            np.empty((shape[0], n_rows, shape[1]), self.dtype).transpose(1, 0, 2)
             if is_centred
             else np.empty((n_rows, *shape))
         )
@@ -119,19 +124,12 @@ class Projection:
                     k[row] -= (2 * product[row] + shared) * means
             for at in (slice(start, min(start + step, size)) for start in range(0, size, step)):
                 rows = slice(first + at.start, first + at.stop)
-                u = self._doubled(product[at], rows)
+                u = _doubled(product[at])
                 if k is None:
                     yield Contributions(rows, u)
                 else:
                     v = self._in_fold @ product[size + 1 :][at]
-                    yield Contributions(rows, u, self._doubled(k[at], rows), v)
-
-    def _doubled(self, values: Tile, rows: slice) -> Floats:
-        if values.dtype == np.float64:
-            return values
-        doubled = values.astype(np.float64, order="C")
-        doubled *= self._scales[rows, None, None]
-        return doubled
+                    yield Contributions(rows, u, _doubled(k[at]), v)
 
     def _multiply(
         self,

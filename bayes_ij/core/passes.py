@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -160,7 +160,9 @@ def run_pass(
             pareto_k[units], extrapolated[units] = second[1:]
     if not all(each.is_finite for each in sums):
         raise NotFiniteError
-    log_lik = sums[0].log_lik - (0.0 if priors[0] is None else priors[0] @ np.array(sums[0].design.weights))
+    log_lik = sums[0].log_lik - (
+        0.0 if priors[0] is None else priors[0] @ np.array(sums[0].design.weights)
+    )
     once_more = partial(
         run_pass, source, variance, projection, seed, priors, jackknife, spread, own, controls
     )
@@ -243,7 +245,7 @@ def _finished(
     slabs = _Slabs(list(zip(sums, origins, strict=True)))
     scores = tuple(each.scores for each in sums)
     return Sensitivity(
-        variance, sums[0].projection.blocks, seed, scores, np.asarray(sum(products)), slabs
+        variance, sums[0].projection.blocks, seed, scores, reduce(np.add, products), slabs
     )
 
 
@@ -269,7 +271,7 @@ class _Slabs:
 
 
 def _read_again(done: Accumulator, source: Tiled, prepare: MakeTask[Tile]) -> Iterator[Floats]:
-    tolerance = 1e-6 * np.abs(done.scores).max(axis=0)
+    tolerance = 1e-5 * np.abs(done.scores).max(axis=0)
     step = done.projection.units_per_product(narrow=True)
     for units, tile in map_units(source, done.design, done.projection.n_draws, prepare):
         for run in (slice(first, first + step) for first in range(0, len(units), step)):

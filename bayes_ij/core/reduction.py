@@ -90,16 +90,6 @@ class Partial:
     second: Second | None
 
 
-def _add_squares(products: Floats, u: Floats) -> None:
-    """Adds u u'. OpenBLAS takes two narrow products of unequal sides sooner than one square."""
-    half, turned = u.shape[1] // 2, u.transpose(0, 2, 1)
-    shared = max(half - 1, 0)
-    top = u[:, :half] @ turned
-    products[:, :half] += top
-    products[:, half:, :shared] += top[:, :shared, half:].transpose(0, 2, 1)
-    products[:, half:, shared:] += u[:, half:] @ turned[:, :, shared:]
-
-
 @dataclass(frozen=True)
 class Reduction:
     """The work on one tile. It holds only its own units' share of the design."""
@@ -123,7 +113,7 @@ class Reduction:
         n_units, strata = tile.shape[1], np.flatnonzero(np.bincount(self.stratum_of))
         shape = (self.projection.n_quantities, len(self.projection.blocks))
         done = Partial(
-            np.empty((shape[0], n_units)),
+            np.empty((shape[0], n_units), self.projection.dtype),
             np.zeros((*shape, shape[1])),
             strata,
             np.zeros((*shape, len(strata))),
@@ -153,7 +143,8 @@ class Reduction:
     def _no_second(self, columns: Ints, strata: Ints, probes: Ints | None = None) -> Second:
         size, n_blocks = self.projection.n_quantities, len(self.projection.blocks)
         n_folds = len(self.projection.folds)
-        sums = (np.zeros((size, n_blocks, n_blocks)), np.zeros((size, n_blocks, len(strata))))
+        cross = np.zeros((size, n_blocks, n_blocks), self.projection.dtype)
+        sums = (cross, np.zeros((size, n_blocks, len(strata))))
         each = (np.empty((size, len(columns))), np.empty((size, len(columns))))
         folds = (np.zeros((size, n_folds, n_folds)), np.zeros((size, n_folds)))
         return Second(columns, *sums, *each, *folds, [], probes)
@@ -188,7 +179,7 @@ class Reduction:
         done.totals[rows] += u @ membership
         if self.scale is not None:
             u *= self.scale[run]
-        _add_squares(done.products[rows], u)
+        done.products[rows] += u @ u.transpose(0, 2, 1)
 
     def _add_second(
         self, second: Second, tile: Tile, part: Contributions, run: slice, membership: Floats

@@ -4,7 +4,7 @@ For least squares these are CR2 and the degrees of freedom of Bell and McCaffrey
 design matrix. Here they come from the kernel's c_n, k_n and v_n. docs/methods.md has the formulas.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,7 @@ HIGH_LEVERAGE = 0.8
 MAX_QUIET_LEVERAGE = 0.003
 # Weights over time or space that cancel more of a quantity's information than this hide its noise.
 MAX_CANCELLED = 0.5
-_VALUES_PER_STEP = 2**17
+_VALUES_PER_STEP, _QUANTITIES_PER_STEP = 2**17, 128
 
 
 def _quiet_leverage(sums: Accumulator) -> Floats:
@@ -146,11 +146,18 @@ def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correctio
         return Correction(
             True, variance, np.ones_like(variance), none, none + np.inf, shares, none > 0
         )
-    squares, cross = sums.unit_products(), sums.cross_products()
-    cc, ck = with_and_without(squares), with_and_without(cross)
+
+    def summed(products_of: Callable[[slice], Floats]) -> tuple[Floats, Floats]:
+        """Debiased and plain. A few quantities at a time, since the matrices are large."""
+        firsts = range(0, len(products), _QUANTITIES_PER_STEP)
+        parts = (products_of(slice(first, first + _QUANTITIES_PER_STEP)) for first in firsts)
+        found = np.hstack([np.vstack([with_and_without(m), m.sum(axis=(1, 2))]) for m in parts])
+        return found[:-1], found[-1]
+
+    (cc, plain_cc), (ck, plain_ck) = summed(sums.unit_products), summed(sums.cross_products)
     # Where noise hides the debiased sums, their ratio means nothing, and the plain ones serve.
     clear = cc[0] > beyond_error(len(blocks)) * jackknife_error(cc[1:])
-    cc, ck = (np.where(clear, a, b.sum(axis=(1, 2))) for a, b in ((cc, squares), (ck, cross)))
+    cc, ck = np.where(clear, cc, plain_cc), np.where(clear, ck, plain_ck)
     leverage = -ck / (2 * np.where(cc > 0, cc, np.inf))
     leverage += shares.quiet_leverage
     leverage = np.clip(leverage, shares.centring, MAX_LEVERAGE)

@@ -22,7 +22,7 @@ class Sensitivity:
     variance: Variance
     blocks: Blocks
     seed: int
-    term_scores: tuple[Floats, ...]  # (unit, quantity), for each term
+    term_scores: tuple[Floats, ...]  # (unit, quantity), for each term; in the kernel's precision
     products: Floats  # K, as (quantity, block, block)
     # None once the log-likelihood is out of reach, as in a loaded result.
     slabs: entries.Slabs | None

@@ -94,6 +94,10 @@ class LogLik(Observations, ABC):
         """Other (row, ...) values of its variables as (row, observation), or None if unlike."""
 
     @abstractmethod
+    def for_many_quantities(self) -> "LogLik":
+        """The same, cut for work whose cost and memory for each tile are large at any width."""
+
+    @abstractmethod
     def tiles(self) -> Sequence[slice]:
         """Consecutive runs of observations that cover them all, and are cheap to read."""
 

@@ -40,6 +40,8 @@ from bayes_ij.support.threads import single_threaded_blas, threaded_map
 
 T = TypeVar("T")
 _QUANTITIES_PER_STEP = 64
+# With so many, the block products of a tile are as large as a narrow tile itself.
+_MANY_QUANTITIES = 400
 
 
 @dataclass(frozen=True)
@@ -119,11 +121,12 @@ class _WithProgress:
         return progress(self.log_lik.map(tasks), len(tasks), "Reading the log-likelihood")
 
 
-def _source(sampled: Sampling) -> Padded:
+def _source(sampled: Sampling, n_quantities: int = 1) -> Padded:
     """A fit to a subpopulation has further units, with no part in it."""
     design, fit = sampled.variance.design, sampled.fit
     size = len(design.labels if design.unit_of is None else design.unit_of)
-    return Padded(_WithProgress(fit.log_lik), int(fit.kept.sum()), size)
+    log_lik = fit.log_lik.for_many_quantities() if n_quantities >= _MANY_QUANTITIES else fit.log_lik
+    return Padded(_WithProgress(log_lik), int(fit.kept.sum()), size)
 
 
 def analyse(fit: Fit, request: Request) -> Analysis:
@@ -227,7 +230,7 @@ def _errors(
     n_units = len(variance.design.labels)
     projection = Projection(centred, blocks, information, threaded_map, n_units)
     del centred
-    source = _source(sampled)
+    source = _source(sampled, len(draws.names))
     if own:
         n_absent = source.n_observations - len(own.values)
         own = replace(own, values=np.pad(own.values, [(0, n_absent), (0, 0)]))

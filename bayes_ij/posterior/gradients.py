@@ -19,7 +19,7 @@ from bayes_ij.errors import InputError, counted
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.stored_fit import DATA_GROUPS
-from bayes_ij.language.labels import DRAW_DIMS, numbered_dims
+from bayes_ij.language.labels import numbered_dims
 from bayes_ij.posterior.reported import Chosen
 from bayes_ij.posterior.sampling import Sampling
 from bayes_ij.support import limits

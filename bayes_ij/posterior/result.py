@@ -60,7 +60,7 @@ class IJResult(Result):
             "unit": np.asarray(self._analysis.design.labels),
             "quantity": np.asarray(self._analysis.draws.names),
         }
-        psi = self.n_units * self._analysis.ij.scores
+        psi = np.multiply(self._analysis.ij.scores, self.n_units, dtype=np.float64)
         return xr.DataArray(psi, coords, dims=("unit", "quantity"), name="influence")
 
     def summary(self, ci_prob: float = 0.95, method: str = "ij") -> pd.DataFrame:

@@ -84,8 +84,6 @@ def _are_group_scales(draws: QuantityDraws, sampled: Sampling) -> NDArray[np.boo
         # may also move with a mean.
         count = max(prior.shape[1] // 4, 2)
         width = np.partition(prior, -count, axis=1)[:, -count:].mean(axis=1, keepdims=True)
-        correlation = (
-            standardised(width - width.mean())[:, 0] @ standard / len(width)
-        )
+        correlation = standardised(width - width.mean())[:, 0] @ standard / len(width)
         found |= np.abs(correlation) > _MIN_CORRELATION_WITH_WIDTH
     return found

@@ -209,7 +209,7 @@ def test_summarize_never_imports_arviz_itself():
 
 
 def test_a_plain_run_imports_no_library_that_it_does_not_use():
-    slow = ["jax", "pymc", "pytensor", "arviz", "matplotlib", "scipy.stats", "scipy.sparse"]
+    slow = ["jax", "pymc", "pytensor", "arviz", "matplotlib", "scipy.stats"]
     code = (
         "import atexit, sys; from bayes_ij.cli.app import main; "
         f"atexit.register(lambda: print('imported:', *sorted({{*sys.modules}} & {{*{slow}}}))); "

@@ -168,3 +168,28 @@ def test_the_log_likelihood_is_neither_copied_whole_nor_changed(dtype, monkeypat
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.5 * log_lik.nbytes
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": np.arange(300) // 3}, {"jackknife": True}])
+@pytest.mark.parametrize("offset", [0.0, 1e6])
+def test_single_precision_errs_far_less_than_the_draws_do(options, offset, monkeypatch):
+    rng = np.random.default_rng(0)
+    beta, x = rng.normal(size=(2, 200, 3)) / 300**0.5, rng.normal(size=(3, 300))
+    g = 1e4 + beta @ rng.normal(size=(3, 130)) * np.logspace(-6, 6, 130)
+    log_lik = offset - 0.5 * (rng.normal(size=300) - beta @ x) ** 2
+    double = quiet_ij(g, log_lik=log_lik, **options)
+    monkeypatch.setattr(kernel, "SINGLE_FROM_WORK", 0)
+    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
+    single = quiet_ij(g, log_lik=log_lik, **options)
+    assert single._analysis.ij.scores.dtype == np.float32
+    assert single.influence.dtype == np.float64
+    assert (single.most_influential("x[0]").dtypes == np.float64).all()
+    ours, theirs = single.summary(), double.summary()
+    for column in ("ij_se", "ij_se_debiased", "robust_se", "total_se"):
+        assert (np.abs(ours[column] - theirs[column]) < 1e-4 * theirs.ij_se_mcse).all()
+    assert ours["flags"].equals(theirs["flags"])
+    gap = np.abs(single.cov("debiased") - double.cov("debiased"))
+    assert (gap < 1e-4 * double.cov_mcse()).all(axis=None)
+    # Values outside its range keep double precision.
+    tiny = quiet_ij(1e-40 * g, log_lik=log_lik, **options)
+    np.testing.assert_allclose(1e40 * tiny.se, double.se, rtol=1e-5)

@@ -18,4 +18,4 @@ def _without_flags():
 def small_windows(monkeypatch):
     """Windows of five observations of the example fit, and tiles of two."""
     monkeypatch.setattr(tiling, "WINDOW_BYTES", 5 * 8 * 120)
-    monkeypatch.setattr(tiling, "tile_width", lambda n_draws, n_observations: 2)
+    monkeypatch.setattr(tiling, "tile_width", lambda *sizes: 2)

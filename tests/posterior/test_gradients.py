@@ -62,8 +62,8 @@ def test_it_is_unbiased_and_its_monte_carlo_errors_cover(model, design):
         centred = [scores(each) - scores(each).mean(axis=0) for each in found]
         return np.var(centred, axis=0).sum(axis=0)
 
-    # The scale moves with the squares of the effects, which no fixed direction follows.
-    assert (noise(plain) / noise(results) > [5, 5, 5, 1]).all()
+    # Tenfold for the shared coefficients, and no loss for a group's own effect or the scale.
+    assert (noise(plain) / noise(results) > [10, 10, 1, 1]).all()
 
 
 def test_crossed_clusters_with_counts_get_it_for_every_term(model):

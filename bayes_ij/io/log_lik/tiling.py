@@ -1,6 +1,7 @@
 """Cutting a log-likelihood into tiles, and running tasks on them in bounded memory."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
@@ -28,12 +29,12 @@ WINDOW_BYTES = 100 << 20
 _MOST_REPEATS = 3
 
 
-def tile_width(n_draws: int, n_observations: int) -> int:
+def tile_width(n_draws: int, n_observations: int, fewest: int = _FEWEST_TILES) -> int:
     """Observations in a tile. It ignores the thread count, so that results do too."""
     total = 8 * n_draws * n_observations
     if total <= _SINGLE_TILE_BYTES:
         return max(n_observations, 1)
-    count = max(-(-total // TILE_BYTES), _FEWEST_TILES)
+    count = max(-(-total // TILE_BYTES), fewest)
     return -(-n_observations // count)
 
 
@@ -57,6 +58,9 @@ def read_columns(parts: Sequence[Sequence[Term]], spans: Sequence[slice], tile: 
 
 class TermsLogLik(LogLik):
     """Parts that stand side by side, each of them a sum of terms."""
+
+    # In each window.
+    fewest_tiles = _FEWEST_TILES
 
     def __init__(
         self,
@@ -94,10 +98,17 @@ class TermsLogLik(LogLik):
                 windows += _evenly(span.start + run.start, span.start + run.stop, self.window_width)
         return windows
 
+    def for_many_quantities(self) -> "TermsLogLik":
+        if self.in_memory:
+            return self
+        recut = copy(self)
+        recut.window_width, recut.fewest_tiles = max(self.window_width // 2, 1), 2
+        return recut
+
     def tiles(self) -> Sequence[slice]:
         tiles = []
         for window in self.windows():
-            width = tile_width(self.n_rows, window.stop - window.start)
+            width = tile_width(self.n_rows, window.stop - window.start, self.fewest_tiles)
             tiles += _evenly(window.start, window.stop, width)
         return tiles
 

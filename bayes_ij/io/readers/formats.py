@@ -90,8 +90,7 @@ def prepared(data: Any, log_lik: Any) -> tuple[Any, Any]:
 def _read(data: Any, log_lik: Any) -> StoredFit:
     items = data if isinstance(data, list | tuple) else [data]
     if items and all(isinstance(item, str | os.PathLike) for item in items):
-        is_npz = len(items) == 1 and os.fspath(items[0]).lower().endswith(".npz")
-        return read_paths(items, given_shape(log_lik) if is_npz else None, log_lik_names(log_lik))
+        return read_paths(items, log_lik)
     if labelled := _read_labelled(data):
         return labelled
     if items and all(map(_is_cmdstanpy, items)):
@@ -153,10 +152,8 @@ def _as_dataset(group: Any) -> xr.Dataset:
     return with_draw_labels(group)
 
 
-def read_paths(
-    given: Sequence[PathLike], log_lik_shape: tuple[int, ...] | None, names: list[str]
-) -> StoredFit:
-    """The last two arguments describe the log-likelihood, for a format without dimension names."""
+def read_paths(given: Sequence[PathLike], log_lik: Any) -> StoredFit:
+    """`log_lik` shows which axes index draws, in a format without dimension names."""
     paths = [path for item in given for path in _expand(item)]
     if len(paths) > 1:
         return _read_chains(paths)
@@ -178,7 +175,7 @@ def read_paths(
         if any(member.name in ZARR_MARKERS for member in members):
             return read_zarr(path)
         if any(member.suffix == ".npy" for member in members):
-            return read_npz(path, log_lik_shape, names)
+            return read_npz(path, given_shape(log_lik), log_lik_names(log_lik))
         if PurePosixPath("xl/workbook.xml") not in members:
             raise InputError(f"{path} is a zip archive of something else; unpack it. {_FORMATS}")
     return _read_rows(path)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice, product
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -17,16 +16,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
+from bayes_ij.io.storage.chunks import SMALL_BOX_BYTES, SMALL_CHUNK_BYTES, read_chunks
 from bayes_ij.io.storage.lazy import lazy_variable
-from bayes_ij.io.storage.recycling import empty
 from bayes_ij.io.storage.trees import fit_groups
 from bayes_ij.io.storage.uncompressed import c_strides, read_flat
 from bayes_ij.io.storage.unwritten import unwritten_variable
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_declared, decoded, first_bytes, reading
 from bayes_ij.support import limits
-from bayes_ij.support.boxes import Box, runs, shape_of, within
+from bayes_ij.support.boxes import Box, shape_of
 from bayes_ij.support.extras import require
-from bayes_ij.support.threads import threaded_map
 
 # Others are not read: some are large, and old files hold some that cannot be.
 _ATTRIBUTES = {
@@ -34,12 +32,6 @@ _ATTRIBUTES = {
     *("sampling_time", "tuning_steps"),
 }
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
-# Boxes below this size, and chunks below that, are as quick through HDF5 itself.
-_SMALL_BOX_BYTES = 1 << 20
-_SMALL_CHUNK_BYTES = 2 << 10
-_BYTES_PER_TASK = 2 << 20
-# Along one axis: where a chunk starts, and the part wanted in the dataset, the chunk and the box.
-_Overlap = tuple[int, slice, slice, slice]
 
 
 def read_netcdf(path: Path) -> StoredFit:
@@ -151,9 +143,9 @@ class DatasetReader:
             if dataset.dtype.kind == "O":
                 return np.asarray(dataset.asstr("utf-8", "replace")[box], dtype=object)
             size = prod(shape_of(box)) * dataset.dtype.itemsize
-            if size >= _SMALL_BOX_BYTES and _is_plain_float(dataset):
+            if size >= SMALL_BOX_BYTES and _is_plain_float(dataset):
                 if dataset.chunks and _filters(dataset) in ([], [_DEFLATE], [_SHUFFLE, _DEFLATE]):
-                    if prod(dataset.chunks) * dataset.dtype.itemsize >= _SMALL_CHUNK_BYTES:
+                    if prod(dataset.chunks) * dataset.dtype.itemsize >= SMALL_CHUNK_BYTES:
                         return _read_chunks(dataset, box)
                 elif dataset.id.get_offset() and not file.userblock_size:
                     with self.stamp.path.open("rb") as raw:
@@ -196,42 +188,16 @@ def _filters(dataset: h5py.Dataset) -> list[int]:
     return [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
 
 
-def _overlaps(side: slice, chunk: int) -> Iterator[_Overlap]:
-    for run in runs(side, chunk):
-        corner = run.start - run.start % chunk
-        in_chunk, in_box = within((run, run), (slice(corner, None), side))
-        yield corner, run, in_chunk, in_box
-
-
 def _read_chunks(dataset: h5py.Dataset, box: Box) -> NDArray[Any]:
-    chunks, dtype, filters = dataset.chunks, dataset.dtype, _filters(dataset)
-    n_bytes = prod(chunks) * dtype.itemsize
-    values = empty(shape_of(box), dtype)
+    filters, n_bytes = _filters(dataset), prod(dataset.chunks) * dataset.dtype.itemsize
 
-    def fill(overlaps: tuple[_Overlap, ...]) -> None:
-        corner, part, in_chunk, in_box = zip(*overlaps, strict=True)
-        target = values[in_box]
+    def decode(corner: tuple[int, ...]) -> Any:
         try:
             skipped, raw = dataset.id.read_direct_chunk(corner)
         except (OSError, RuntimeError):
-            skipped = True
+            return None
         if skipped:
-            # The chunk was never written, or bypassed a filter: HDF5 knows what to do.
-            target[...] = dataset[part]
-            return
-        if _DEFLATE in filters:
-            raw = deflate.zlib_decompress(raw, n_bytes)
-        if _SHUFFLE in filters:
-            planes = np.frombuffer(raw, np.uint8).reshape(dtype.itemsize, *chunks)
-            target_bytes = target[..., None].view(np.uint8)
-            for position, plane in enumerate(planes):
-                target_bytes[..., position] = plane[in_chunk]
-        else:
-            target[...] = np.frombuffer(raw, dtype).reshape(chunks)[in_chunk]
+            return None
+        return deflate.zlib_decompress(raw, n_bytes) if _DEFLATE in filters else raw
 
-    parts = product(*map(_overlaps, box, chunks))
-    count = max(_BYTES_PER_TASK // n_bytes, 1)
-    batches = list(iter(lambda: list(islice(parts, count)), []))
-    for _ in threaded_map(lambda batch: list(map(fill, batch)), batches):
-        pass
-    return values
+    return read_chunks(dataset, box, decode, _SHUFFLE in filters)

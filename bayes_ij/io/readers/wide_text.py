@@ -180,8 +180,9 @@ def parse_lines(
             low, high = np.fmin(low, least), np.fmax(high, most)
             for matrix, part in zip(matrices, parts, strict=True):
                 matrix.append(part)
-    read = {columns.name: (columns, v) for m in matrices for columns, v in m.as_variables()}
-    return Parsed([read[columns.name] for columns in variables], low, high)
+    # By identity, since a column of labels may have the name of an array.
+    read = {id(columns): (columns, v) for m in matrices for columns, v in m.as_variables()}
+    return Parsed([read[id(columns)] for columns in variables], low, high)
 
 
 def coarsely_rounded(parsed: Parsed, digits: int, log_lik: list[str]) -> list[str]:

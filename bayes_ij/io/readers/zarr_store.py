@@ -2,12 +2,14 @@
 
 import json
 import os
+import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -16,6 +18,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
+from bayes_ij.io.storage.chunks import SMALL_BOX_BYTES, Decode, read_chunks
 from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.io.storage.trees import fit_groups
 from bayes_ij.io.stored_fit import (
@@ -32,6 +35,7 @@ from bayes_ij.support.extras import require
 _KIND = "a Zarr store"
 _MAX_METADATA_BYTES = 64 << 20
 _VALUES_PER_READ = 2 << 20
+_USUAL_COMPRESSORS = (["zstd"], ["blosc"], ["gzip"])
 # Codecs that only compress or rearrange. Among the others is one that unpickles.
 _SAFE_CODECS = {
     *("blosc", "bz2", "gzip", "lz4", "lzma", "zlib", "zstd", "adler32", "crc32", "crc32c"),
@@ -62,12 +66,41 @@ class _Store:
 
     def read(self, name: str, chunks: tuple[int, ...], dtype: Any, box: Box) -> NDArray[Any]:
         zarr = require("zarr", "dask", "Reading Zarr")
-        values = np.empty(shape_of(box), dtype)
         with self.opened() as store:
             array = zarr.open_array(store, path=f"{self.root}/{name}".strip("/"), mode="r")
+            is_large = prod(shape_of(box)) * array.dtype.itemsize >= SMALL_BOX_BYTES
+            if is_large and self.path.is_dir() and (decode := _decoder(self.path / name, array)):
+                return read_chunks(array, box, decode)
+            values = np.empty(shape_of(box), dtype)
             for piece in pieces(box, chunks, _VALUES_PER_READ):
                 values[within(piece, box)] = array[piece]
         return values
+
+
+def _decoder(folder: Path, array: Any) -> Decode | None:
+    """For floats with one usual compressor. Zarr's own way copies each chunk several times."""
+    import numcodecs
+
+    metadata = array.metadata
+    if array.dtype not in (np.float32, np.float64) or array.shards or array.filters:
+        return None
+    compressor: Any
+    if metadata.zarr_format == 2:
+        compressor = metadata.compressor if metadata.order == "C" else None
+    else:
+        layout, *others = (codec.to_dict() for codec in metadata.codecs)
+        is_plain = layout.get("configuration", {}).get("endian") == sys.byteorder
+        names = [codec["name"] for codec in others] if is_plain else []
+        compressor = numcodecs.get_codec({"id": names[0]}) if names in _USUAL_COMPRESSORS else None
+
+    def decode(corner: tuple[int, ...]) -> Any:
+        key = metadata.encode_chunk_key(tuple(np.floor_divide(corner, array.chunks).tolist()))
+        try:
+            return compressor.decode((folder / key).read_bytes())
+        except FileNotFoundError:
+            return None
+
+    return decode if compressor else None
 
 
 def read_zarr(path: Path) -> StoredFit:

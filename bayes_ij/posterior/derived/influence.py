@@ -14,9 +14,9 @@ def dropping_shifts(analysis: Analysis, quantity: str, method: str = "ij") -> Fl
     """The predicted change in one posterior mean if each unit were dropped."""
     estimate(analysis, method)
     if analysis.left_out and method == "jackknife":
-        shifts = analysis.left_out.sensitivity.scores[:, analysis.column(quantity)]
+        shifts = analysis.left_out.sensitivity.scores[:, analysis.column(quantity)].astype(float)
         return np.where(analysis.design.weights > 0, shifts, 0.0)
-    scores = analysis.ij.scores[:, [analysis.column(quantity)]]
+    scores = analysis.ij.scores[:, [analysis.column(quantity)]].astype(float)
     design = analysis.ij.design
     # With a log prior, all clusters share an entropy term that dropping one would not remove.
     if analysis.about.new_groups and len(analysis.ij.variance.terms) == 1:

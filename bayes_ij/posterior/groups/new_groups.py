@@ -257,7 +257,9 @@ def _by_unit(values: Floats, parents: Ints, design: Design) -> Floats:
     size, used = len(design.labels), np.flatnonzero(parents >= 0)
     if np.array_equal(np.sort(parents[used]), np.arange(size)):
         order = as_run(used[np.argsort(parents[used])])
-        return np.asarray(values[:, order] if isinstance(order, slice) else values.take(order, 1), float)
+        return np.asarray(
+            values[:, order] if isinstance(order, slice) else values.take(order, 1), float
+        )
     from scipy import sparse
 
     into = sparse.csr_array((np.ones(len(used)), (parents[used], used)), (size, len(parents)))

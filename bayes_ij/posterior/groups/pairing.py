@@ -7,7 +7,7 @@ proves nothing. What counts is that other groups' priors fit clearly better than
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -103,7 +103,8 @@ def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[in
 def _correlations(log_lik: Floats, log_prior: Floats) -> Floats:
     """Of each column with each, apart from the shared parameters, which move all groups at once."""
     # Single precision is plenty here, and halves the time.
-    ours, theirs = (np.empty(each.shape, np.float32) for each in (log_lik, log_prior))
+    ours: Any = np.empty(log_lik.shape, np.float32)
+    theirs: Any = np.empty(log_prior.shape, np.float32)
     np.subtract(log_lik, log_lik[0], out=ours)
     np.subtract(log_prior, log_prior[0], out=theirs)
     sums = (each @ np.ones(each.shape[1], np.float32) for each in (ours, theirs))

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from bayes_ij import __version__
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.report.canvas import save_figure
@@ -119,8 +121,9 @@ def workers(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
 
 
 def _start_worker() -> None:
-    # This module imports no numeric library, so these are set before any is loaded.
+    # The settings are for libraries that are yet to be loaded, and NumPy already is.
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
+    threadpool_limits(1)
     # Ctrl-C ends a worker at once, also inside a sampler, and with no traceback.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()

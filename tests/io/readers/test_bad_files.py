@@ -74,7 +74,7 @@ def test_truncated_files(write, tmp_path, refusal):
 
 
 def test_a_damaged_chunk(tmp_path, refusal, monkeypatch):
-    monkeypatch.setattr(netcdf_reader, "_SMALL_BOX_BYTES", 0)
+    monkeypatch.setattr(netcdf_reader, "SMALL_BOX_BYTES", 0)
     path = netcdf(tmp_path / "fit.nc", zlib=True, chunksizes=(3, 40, 6))
     with h5py.File(path) as file:
         offset = file["log_likelihood/y"].id.get_chunk_info(1).byte_offset

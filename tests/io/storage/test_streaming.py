@@ -135,7 +135,7 @@ def test_a_fit_that_xarray_opened_lazily_is_streamed(large, tmp_path):
 
 
 def test_chunks_that_were_never_written_hold_the_fill_value(tmp_path, monkeypatch):
-    monkeypatch.setattr(netcdf_reader, "_SMALL_BOX_BYTES", 0)
+    monkeypatch.setattr(netcdf_reader, "SMALL_BOX_BYTES", 0)
     path = netcdf(tmp_path / "fit.nc", zlib=True, chunksizes=(3, 40, 6))
     with h5py.File(path, "r+") as file:
         group = file["log_likelihood"]

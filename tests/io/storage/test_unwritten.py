@@ -61,7 +61,7 @@ SOURCES = {
 @pytest.mark.parametrize("large", [False, True])
 def test_the_fill_value_in_a_log_likelihood(source, large, tmp_path, monkeypatch, small_windows):
     if large:
-        monkeypatch.setattr(netcdf_reader, "_SMALL_BOX_BYTES", 0)
+        monkeypatch.setattr(netcdf_reader, "SMALL_BOX_BYTES", 0)
         monkeypatch.setattr(unwritten, "_SEARCHED_WHOLE", 0)
     refused("log_lik", SOURCES[source](tmp_path))
 
@@ -114,7 +114,7 @@ def written(path, fill_in, dtype=float, **storage):
 @pytest.mark.parametrize("storage", [{}, {"chunks": (3, 40, 3), "compression": "gzip"}])
 @pytest.mark.parametrize("fill", [None, np.nan])
 def test_a_variable_with_no_data_at_all(storage, fill, tmp_path, monkeypatch):
-    monkeypatch.setattr(netcdf_reader, "_SMALL_BOX_BYTES", 0)
+    monkeypatch.setattr(netcdf_reader, "SMALL_BOX_BYTES", 0)
     refused("y", written(tmp_path / "fit.nc", lambda y: None, fillvalue=fill, **storage))
 
 

@@ -50,5 +50,6 @@ def test_only_some_of_many_clusters_are_read():
     order = np.argsort(fit.group)
     source = InTiles(fit.log_lik[..., order])
     assert not warning_for(fit, fit.group[order], source=source)
-    assert source.n_read == 8
+    # A hundred clusters of two.
+    assert source.n_read == 4
     assert warning_for(fit, 999 - fit.group[order], source=source)
