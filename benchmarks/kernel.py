@@ -1,6 +1,6 @@
 """All of ij() against the bare product g.T @ log_lik, on arrays in memory.
 
-python benchmarks/kernel.py [--only CASE ...] [--repeats 9]
+python benchmarks/kernel.py [--only CASE ...] [--repeats 5]
 """
 
 import argparse
@@ -114,7 +114,7 @@ def print_ratios(cases: dict[str, Callable[[], object]], repeats: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=[*CASES, "many"], default=[*CASES, "many"])
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     warnings.simplefilter("ignore", bij.IJWarning)
     print("| Case | Seconds | Times the bare product |\n| --- | ---: | ---: |")
@@ -125,7 +125,7 @@ def main() -> None:
             "`g.T @ log_lik`, 2,000 quantities": lambda: many().T @ log_lik(),
             "`ij().summary()`, 2,000 quantities": lambda: summary(many()),
         }
-        print_ratios(cases, max(options.repeats // 3, 1))
+        print_ratios(cases, options.repeats)
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def main():
         for row, expected in zip(rows, json.loads(theirs.output), strict=True):
             assert math.isclose(row["ij_se"], expected, rel_tol=1e-8), (row, expected)
     print(
-        f"4,000 draws, {options.rows:,} rows, 22 quantities; whole processes, the best of "
+        f"4,000 draws, {options.rows:,} rows, 22 quantities; whole processes, the median of "
         f"{options.repeats}.\n\n| Way | s | CPU s | MB | Time over the line's |\n| --- |"
         + " ---: |"
         * 4
