@@ -20,11 +20,11 @@ from bayes_ij.core.units import Spread, Tile
 # These bound the u_bn that a thread holds at once. With the row of means BLAS gets 120 rows, which
 # fill its registers evenly, and a power of two in the width would make rows collide in the cache.
 _QUANTITIES_PER_PRODUCT = 119
-_UNITS_PER_PRODUCT = 504
+_UNITS_PER_PRODUCT = 1000
 # So many values stay in cache while they are multiplied and squared.
 _VALUES_PER_BATCH = 2**17
 # So many u_bn stay in cache from their centring to their last sum.
-_VALUES_PER_PART = 2**17
+_VALUES_PER_PART = 2**19
 # Summing draws is the quickest way to bring them into cache, so it runs ahead of their product.
 # With under 500 results, NumPy would hold the GIL through it.
 _DRAWS_PER_SUM = 512
@@ -174,4 +174,4 @@ class Projection:
     def units_per_product(self, narrow: bool) -> int:
         """`narrow` is for products that hold more than the u of one group of quantities."""
         fewer = max(_UNITS_PER_PRODUCT // len(self._groups), min(_UNITS_PER_PRODUCT, 250))
-        return fewer if narrow else _UNITS_PER_PRODUCT
+        return fewer if narrow else _UNITS_PER_PRODUCT // (2 if self._is_centred else 1)

@@ -158,6 +158,8 @@ def run_pass(
         if shifts and second:
             shifts.add(units, second[0])
             pareto_k[units], extrapolated[units] = second[1:]
+        # With many quantities they are large, and would last through the next tile.
+        del first, second
     if not all(each.is_finite for each in sums):
         raise NotFiniteError
     log_lik = sums[0].log_lik - (
