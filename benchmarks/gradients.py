@@ -165,9 +165,9 @@ def main():
         "poisson-10": partial(poisson, 400, 40),
         "poisson-large": partial(poisson, 1600, 1600),
         "numpyro": partial(in_numpyro, 1200, (50, 16, 10)),
-        "numpyro-large": partial(in_numpyro, 20_000, (250,)),
+        "numpyro-large": partial(in_numpyro, 10_000, (250,)),
         "pymc": partial(in_pymc, 1200, (50, 16, 10)),
-        "pymc-large": partial(in_pymc, 20_000, (250,)),
+        "pymc-large": partial(in_pymc, 10_000, (250,)),
     }
     warnings.simplefilter("ignore")
     for name in options.cases or [*cases, "memory"]:

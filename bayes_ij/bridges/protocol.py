@@ -27,7 +27,7 @@ class UnsuitedError(Exception):
 class Space:
     """A model on the sampler's unconstrained scale. Points are (point, coordinate) arrays."""
 
-    # The fit's kept draws.
+    # The fit's kept draws, in the precision that the functions work in.
     draws: Floats
     # The log posterior, with its Jacobian, and its gradient.
     density: Callable[[Floats], tuple[Floats, Floats]]

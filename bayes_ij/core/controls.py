@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design, Floats
+from bayes_ij.core.monte_carlo import beyond_error
 
 # From (point, coordinate) values to the (point, unit) log densities there.
 Evaluate = Callable[[Floats], Floats]
@@ -25,20 +26,22 @@ Singles = NDArray[np.float32]
 
 # Of the regression on standardised gradients, for each draw.
 _RIDGES = (1e-10, 1e-5, 1e-3, 1e-2, 1e-1, 1.0)
-# The derivative's own noise is small, so it is taken at one draw in so many.
-THINNING = 4
+# The derivative's own noise is small, and falls with the number of units. So it is taken at one
+# draw in 4 to 16: at one in k for k thousand units.
+_THINNING, _UNITS_PER_THINNING = (4, 16), 1000
 # In posterior sds, and long enough for single precision. With alternating signs, a difference has a
 # relative error of about its square.
 _STEP = 1e-2
-_VALUES_PER_CALL = 2**21
+_VALUES_PER_CALL = 2**19
 # A break is looked for from each of so many draws, a fifth of the way away from another.
-_PROBES, _PROBE_STEP, _HALVINGS, _FEWEST_PROBES = 400, 0.2, 10, 16
-_MIN_JUMP = 0.02
+_PROBES, _PROBE_STEP, _HALVINGS, _FEWEST_PROBES = 250, 0.2, 10, 16
+# A jump must pass this, and so many times what rounding alone leaves on paths that much shorter.
+_MIN_JUMP, _ROUNDINGS, _SHORT_PATH = 0.02, 15, 64
+# The chance that sound draws contradict a gradient, and the least gap that matters.
+_CONTRADICTION_LEVEL, _MIN_CONTRADICTION = 1e-3, 0.1
 
 
-def has_break(
-    density: Callable[[Floats], tuple[Floats, Floats]], draws: Floats, rounding: float
-) -> bool:
+def has_break(density: Callable[[Floats], tuple[Floats, Floats]], draws: Floats) -> bool:
     """Whether the log density jumps, or ends, near the draws. The identity then fails.
 
     Along a short path its change is the integral of its gradient. Where that is not so, the path
@@ -46,7 +49,8 @@ def has_break(
     """
 
     def at(points: Floats) -> Floats:
-        return np.column_stack([points, *density(points)[::-1]])
+        points = points.astype(draws.dtype)
+        return np.column_stack([points, *density(points)[::-1]]).astype(np.float64)
 
     def unexplained(start: Floats, end: Floats) -> Floats:
         step, slope = (end - start)[:, :width], (start + end)[:, width:-1] / 2
@@ -54,14 +58,26 @@ def has_break(
         return np.nan_to_num(np.abs(gaps), nan=np.inf)
 
     some, width = draws[:: max(len(draws) // _PROBES, 1)], draws.shape[1]
-    start, end = at(some), at(some + _PROBE_STEP * (some - np.roll(some, len(some) // 3, axis=0)))
+    paths = _PROBE_STEP * (some - np.roll(some, len(some) // 3, axis=0))
+    start, end, few = at(some), at(some + paths), slice(4 * _FEWEST_PROBES)
+    rounding = np.median(unexplained(start[few], at((some + paths / _SHORT_PATH)[few])))
     for _ in range(_HALVINGS):
         worst = np.argsort(-unexplained(start, end))[: max(len(start) // 2, _FEWEST_PROBES)]
         start, end = start[worst], end[worst]
         middle = at((start + end)[:, :width] / 2)
         is_first = (unexplained(start, middle) >= unexplained(middle, end))[:, None]
         start, end = np.where(is_first, start, middle), np.where(is_first, middle, end)
-    return bool(unexplained(start, end).max() > _MIN_JUMP + rounding)
+    return bool(unexplained(start, end).max() > _MIN_JUMP + _ROUNDINGS * rounding)
+
+
+def contradicts(slopes: Floats, draws: Floats, blocks: Blocks) -> bool:
+    """Whether some coordinate fails E[s] = 0 or E[s theta] = 1, as under another prior."""
+    centred = draws - draws.mean(axis=0, dtype=np.float64)
+    moments = np.hstack([blocks.sums(slopes * centred.std(axis=0)), blocks.sums(slopes * centred)])
+    gaps = moments / blocks.sizes[:, None] - np.repeat([0, 1], draws.shape[1])
+    limit = beyond_error(len(blocks), _CONTRADICTION_LEVEL / gaps.shape[1])
+    error = gaps.std(axis=0, ddof=1) / np.sqrt(len(blocks))
+    return bool((np.abs(gaps.mean(axis=0)) > _MIN_CONTRADICTION + limit * error).any())
 
 
 @dataclass(frozen=True)
@@ -130,16 +146,22 @@ def block_parts(
     plain, controls = np.empty((2, size, len(blocks), len(origin)), np.float32)
     total, step = np.zeros(len(origin)), max(_VALUES_PER_CALL // len(origin), 1)
 
+    thinning = int(np.clip(len(origin) // _UNITS_PER_THINNING, *_THINNING))
+
+    rng = np.random.default_rng(0)
+
     def summed(weights: NDArray[Any], points: Floats) -> Floats:
         runs = (slice(first, first + step) for first in range(0, len(points), step))
         return np.asarray(sum(weights[run].T @ (evaluate(points[run]) - origin) for run in runs))
 
     for block, run in enumerate(watched(blocks.runs())):
-        points, signs = draws[run], _alternating(run.stop - run.start)
+        points, signs = draws[run], _alternating(run.stop - run.start, thinning)
         weights = np.column_stack([np.ones(len(points)), signs, standard[run], found.fitted[run]])
         sums = summed(weights, points)
         points, signs = points[signs != 0], signs[signs != 0, None]
         moved = points + _STEP * signs * found.b[block].T[:, None, :]
+        # In single precision a step would round the same way at every draw, unless it is dithered.
+        moved += np.spacing(np.abs(points)) * rng.uniform(-0.5, 0.5, points.shape)
         changes = summed(np.kron(np.eye(size), signs), moved.reshape(-1, draws.shape[1])) - sums[1]
         derivative = changes * (blocks.shares[block] / (_STEP * len(points)))
         plain[:, block] = sums[2 : 2 + size] / (n_draws - 1)
@@ -151,9 +173,9 @@ def block_parts(
     return plain, controls
 
 
-def _alternating(size: int) -> Floats:
+def _alternating(size: int, thinning: int) -> Floats:
     """+1 and -1 at an even number of a block's draws, and 0 between them."""
-    count = min(2 * max(size // (2 * THINNING), 1), size)
+    count = min(2 * max(size // (2 * thinning), 1), size)
     signs = np.zeros(size)
     signs[np.arange(count) * size // count] = np.resize([1, -1], count)
     return signs

@@ -61,9 +61,13 @@ def _controls(sampled: Sampling, space: Space, chosen: Chosen, blocks: Blocks) -
     _check_log_lik(space, sampled.fit)
     slopes = _slopes(space, sampled.fit)
     if sampled.fit.lp is None:
+        if controls.contradicts(slopes, space.draws, blocks):
+            raise UnsuitedError(
+                "the model's gradient contradicts the draws, as another prior would"
+            )
         notes.append(
             "The gradients need the very priors that were sampled. The fit stores no log density "
-            "(lp), so that could not be checked."
+            "(lp), so only a large difference would have been noticed."
         )
     follows = _priors_follow(space, sampled)
     if not follows:
@@ -75,7 +79,7 @@ def _controls(sampled: Sampling, space: Space, chosen: Chosen, blocks: Blocks) -
     standard = standardised(centred)
     plain, parts = controls.block_parts(
         _evaluator(space, sampled, follows),
-        np.asarray(space.draws, np.float64),
+        space.draws,
         standard,
         controls.directions(slopes, standard, blocks),
         blocks,
@@ -122,7 +126,7 @@ def _slopes(space: Space, fit: Fit) -> Floats:
     gaps = [] if fit.lp is None else [(density - fit.lp).std(), (density + fit.lp).std()]
     if min(gaps, default=0) > _MAX_GAP + rounding:
         raise UnsuitedError("the model's log density is not the one that the sampler stored")
-    if controls.has_break(space.density, draws, rounding):
+    if controls.has_break(space.density, draws):
         raise UnsuitedError("the posterior density has an edge or a jump near the draws")
     return -gradient
 

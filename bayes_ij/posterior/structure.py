@@ -26,10 +26,14 @@ _BAMBI_ROWS = "__obs__"
 
 def per_observation_variables(fit: Fit) -> list[str]:
     """Variables such as fitted means and predictions, which are not reported by default."""
+    layouts = list(fit.log_lik.layouts)
+    # They lie along masked rows too. PyMC's imputed values are reported, as they were released.
+    if fit.log_lik.all_rows and fit.model and fit.model.library == "NumPyro":
+        layouts += fit.log_lik.all_rows.layouts
     return [
         str(name)
         for name, array in fit.posterior.data_vars.items()
-        if any(_spans(array, layout) for layout in fit.log_lik.layouts)
+        if any(_spans(array, layout) for layout in layouts)
     ]
 
 

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from numpyro import distributions as dist
 from numpyro import handlers, plate, sample
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.reparam import LocScaleReparam
 from one_fit import columns
@@ -241,3 +242,55 @@ def test_discrete_parameters_get_the_plain_scores():
     draws["shift"] = (draws["shift"] > 1).astype(int)
     notes = bij.ij(draws, model=model, gradients=True).notes
     assert any("discrete parameters" in note for note in notes)
+
+
+@pytest.mark.parametrize("centre", [2010.0, 50_000.0])
+def test_single_precision_does_not_bias_the_gradients(centre):
+    def model():
+        sample("y", dist.Normal(sample("a", dist.Normal(centre, 1e4))), obs=centre + Y)
+
+    rng = np.random.default_rng(0)
+    draws = rng.normal(centre + Y.mean(), N**-0.5, (4, 500)).astype(np.float32)
+    result = bij.ij(xr.Dataset({"a": (("chain", "draw"), draws)}), model=model, gradients=True)
+    assert any("divide the scores' noise" in note for note in result.notes)
+    row = result.summary().loc["a"]
+    assert abs(row.ij_se_debiased - Y.std(ddof=1) / N**0.5) < 4 * row.ij_se_mcse
+
+
+def test_a_simplex_an_imputed_outcome_and_another_prior():
+    seen = np.arange(N) % 10 > 0
+
+    def model(sd=5.0):
+        weights, b = sample("w", dist.Dirichlet(np.ones(3))), sample("b", dist.Normal(0, sd))
+        with plate("rows", N):
+            sample("y", dist.Normal(weights[0] + b * X), obs=Y, obs_mask=seen)
+
+    mcmc = run(model, draws=100)
+    result = bij.ij(mcmc)
+    assert result.n_units == seen.sum()
+    assert set(result.se.index) == {"b", "w[0]", "w[1]", "w[2]"}
+    assert not any("not the one" in each for each in result.warnings)
+    other = bij.ij(mcmc, model=partial(model, sd=0.1), gradients=True)
+    assert any("the plain ones" in note for note in other.notes)
+
+
+def test_a_scan_that_is_conditioned_on_its_data():
+    def model():
+        rho = sample("rho", dist.Normal())
+
+        def step(last, _):
+            y = sample("y", dist.Normal(rho * last))
+            return y, None
+
+        with handlers.condition(data={"y": jax.numpy.asarray(Y[1:])}):
+            scan(step, Y[0], None, length=N - 1)
+
+    draws = some_draws(rho=())
+    expected = stats.norm.logpdf(Y[1:], flat(draws, "rho") * Y[:-1])
+    np.testing.assert_allclose(columns(draws, model), expected, rtol=1e-5)
+
+
+def test_groups_by_the_fits_own_dimension_or_by_the_plate(mcmc):
+    fit = az.from_numpyro(mcmc, dims={"z": ["school"], "u": ["school"]})
+    by_dimension, by_plate = (bij.ij(fit, "a", model=mcmc, groups=g) for g in ("school", "schools"))
+    assert by_dimension.se.equals(by_plate.se)

@@ -47,6 +47,7 @@ def test_it_is_unbiased_and_its_monte_carlo_errors_cover(model, design):
         [bij.ij(fit, quantities=QUANTITIES, model=model, gradients=g, **options) for fit in fits]
         for g in (True, False)
     )
+    assert not any(map(plain_note, results))
     errors = np.array([scores(result) for result in results]) - exact
     t = errors.mean(axis=0) / errors.std(axis=0, ddof=1) * n_fits**0.5
     assert np.abs(t).max() < stats.t.isf(0.001 / (2 * t.size), n_fits - 1)
@@ -168,7 +169,9 @@ def test_another_model_gets_the_plain_scores():
     other_data = Conjugate(DATA.x, DATA.y[::-1], DATA.group).model()
     assert "does not give the fit's" in plain_note(bij.ij(fit, model=other_data, gradients=True))
     other_prior = DATA.model(PROGRAM.replace("u ~ normal(0, sigma)", "u ~ normal(0, sigma / 2)"))
-    assert "could not be checked" in bij.ij(fit, "a", model=other_prior, gradients=True).notes[-1]
+    assert "contradicts the draws" in plain_note(
+        bij.ij(fit, "a", model=other_prior, gradients=True)
+    )
     fit["lp"] = fit.log_lik.sum("row")
     assert "the sampler stored" in plain_note(bij.ij(fit, "a", model=other_prior, gradients=True))
 

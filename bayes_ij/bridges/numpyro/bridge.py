@@ -47,6 +47,7 @@ class NumpyroBridge(Bridge):
         makers |= {name: partial(stored.__getitem__, name) for name in stored}
         makers["posterior"], notes = self._along_plates, source.notes
         doubts = self._doubts(stored)
+        self._is_another = bool(doubts)
         if doubts == [] and stored_lp(stored, draws) is None:
             makers["sample_stats"] = self._lp
         sites = [self.program.sites[name] for name in self.program.named("observed")]
@@ -137,8 +138,8 @@ class NumpyroBridge(Bridge):
             own = self._own_lp
         elif hasattr(state, "potential_energy") and set(state.z) == set(self._values):
             lp = np.ravel(state.potential_energy).astype(float)
-            shapes = {name: np.shape(value) for name, value in program.example.items()}
-            last = {n: np.asarray(z).reshape(len(lp), *shapes[n]) for n, z in state.z.items()}
+            chains = (slice(None),) if np.ndim(state.potential_energy) else (None,)
+            last = {name: np.asarray(z)[chains] for name, z in state.z.items()}
             own = program.at_each(self._density)(last)
         else:
             return None
@@ -198,6 +199,8 @@ class NumpyroBridge(Bridge):
         program = self.program
         if any(site.is_discrete for site in program.sites.values()):
             raise UnsuitedError("the model has discrete parameters")
+        if self._is_another:
+            raise UnsuitedError("the model's log density is not the one that the sampler stored")
         shapes = jax.eval_shape(self._unconstrained, dict(program.example))
         unravel = ravel_pytree(jax.tree.map(lambda each: np.zeros(each.shape), shapes))[1]
 

@@ -1,6 +1,7 @@
 """NumPyro: the model as a `Graph` in which group effects are found, and their own density."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -8,11 +9,12 @@ import jax
 import numpy as np
 
 from bayes_ij.bridges.dependence import Array, Graph, joint_prior, likelihood_names
-from bayes_ij.bridges.factor import not_understood
+from bayes_ij.bridges.factor import Factor, not_understood
 from bayes_ij.bridges.numpyro.log_lik import UNSCALED, counted_cells, terms_of
 from bayes_ij.bridges.numpyro.program import Program, Values, log_density
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
+from bayes_ij.language.labels import is_unnamed
 
 # A scale, or the log of one, at which what it multiplies has no effect.
 _VANISHING = (0.0, -200.0)
@@ -65,8 +67,20 @@ class NumpyroGraph(Graph):
 
     def axes(self, name: str) -> list[tuple[str | None, Sequence[Any] | None]]:
         array, plates = self.fit.posterior[name], self.program.sites[name].plates
-        labels = (array.get_index(dim).tolist() for dim in array.dims[2:])
-        return list(zip(plates, labels, strict=True))
+        return [
+            (plate if is_unnamed(dim) else str(dim), array.get_index(dim).tolist())
+            for plate, dim in zip(plates, array.dims[2:], strict=True)
+        ]
+
+    def factors(self) -> list[Factor]:
+        """A converted fit may have its own name for a plate, and either serves."""
+        found = []
+        for factor in super().factors():
+            site = factor.own_effects[0]
+            pairs = zip(self.program.sites[site].plates, self.axes(site), strict=True)
+            plates = [plate for plate, (dim, _) in pairs if plate and dim == factor.name]
+            found.append(replace(factor, aliases=(*factor.aliases, *plates)))
+        return found
 
     def derived(self) -> list[str]:
         return self.program.named("derived")

@@ -128,7 +128,7 @@ class Program:
                 raise InputError(f"{no_draws(name)} {_UNOBSERVED}")
             if np.broadcast_shapes(shape, fn.shape()) != shape:
                 raise other_shape(name, shape, fn.shape())
-        elif used[1] or site["infer"].get("is_auxiliary"):
+        elif site["infer"].get("is_auxiliary") or (used[1] and self._value_moves(name)):
             role = "factor"
         inner = fn
         while isinstance(inner, (*_WRAPPERS, distributions.MaskedDistribution)):
@@ -146,6 +146,12 @@ class Program:
             is_discrete=np.asarray(self.example.get(name, 0.0)).dtype.kind != "f",
             distribution=type(inner).__name__,
         )
+
+    def _value_moves(self, name: str) -> bool:
+        """Inside a scan, fixed data too seem to depend on the parameters."""
+        value = jax.jit(lambda values: self.trace(values)[name]["value"])
+        moved = {n: 0.9 * v + 0.01 if v.dtype.kind == "f" else v for n, v in self.example.items()}
+        return not np.array_equal(value(dict(self.example)), value(moved), equal_nan=True)
 
     def named(self, role: str) -> list[str]:
         return [name for name, site in self.sites.items() if site.role == role]

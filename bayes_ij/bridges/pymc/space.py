@@ -86,4 +86,4 @@ def _at_each(function: Any, arguments: Arrays) -> Arrays:
 
 
 def _joined(parts: Arrays) -> Floats:
-    return np.hstack([part.reshape(len(part), -1) for part in parts], dtype=np.float64)
+    return np.hstack([part.reshape(len(part), -1) for part in parts])

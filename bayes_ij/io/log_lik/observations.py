@@ -83,8 +83,8 @@ def _term(variable: Named, wanted: list[str]) -> Term:
     if asked := [dim for dim in _row_dims(variable) if dim in wanted]:
         if len(asked) < len(_row_dims(variable)):
             raise InputError(
-                f"{name} holds only the cells that were not imputed, in one row, so unit_dim "
-                f"cannot sum it. Give cluster={asked[0]!r} / --cluster {asked[0]} instead."
+                f"{name} holds only the cells that were not imputed or masked, in one row, so "
+                f"unit_dim cannot sum it. Give cluster={asked[0]!r} / --cluster {asked[0]} instead."
             )
         dims = variable.dims
     if wanted and not dims:
