@@ -10,7 +10,8 @@ from scipy import stats
 import bayes_ij as bij
 from bayes_ij.core import accumulator
 from bayes_ij.core.blocks import make_blocks
-from bayes_ij.core.controls import directions
+from bayes_ij.core.controls import amounts_and_gain, block_parts, directions
+from bayes_ij.core.design import make_design
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 DATA = Conjugate.simulate()
@@ -193,3 +194,25 @@ def test_mc_noise_advises_it_where_there_is_a_model(model):
 
     assert advised(model=model)
     assert not advised()
+
+
+def test_a_normal_mean_has_exact_scores():
+    """There b's is the quantity itself, and the derivative's noise is the same for all units."""
+    draws = np.random.default_rng(0).normal(Y.mean(), 30**-0.5, (400, 1))
+    blocks, centred = make_blocks([100] * 4, 400), draws - draws.mean()
+    found = directions(30 * (draws - Y.mean()), centred / centred.std(), blocks)
+    plain, z = block_parts(
+        lambda at: -((Y - at) ** 2) / 2, draws, centred / centred.std(), found, blocks
+    )
+    total = centred.std() * (plain + z)[0].sum(axis=0)
+    np.testing.assert_allclose(total - total.mean(), (Y - Y.mean()) / 30, atol=1e-6)
+
+
+def test_a_control_variate_is_used_as_far_as_it_helps():
+    blocks, design = make_blocks([100] * 4, 400), make_design(500)
+    noise, other = np.random.default_rng(0).normal(size=(2, 40, 500))
+    # The best amounts are 0, a half and 1. Each is a slope through 20,000 points.
+    for z, best, gain in ((other, 0, 1), (other - noise, 0.5, 2), (0.1 * other - noise, 0.99, 101)):
+        amounts, found = amounts_and_gain(noise, z, design, blocks)
+        np.testing.assert_allclose(amounts, best, atol=4 / noise.size**0.5)
+        assert found == pytest.approx(gain, rel=8 / noise.size**0.5)
