@@ -33,7 +33,7 @@ _LARGE_OFFSET = 1e3
 # With more quantities, centring a tile costs less than correcting their products.
 _CENTRE_FROM_QUANTITIES = 48
 # From so many multiplications on, centred products are taken in single precision, at twice the
-# speed. A block of 100 draws then errs by under 0.0001 of its Monte Carlo error.
+# speed. That moves an error by under 0.0001 of its Monte Carlo error.
 SINGLE_FROM_WORK = 2e10
 # Its range is narrow, so the variances must be within so many powers of ten of 1.
 _SINGLE_DECADES = 20

@@ -28,6 +28,18 @@ def _uncompiled():
         yield
 
 
+def test_gradients_follow_the_priors_of_correlated_terms():
+    import bambi
+
+    model = bambi.Model("y ~ x + (0 + kind | g)", DATA)
+    quiet = {"progressbar": False, "compute_convergence_checks": False}
+    fit = model.fit(20, 10, chains=2, cores=1, random_seed=1, **quiet)
+    with pytest.warns(bij.IJWarning):
+        notes = bij.ij(fit, "x", model=model, groups="g", gradients=True).notes
+    (note,) = (each for each in notes if "gradients" in each)
+    assert "divide the scores' noise" in note
+
+
 def fitted(model):
     import pymc as pm
 
