@@ -7,6 +7,7 @@ import sys
 import zipfile
 
 import numpy as np
+import one_fit
 import pandas as pd
 import pytest
 import xarray as xr
@@ -292,3 +293,19 @@ def test_zarr_written_straight_into_an_archive(tmp_path):
         tree(constant_data=xr.Dataset({"site": ("person", SITES)})).to_zarr(store)
     assert zipfile.is_zipfile(tmp_path / "fit.zip")
     assert_answer(tmp_path / "fit.zip", formula(cluster=SITES), cluster="site")
+
+
+def test_an_archive_of_any_name_takes_an_array_as_its_log_likelihood(tmp_path):
+    with (tmp_path / "draws.bin").open("wb") as file:
+        np.savez(file, mu=one_fit.MU, beta=one_fit.BETA)
+    one_fit.assert_answer(tmp_path / "draws.bin", log_lik=one_fit.LOG_LIK)
+
+
+def test_a_large_table_may_have_an_array_with_the_name_of_its_labels(tmp_path):
+    rng = np.random.default_rng(0)
+    names = ["iteration[1]", "iteration[2]", *(f"log_lik[{n + 1}]" for n in range(30))]
+    values = rng.normal(size=(600, len(names)))
+    table = pd.DataFrame(values, columns=names).assign(chain=1, iteration=np.arange(600) + 1)
+    table.to_csv(tmp_path / "draws.csv", index=False)
+    expected = one_fit.formula(values[:, :2], values[:, 2:])
+    np.testing.assert_allclose(bij.ij(tmp_path / "draws.csv").se, expected, rtol=1e-10)
