@@ -124,6 +124,7 @@ class NumpyroGraph(Graph):
         return False
 
     def is_indexed(self, name: str) -> bool:
-        """A coefficient moves most observations, and a spline's a run of sorted ones."""
+        """An effect in a plate moves under half of the observations, and a coefficient most."""
         moved = self._moved(name, 0)
-        return moved is not None and 0 < moved.mean() < 0.5 and any(self.program.sites[name].plates)
+        is_local = moved is not None and 0 < moved.mean() < 0.5
+        return bool(is_local) and any(self.program.sites[name].plates)
