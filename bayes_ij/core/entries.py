@@ -76,7 +76,7 @@ def debiased_covariance_mcse(slabs: Slabs, debiased: Floats, blocks: Blocks) -> 
 def posterior_covariance_mcse(centred: Floats, covariance: Floats, blocks: Blocks) -> Floats:
     """The block-bootstrap error of each entry. The statistic is linear, so no resampling is due."""
     squares = np.zeros_like(covariance)
-    runs = np.split(centred, np.cumsum(blocks.sizes)[:-1])
+    runs = (centred[run] for run in blocks.runs())
     for run, share in zip(runs, blocks.shares, strict=True):
         squares += (run.T @ run / (len(centred) - 1) - share * covariance) ** 2
     return np.sqrt(squares)

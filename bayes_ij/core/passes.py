@@ -273,7 +273,8 @@ class _Slabs:
 
 
 def _read_again(done: Accumulator, source: Tiled, prepare: MakeTask[Tile]) -> Iterator[Floats]:
-    tolerance = 1e-5 * np.abs(done.scores).max(axis=0)
+    rounding = 1e-5 if done.scores.dtype == np.float32 else 1e-6
+    tolerance = rounding * np.abs(done.scores).max(axis=0)
     step = done.projection.units_per_product(narrow=True)
     for units, tile in map_units(source, done.design, done.projection.n_draws, prepare):
         for run in (slice(first, first + step) for first in range(0, len(units), step)):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import jax
@@ -94,13 +93,13 @@ class NumpyroGraph(Graph):
                 raise joint_prior(name, program.sites[name].distribution)
             return terms.sum(axis=[each for each in range(terms.ndim) if each != axis])
 
-        compiled = cache(lambda: program.at_each(summed))
+        at_draws = program.at_each(summed)
 
         def whole(fit: Fit) -> Floats:
             for factor in program.named("factor"):
                 if factor not in self.likelihoods and name in self.parents(factor):
                     raise not_understood(f"The site {factor} adds to {name}'s prior.")
-            return np.asarray(compiled()(kept_values(program, fit)))
+            return np.asarray(at_draws(kept_values(program, fit)))
 
         return whole
 

@@ -29,8 +29,7 @@ class Site:
     name: str
     # "latent", "observed" or "derived"; or "factor", for a density of no fixed data.
     role: str
-    # Of its value, and of its log density.
-    shape: tuple[int, ...]
+    # The shape of its log density.
     terms: tuple[int, ...]
     # The plate along each dimension of its value, where it has one.
     plates: tuple[str | None, ...]
@@ -120,7 +119,7 @@ class Program:
     def _site(self, used: tuple[frozenset[str], ...], site: Values, shapes: list[Any]) -> Site:
         name, terms, shape = site["name"], shapes[0], shapes[1]
         if site["type"] == "deterministic":
-            return Site(name, "derived", shape, (), _plates(site, shape, len(shape)), used[0])
+            return Site(name, "derived", (), _plates(site, shape, len(shape)), used[0])
         fn, role = site["fn"], "observed"
         if not site["is_observed"]:
             role = "latent"
@@ -136,7 +135,6 @@ class Program:
         return Site(
             name,
             role,
-            shape if role == "latent" else terms,
             terms,
             _plates(site, shape if role == "latent" else terms, len(terms)),
             used[0] - {name},
