@@ -1,9 +1,10 @@
-"""The one temporary file. It has no name, and so goes with its owner."""
+"""Arrays that are put aside in a temporary file, which has no name and so goes with its owner."""
 
 import tempfile
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from threading import Lock
 from typing import Any
@@ -13,6 +14,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
 
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
 # Shared, so that an owner that has written nothing can be pickled.
 _LOCK = Lock()
 
@@ -60,3 +63,56 @@ class Scratch:
                 if not count:
                     raise OSError("the file was cut short")
                 rest = rest[count:]
+
+
+class RowFile:
+    """A matrix on disk, indexed by rows. A row must be written before it is read."""
+
+    def __init__(self, width: int) -> None:
+        self._width, self._scratch = width, Scratch()
+
+    def __getitem__(self, rows: slice | Ints) -> Floats:
+        numbers = _numbers(rows)
+        values = np.empty((len(numbers), self._width))
+        for number, row in zip(numbers, values, strict=True):
+            self._scratch.read_into(row, 8 * number * self._width)
+        return values
+
+    def __setitem__(self, rows: slice | Ints, values: Floats) -> None:
+        for number, row in zip(_numbers(rows), values, strict=True):
+            self._scratch.write(row, 8 * number * self._width)
+
+
+def _numbers(rows: slice | Ints) -> list[int]:
+    return list(range(rows.start, rows.stop) if isinstance(rows, slice) else rows.tolist())
+
+
+@dataclass(frozen=True)
+class Spilled:
+    offset: int
+    shape: tuple[int, ...]
+
+
+Shelved = Floats | Spilled
+
+
+class Shelf:
+    """Keeps arrays in memory while they fit."""
+
+    def __init__(self, memory_bytes: int) -> None:
+        self._room, self._scratch = memory_bytes, Scratch()
+
+    def put(self, values: Floats) -> Shelved:
+        self._room -= values.nbytes
+        if self._room >= 0:
+            return values
+        return Spilled(self._scratch.write(values), values.shape)
+
+    def get(self, item: Shelved, rows: slice) -> Floats:
+        """Consecutive rows of what was put. Threads may call it once all has been put."""
+        if not isinstance(item, Spilled):
+            return item[rows]
+        start, stop, _ = rows.indices(item.shape[0])
+        values = np.empty((stop - start, *item.shape[1:]))
+        self._scratch.read_into(values, item.offset + 8 * start * int(np.prod(item.shape[1:])))
+        return values

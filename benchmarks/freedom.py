@@ -15,27 +15,27 @@ import pandas as pd
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.core import freedom, robust
+from bayes_ij.core import robust
 from bayes_ij.core.variance import Term
 from bayes_ij.posterior import analysis
+from bayes_ij.studies import dependent
 from bayes_ij.studies.coverage.designs import DESIGNS, TRUE_SLOPE, DataSet
-from bayes_ij.studies.dependent import data as dependent
 
 DRAWS = 1000
 WITHOUT = {
-    "nothing": lambda: patch.object(freedom, "STEPS", freedom.STEPS),
+    "nothing": lambda: patch.object(robust, "STEPS", robust.STEPS),
     **{
         step.__name__: lambda step=step: patch.object(
-            freedom, "STEPS", [each for each in freedom.STEPS if each is not step]
+            robust, "STEPS", [each for each in robust.STEPS if each is not step]
         )
-        for step in freedom.STEPS
+        for step in robust.STEPS
     },
     "the df of weights over time": lambda: patch.object(
         Term, "df", property(lambda term: term.design.n_units - 1)
     ),
-    "joined_df": lambda: patch.object(freedom, "joined_df", lambda _, parts, dfs: dfs.min(axis=0)),
+    "joined_df": lambda: patch.object(robust, "joined_df", lambda _, parts, dfs: dfs.min(axis=0)),
     "with_monte_carlo_error": lambda: patch.object(
-        freedom, "with_monte_carlo_error", lambda df, error: df
+        robust, "with_monte_carlo_error", lambda df, error: df
     ),
 }
 

@@ -19,7 +19,7 @@ from scipy.special import expit
 
 import bayes_ij as bij
 from bayes_ij.io.opening import open_fit
-from bayes_ij.models.backends.stan import Program
+from bayes_ij.models.backends import Program
 from bayes_ij.models.records import Settings
 from bayes_ij.posterior.flags import mismatch
 

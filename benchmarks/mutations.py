@@ -20,19 +20,16 @@ _TOTAL = ["core/test_information.py", "posterior/test_total.py", "posterior/test
 _PLACES = ["posterior/test_places_and_panels.py"]
 TESTS = {
     "core/cancellation.py": _TOTAL,
-    "core/freedom.py": _ROBUST,
-    "core/information.py": [*_TOTAL, *_ROBUST],
-    "core/jackknife/psis.py": ["core/jackknife"],
+    "core/jackknife.py": ["core/jackknife"],
     "core/kernel.py": ["core/test_kernel.py", *_ROBUST],
     "core/monte_carlo.py": [*_ROBUST, "posterior/test_calibration.py"],
     "core/places.py": _PLACES,
     "core/robust.py": _ROBUST,
     "core/surveys.py": ["posterior/test_surveys.py"],
-    "core/total.py": _TOTAL,
+    "core/total.py": [*_TOTAL, *_ROBUST],
     "core/variance.py": [*_ROBUST, *_PLACES],
     "language/densities.py": ["language"],
     "language/functions.py": ["language"],
-    "language/tails.py": ["language"],
     "posterior/averages.py": ["posterior/test_averages.py"],
 }
 SWAPS = {ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult}

@@ -16,7 +16,7 @@ from bayes_ij.bridges.protocol import no_draws
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
-from bayes_ij.language.labels import is_unnamed
+from bayes_ij.language.names import is_unnamed
 
 Array = NDArray[Any]
 MIN_POOLED_LEVELS = 3

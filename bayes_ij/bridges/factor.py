@@ -10,8 +10,7 @@ import pandas as pd
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
-from bayes_ij.language.labels import DRAW_DIMS
-from bayes_ij.language.names import split_outside_brackets
+from bayes_ij.language.names import DRAW_DIMS, split_outside_brackets
 from bayes_ij.support.boxes import runs
 from bayes_ij.support.threads import threaded_map
 

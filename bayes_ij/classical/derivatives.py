@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.classical.equations import Equations, Function
-from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing, warn
 from bayes_ij.language.compiler import values_of
 from bayes_ij.language.names import position_of
 from bayes_ij.language.syntax import parse
-from bayes_ij.refit.estimates import indexed_labels
+from bayes_ij.refit.refitter import indexed_labels
+from bayes_ij.support.arguments import finite_floats
 
 Slope = Callable[[Floats], Floats | None]
 

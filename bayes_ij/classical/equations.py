@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
-from bayes_ij.refit.estimates import indexed_labels
-from bayes_ij.support.arguments import check_same_rows, is_reordered, other_order
+from bayes_ij.refit.refitter import indexed_labels
+from bayes_ij.support.arguments import check_same_rows, finite_floats, is_reordered, other_order
 
 Function = Callable[[Floats], Floats]
 

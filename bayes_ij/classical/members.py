@@ -9,11 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted, listing, warn
-from bayes_ij.refit.estimates import indexed_labels
-from bayes_ij.support.arguments import check_same_rows
+from bayes_ij.refit.refitter import indexed_labels
+from bayes_ij.support.arguments import check_same_rows, finite_floats
 
 Counts = NDArray[np.unsignedinteger[Any]]
 

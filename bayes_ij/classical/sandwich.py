@@ -19,13 +19,13 @@ from bayes_ij.classical.equations import (
     is_statsmodels_fit,
     warn_of_unused_dependence,
 )
-from bayes_ij.classical.inputs import finite_floats
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.plan import Plan
 from bayes_ij.core.terms import make_variance, ways_of_clustering
 from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.results.base import Estimate, Result
+from bayes_ij.support.arguments import finite_floats
 
 # The distance from params to the solution, in standard errors.
 _DOUBTFUL_DISTANCE, _REFUSED_DISTANCE = 0.1, 1.0

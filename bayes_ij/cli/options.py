@@ -23,7 +23,7 @@ from bayes_ij.support.files import check_output
 
 if TYPE_CHECKING:
     from bayes_ij.posterior.result import IJResult
-    from bayes_ij.report.hypotheses import Tested
+    from bayes_ij.report.formats import Tested
 
 
 class Format(StrEnum):
@@ -147,7 +147,7 @@ class FitOptions:
         self, result: "IJResult", tests: list[str] | None, method: str | None, for_programs: bool
     ) -> list["Tested"]:
         """A test may name variables that were not selected, which takes another pass."""
-        from bayes_ij.report.hypotheses import tested
+        from bayes_ij.report.formats import tested
 
         def run(on: "IJResult") -> list["Tested"]:
             known = on.se.index
@@ -177,7 +177,7 @@ class FitOptions:
     def _computed(self, method: str | None, mentioned_in: Sequence[str] = ()) -> "IJResult":
         from bayes_ij.posterior.api import run
         from bayes_ij.posterior.reported import Request
-        from bayes_ij.support.dask_client import dask_client
+        from bayes_ij.support.extras import dask_client
 
         request = Request(
             var_names=split_names(self.var_names),

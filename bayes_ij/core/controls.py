@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design, Floats
-from bayes_ij.core.monte_carlo import beyond_error
+from bayes_ij.core.monte_carlo import Blocks, beyond_error
 
 # From (point, coordinate) values to the (point, unit) log densities there.
 Evaluate = Callable[[Floats], Floats]

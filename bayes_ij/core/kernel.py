@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Floats
+from bayes_ij.core.monte_carlo import Blocks
 from bayes_ij.core.units import Spread, Tile
 
 # These bound the u_bn that a thread holds at once. With the row of means BLAS gets 120 rows, which

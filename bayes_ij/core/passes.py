@@ -7,11 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from bayes_ij.core.accumulator import Accumulator, SecondMoments
 from bayes_ij.core.design import Design, Floats, Ints, as_run
-from bayes_ij.core.jackknife.leave_out import Jackknife, LeaveOut
+from bayes_ij.core.jackknife import Jackknife, LeaveOut
 from bayes_ij.core.kernel import Projection
-from bayes_ij.core.reduction import Loud, OwnScores, Partial, Reduction, screen
+from bayes_ij.core.reduction import (
+    Accumulator,
+    Loud,
+    OwnScores,
+    Partial,
+    Reduction,
+    SecondMoments,
+    screen,
+)
 from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.units import Job, MakeTask, Spread, Task, Tile, Tiled, map_jobs, map_units

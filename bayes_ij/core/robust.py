@@ -1,5 +1,8 @@
 """The robust error: the debiased IJ, corrected for leverage, with effective degrees of freedom.
 
+Satterthwaite's are one over the sum of the squares of the units' expected shares of the variance.
+Each step refines that sum, and benchmarks/freedom.py measures what it buys.
+
 For least squares these are CR2 and the degrees of freedom of Bell and McCaffrey, which need the
 design matrix. Here they come from the kernel's c_n, k_n and v_n. docs/methods.md has the formulas.
 """
@@ -11,12 +14,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_ij.core import freedom
-from bayes_ij.core.accumulator import Accumulator
 from bayes_ij.core.cancellation import hides_noise
 from bayes_ij.core.design import Floats, Ints, sum_by_group
 from bayes_ij.core.monte_carlo import beyond_error, debiased, jackknife_error, leave_one_out, pairs
+from bayes_ij.core.reduction import Accumulator
 from bayes_ij.core.units import Spread
+
+# The kurtosis of a normal score, by which squared observed shares exceed squared expected ones.
+_NORMAL_KURTOSIS = 3
+_MAX_INFORMATION_OVER_LEVERAGE = 4
+# Light tails are believed only among so many effective units, and raise the df by so much at most.
+_MIN_UNITS_FOR_KURTOSIS, _MAX_GAIN = 10, 4
+# The kurtosis is raised by so many of its errors before it is believed.
+_KURTOSIS_ERRORS = 3
 
 MAX_LEVERAGE = 0.9
 # Past this, a unit's own noise hardly shows in its score, and no factor can restore it.
@@ -25,6 +35,83 @@ MAX_QUIET_LEVERAGE = 0.003
 # Weights over time or space that cancel more of a quantity's information than this hide its noise.
 MAX_CANCELLED = 0.5
 _VALUES_PER_STEP, _QUANTITIES_PER_STEP = 2**17, 128
+
+
+@dataclass(frozen=True)
+class Concentration:
+    """Sums over units of the shares of the information, v, and of the observed variance, w."""
+
+    vv: Floats
+    vw: Floats
+    ww: Floats
+    # The sum over pairs of units of the products of v^2 / (1 - v).
+    paired_odds: Floats
+    leverage: Floats
+
+
+def unequal_variances(squares: Floats, found: Concentration) -> Floats:
+    """The information gives the shares only if the units' variances are equal."""
+    return np.maximum(squares, found.vw)
+
+
+def information_without_leverage(squares: Floats, found: Concentration) -> Floats:
+    """A quantile regression has its information at the kink, where the scores are smallest."""
+    most = _MAX_INFORMATION_OVER_LEVERAGE * np.maximum(found.leverage, found.vw)
+    return np.asarray(np.minimum(squares, most))
+
+
+def heavy_tails(squares: Floats, found: Concentration) -> Floats:
+    """An outlier concentrates the variance, although it holds no more information."""
+    return np.maximum(squares, found.ww / _NORMAL_KURTOSIS)
+
+
+def light_tails(squares: Floats, found: Concentration) -> Floats:
+    """The squares of scores with light tails, as of binary data, vary less."""
+    factor = (found.ww / found.vw - 1) / 2 * np.exp(_KURTOSIS_ERRORS * np.sqrt(squares))
+    is_believed = squares < 1 / _MIN_UNITS_FOR_KURTOSIS
+    return squares * np.where(is_believed, np.clip(factor, 1 / _MAX_GAIN, 1), 1)
+
+
+def correlated_residuals(squares: Floats, found: Concentration) -> Floats:
+    """Fitting this quantity correlates the units' residuals."""
+    return squares * (1 + found.paired_odds / found.vv)
+
+
+def other_parameters(squares: Floats, found: Concentration) -> Floats:
+    """So does fitting the others, by the leverage that this quantity does not account for."""
+    return np.asarray(squares / np.minimum((1 - found.leverage) / (1 - found.vw), 1))
+
+
+STEPS = (
+    unequal_variances,
+    information_without_leverage,
+    heavy_tails,
+    light_tails,
+    correlated_residuals,
+    other_parameters,
+)
+
+
+def effective_df(found: Concentration, n_units: int, n_strata: int, of_weights: float) -> Floats:
+    """`of_weights` are the df that the design would have with equal units."""
+    squares = found.vv
+    for step in STEPS:
+        squares = step(squares, found)
+    independent = n_units - n_strata
+    df = np.clip(independent / (n_units - 1) / squares, 1, independent)
+    # The losses to unequal units and to weights over time or space add up.
+    return np.maximum(1 / (1 / df + 1 / of_weights - 1 / independent), 1)
+
+
+def joined_df(variance: Floats, parts: Floats, dfs: Floats) -> Floats:
+    """Satterthwaite's, for a variance with a (part, quantity) part from each way of clustering."""
+    joined = variance**2 / (parts**2 / dfs).sum(axis=0)
+    return np.asarray(np.clip(joined, dfs.min(axis=0), dfs.sum(axis=0)))
+
+
+def with_monte_carlo_error(df: Floats, relative_error: Floats) -> Floats:
+    """The draws' noise is noise in the variance too."""
+    return np.maximum(1 / (1 / df + relative_error**2 / 2), 1)
 
 
 def _quiet_leverage(sums: Accumulator) -> Floats:
@@ -183,14 +270,14 @@ def _squared_information(sums: Accumulator) -> Floats:
 def _effective_df(sums: Accumulator, shares: Shares, vv: Floats, leverage: Floats) -> Floats:
     design = sums.design
     odds = shares.odds - np.maximum(shares.vv - vv, 0)
-    found = freedom.Concentration(
+    found = Concentration(
         vv=vv,
         vw=np.clip(shares.vw, 1 / design.n_units, MAX_LEVERAGE),
         ww=shares.ww,
         paired_odds=np.maximum(odds**2 - shares.odds_squared, 0),
         leverage=leverage,
     )
-    return freedom.effective_df(found, design.n_units, len(design.stratum_sizes), sums.term.df)
+    return effective_df(found, design.n_units, len(design.stratum_sizes), sums.term.df)
 
 
 @dataclass(frozen=True)
@@ -240,7 +327,7 @@ def robust(
     df, leverage = dfs.min(axis=0), leverages.max(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
         if len(positive) > 1:
-            df = np.where(resolved, freedom.joined_df(variance, parts, dfs), df)
+            df = np.where(resolved, joined_df(variance, parts, dfs), df)
             leverage = np.where(
                 resolved, (parts * leverages).sum(axis=0) / parts.sum(axis=0), leverage
             )
@@ -254,7 +341,7 @@ def robust(
         variance_mcse=error,
         measured=np.where(sizeable, variance, 0.0),
         design_df=df,
-        df=freedom.with_monte_carlo_error(df, relative_error),
+        df=with_monte_carlo_error(df, relative_error),
         leverage=np.minimum(leverage, MAX_LEVERAGE),
         resolved=resolved,
         high_leverage=high & (resolved | (largest_v > HIGH_LEVERAGE)),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.storage.lazy import lazy_variable
-from bayes_ij.language.labels import DRAW_DIMS
+from bayes_ij.language.names import DRAW_DIMS
 from bayes_ij.support import limits
 from bayes_ij.support.boxes import Box
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.stored_fit import LP_NAMES, Groups, stored_lp
-from bayes_ij.language.labels import DRAW_DIMS
+from bayes_ij.language.names import DRAW_DIMS
 from bayes_ij.support.threads import threaded_map
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE, FittedTable, read_fitted_table
 from bayes_ij.io.labels import observation_values
-from bayes_ij.io.log_lik import variable_search
-from bayes_ij.io.log_lik.variable_search import no_log_lik
+from bayes_ij.io.log_lik import finding
+from bayes_ij.io.log_lik.finding import no_log_lik
 from bayes_ij.io.opening import make_fit
 from bayes_ij.io.readers.formats import read_source
 from bayes_ij.io.stored_fit import StoredFit
@@ -104,8 +104,8 @@ def _advice(
     source: StoredFit, paths: Sequence[str], table: FittedTable | None, find_groups: GroupFinder
 ) -> list[str]:
     groups = source.groups
-    usual = variable_search.usual_locations(groups)
-    guessed = [] if usual else variable_search.likely_names(groups)[:MAX_LISTED]
+    usual = finding.usual_locations(groups)
+    guessed = [] if usual else finding.likely_names(groups)[:MAX_LISTED]
     if not usual and not guessed:
         raise no_log_lik(source, [], table)
     arrays = [groups[group][name] for group, name in usual] or [groups["posterior"][guessed[0]]]

@@ -13,14 +13,16 @@ from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.draws import Draws, find_draws, on_grid, padding
 from bayes_ij.io.fit import Fit, fitted_weights
 from bayes_ij.io.fitted_table import FittedTable, read_fitted_table
-from bayes_ij.io.log_lik import variable_search
+from bayes_ij.io.log_lik import finding
 from bayes_ij.io.log_lik.examination import examined
-from bayes_ij.io.log_lik.given import given_variables, is_given_as_values, log_lik_names
+from bayes_ij.io.log_lik.finding import (
+    given_variables,
+    is_given_as_values,
+    log_lik_names,
+    no_log_lik,
+)
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells, paired
-from bayes_ij.io.log_lik.on_dask import DaskLogLik
-from bayes_ij.io.log_lik.terms import Term
-from bayes_ij.io.log_lik.tiling import TermsLogLik
-from bayes_ij.io.log_lik.variable_search import no_log_lik
+from bayes_ij.io.log_lik.tiling import DaskLogLik, Term, TermsLogLik
 from bayes_ij.io.readers.formats import (
     prepared,
     read_source,
@@ -145,7 +147,7 @@ def _written(
     source: StoredFit, draws: Draws, log_lik: Any, table: FittedTable | None
 ) -> "Lines | None":
     """The parts of `log_lik` that are lines, and not the names of stored variables."""
-    texts = variable_search.lines_among(source.groups, log_lik_names(log_lik))
+    texts = finding.lines_among(source.groups, log_lik_names(log_lik))
     if not texts:
         return None
     from bayes_ij.io.line.log_lik import written_log_lik
@@ -172,21 +174,19 @@ def _find_log_lik(
         written = {variable.name: [variable] for variable in lines.variables}
         found = [written.get(name) or _stored(source, draws, [name]) for name in names]
         return [variable for variables in found for variable in variables], list(lines.notes)
-    usual = variable_search.usual_locations(groups)
+    usual = finding.usual_locations(groups)
     # A Potential's terms are not among those that PyMC stores.
-    if model is not None and (names or not usual) and not variable_search.holds_all(groups, names):
+    if model is not None and (names or not usual) and not finding.holds_all(groups, names):
         return model.log_lik(groups, draws, names), []
     if not names and not usual:
-        raise no_log_lik(source, variable_search.likely_names(groups), table)
+        raise no_log_lik(source, finding.likely_names(groups), table)
     notes = ["The fit has its own log-likelihood, so the model's is not used."] if model else []
     return _stored(source, draws, names), notes
 
 
 def _stored(source: StoredFit, draws: Draws, names: list[str]) -> list[Named]:
     groups = source.groups
-    places = (
-        variable_search.locate(groups, names) if names else variable_search.usual_locations(groups)
-    )
+    places = finding.locate(groups, names) if names else finding.usual_locations(groups)
     return [paired(f"{group}/{name}", groups[group][name], draws) for group, name in places]
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.language.labels import is_positions, is_unnamed, label_keys
+from bayes_ij.language.names import is_positions, is_unnamed, label_keys
 
 # What the user writes around a column to say how it is meant, and that in words.
 READINGS = {

@@ -13,8 +13,14 @@ from bayes_ij.errors import InputError, counted, unknown_name
 from bayes_ij.language.axes import READINGS, Axis, describe, numbered_axes, positions_on
 from bayes_ij.language.densities import CATEGORY, CUTPOINTS, DENSITIES, Density
 from bayes_ij.language.functions import FUNCTIONS, OPERATORS, Function
-from bayes_ij.language.labels import is_unnamed, label_keys, label_position, label_texts
-from bayes_ij.language.names import Name, split_outside_brackets
+from bayes_ij.language.names import (
+    Name,
+    is_unnamed,
+    label_keys,
+    label_position,
+    label_texts,
+    split_outside_brackets,
+)
 from bayes_ij.language.nodes import (
     Apply,
     Array,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_ij.language.tails import log1m_exp, log1p_exp
+from bayes_ij.language.densities import log1m_exp, log1p_exp
 
 
 @dataclass(frozen=True)

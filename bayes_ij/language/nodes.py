@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.language.axes import Axes, Axis, Places, broadcast, order_like
-from bayes_ij.language.labels import DRAW_DIMS
+from bayes_ij.language.names import DRAW_DIMS
 from bayes_ij.support import limits
 from bayes_ij.support.boxes import Box, runs, shape_of, whole
 from bayes_ij.support.threads import threaded_map

@@ -15,15 +15,31 @@ from numpy.typing import ArrayLike
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError, counted, warn
-from bayes_ij.models.backends import choose_backend, compiled
-from bayes_ij.models.backends.pymc import WEIGHTS, NutpieSampler, import_pymc
-from bayes_ij.models.backends.stan import Program, stan_directory, without_generated_quantities
+from bayes_ij.models.backends import (
+    WEIGHTS,
+    NutpieSampler,
+    Program,
+    choose_backend,
+    compiled,
+    import_pymc,
+    stan_directory,
+    without_generated_quantities,
+)
 from bayes_ij.models.columns import Columns, check_order, checked_weights, read_data
-from bayes_ij.models.records import Compilable, Draws, Prepared, Sampler, Settings, sampler_seed
+from bayes_ij.models.records import (
+    Compilable,
+    Draws,
+    Prepared,
+    Sampler,
+    Settings,
+    build_tree,
+    check_storable,
+    dataset,
+    sampler_seed,
+)
 from bayes_ij.models.refits import Refit, Reweighted, copied_groups, nested_levels, one_group
-from bayes_ij.models.tree import build_tree, check_storable, dataset
 from bayes_ij.posterior.quantities import Quantities
-from bayes_ij.refit.codec import digest
+from bayes_ij.refit.checkpoint import digest
 from bayes_ij.support.threads import thread_count
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing, unknown_name
-from bayes_ij.io.tables.column_types import as_labels, as_number
+from bayes_ij.io.tables.cells import as_labels, as_number
 from bayes_ij.io.tables.reader import check_numbers, read_table
 from bayes_ij.support.arguments import check_same_rows
 

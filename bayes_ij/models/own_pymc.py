@@ -23,12 +23,11 @@ from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik.examination import examined
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms
 from bayes_ij.io.log_lik.tiling import TermsLogLik
-from bayes_ij.models.backends.pymc import NutpieSampler, import_pymc
-from bayes_ij.models.records import Sampler, Settings
+from bayes_ij.models.backends import NutpieSampler, import_pymc
+from bayes_ij.models.records import Sampler, Settings, own_posterior
 from bayes_ij.models.refits import Refit
-from bayes_ij.models.tree import own_posterior
 from bayes_ij.posterior.quantities import Quantities
-from bayes_ij.refit.codec import digest
+from bayes_ij.refit.checkpoint import digest
 
 Shapes = Mapping[str, tuple[int, ...]]
 

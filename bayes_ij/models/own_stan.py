@@ -11,14 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_ij.errors import InputError
-from bayes_ij.models.backends import STAN_BACKENDS, choose_backend
-from bayes_ij.models.backends.stan import Program
+from bayes_ij.models.backends import STAN_BACKENDS, Program, choose_backend
 from bayes_ij.models.columns import Columns, check_order, read_stan_json
-from bayes_ij.models.records import Draws, Settings
+from bayes_ij.models.records import Draws, Settings, own_posterior
 from bayes_ij.models.refits import Refit
-from bayes_ij.models.tree import own_posterior
 from bayes_ij.posterior.quantities import Quantities
-from bayes_ij.refit.codec import digest
+from bayes_ij.refit.checkpoint import digest
 from bayes_ij.support.files import PathLike
 
 _COMMENT_OR_TEXT = re.compile(r'"[^"\n]*"|//[^\n]*|/\*.*?\*/', re.DOTALL)

@@ -1,16 +1,19 @@
-"""What passes between a template and a sampler."""
+"""What passes between a template and a sampler, and the labelled DataTree that is made of it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError
+from bayes_ij.errors import InputError, listing
+from bayes_ij.language.names import DRAW_DIMS
 from bayes_ij.support.arguments import whole_number
+from bayes_ij.support.limits import MAX_VALUES_IN_MEMORY, check_limit
 
 # Variables with the axes (chain, draw, ...).
 Draws = dict[str, NDArray[Any]]
@@ -86,3 +89,90 @@ class Compilable(Protocol):
 def sampler_seed(seed: int) -> int:
     """Any seed, as one of the 31-bit numbers that every sampler takes."""
     return int(np.random.SeedSequence(whole_number("seed", seed, 0)).generate_state(1)[0] >> 1)
+
+
+def dataset(
+    draws: Draws, dims: Mapping[str, tuple[str, ...]], coords: Mapping[str, Any]
+) -> xr.Dataset:
+    """The variables named in `dims`. A dimension without labels is numbered from 0."""
+    data = xr.Dataset({name: ((*DRAW_DIMS, *own), draws[name]) for name, own in dims.items()})
+    return data.assign_coords(
+        {dim: _labels(coords.get(str(dim), np.arange(size))) for dim, size in data.sizes.items()}
+    )
+
+
+def own_posterior(
+    named: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any], draws: Draws, seed: int
+) -> xr.Dataset:
+    """All the draws of a user's model. Dimensions that it does not name get ArviZ's names."""
+    dims = {}
+    for name, values in draws.items():
+        given = named.get(name) or [None] * (values.ndim - 2)
+        dims[name] = tuple(own or f"{name}_dim_{axis}" for axis, own in enumerate(given))
+    return dataset(draws, dims, coords)
+
+
+def _labels(values: Any) -> NDArray[Any]:
+    """A plain array, since NetCDF cannot store pandas' own types."""
+    plain = np.asarray(pd.Index(values, tupleize_cols=False))
+    return np.array([str(label) for label in plain]) if plain.dtype == object else plain
+
+
+def check_storable(prepared: Prepared, weights: Floats, settings: Settings) -> None:
+    """Refuse, before sampling, a fit that memory or NetCDF could not hold."""
+    check_limit(
+        "Draws times units",
+        int(settings.chains) * int(settings.draws) * len(weights),
+        MAX_VALUES_IN_MEMORY,
+        "Take fewer draws, or merge identical rows and give their counts as weights.",
+    )
+    taken = {prepared.unit_dim, *(["weights"] if (weights != 1).any() else [])}
+    clashes = [name for name in prepared.constant if name in taken or "/" in name]
+    if clashes:
+        raise InputError(
+            f"A fit cannot store a column named {listing(clashes)}: the name is taken, or holds a "
+            "slash. Rename the column."
+        )
+
+
+def _log_lik(draws: Draws, prepared: Prepared) -> Floats:
+    if "log_lik" not in draws:
+        raise InputError(
+            "The sampler returned no log_lik, and the IJ needs one. stanli drops all generated "
+            "quantities when they use a function that it lacks: try another backend."
+        )
+    broken = ~np.isfinite(draws["log_lik"]).all(axis=(0, 1))
+    if broken.any():
+        raise InputError(
+            "log_lik is not finite in some draws, so the IJ cannot use this fit. Look for extreme "
+            f"values in these units, counted from 0: {listing(prepared.units[broken])}."
+        )
+    return draws["log_lik"]
+
+
+def build_tree(
+    run: Run, prepared: Prepared, weights: Floats, attrs: Mapping[str, Any]
+) -> xr.DataTree:
+    unit = prepared.unit_dim
+    coords = {**prepared.coords, unit: prepared.units}
+
+    def pointwise(values: Floats) -> xr.Dataset:
+        return dataset({"log_lik": values}, {"log_lik": (unit,)}, coords)
+
+    def columns(named: Mapping[str, Any]) -> xr.Dataset:
+        variables = {name: (unit, _labels(values)) for name, values in named.items()}
+        return xr.Dataset(variables, {unit: _labels(prepared.units)})
+
+    log_lik = _log_lik(run.draws, prepared)
+    groups = {
+        "posterior": dataset(run.draws, prepared.dims, coords).assign_attrs(attrs),
+        "log_likelihood": pointwise(log_lik),
+        "log_prior": dataset(run.draws, prepared.log_prior, coords),
+        "sample_stats": dataset(run.stats, dict.fromkeys(run.stats, ()), {}),
+        "observed_data": columns(prepared.observed),
+        "constant_data": columns(prepared.constant),
+    }
+    if (weights != 1).any():
+        groups["constant_data"]["weights"] = (unit, weights, {"role": "unit_weights"})
+        groups["weighted"] = pointwise(log_lik * weights)
+    return xr.DataTree.from_dict({name: data for name, data in groups.items() if data.data_vars})

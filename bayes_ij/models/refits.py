@@ -16,7 +16,7 @@ from bayes_ij.models.columns import checked_weights
 from bayes_ij.models.records import Compilable, Draws, Settings, sampler_seed
 from bayes_ij.posterior.mixing import ess_and_r_hat
 from bayes_ij.posterior.quantities import Quantities, quantity_draws
-from bayes_ij.refit.codec import digest
+from bayes_ij.refit.checkpoint import digest
 
 # Among hundreds of short refits, some pass 1.01 by chance alone.
 _MAX_R_HAT = 1.1

@@ -20,11 +20,10 @@ from bayes_ij.core.reduction import OwnScores
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
-from bayes_ij.io.line.checks import spread_over
+from bayes_ij.io.line.log_lik import spread_over
 from bayes_ij.io.line.scope import Scope, axes_of
 from bayes_ij.language.compiler import Compiler
-from bayes_ij.language.labels import DRAW_DIMS
-from bayes_ij.language.names import Variable
+from bayes_ij.language.names import DRAW_DIMS, Variable
 from bayes_ij.language.nodes import Node, Reader
 from bayes_ij.language.syntax import parse
 from bayes_ij.posterior.quantities import QuantityDraws

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from bayes_ij.core.design import Floats
-from bayes_ij.core.entries import posterior_covariance_mcse
 from bayes_ij.core.monte_carlo import beyond_error
+from bayes_ij.core.sensitivity import posterior_covariance_mcse
 from bayes_ij.core.total import prior_part
 from bayes_ij.core.variance import Term, Variance
 from bayes_ij.errors import InputError, unknown_name

@@ -11,15 +11,15 @@ from scipy import sparse
 
 from bayes_ij.bridges.protocol import Space, UnsuitedError
 from bayes_ij.core import controls
-from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design, Floats, Ints
-from bayes_ij.core.information import standardised
+from bayes_ij.core.monte_carlo import Blocks
 from bayes_ij.core.reduction import OwnScores
+from bayes_ij.core.total import standardised
 from bayes_ij.errors import InputError, counted
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.stored_fit import DATA_GROUPS
-from bayes_ij.language.labels import numbered_dims
+from bayes_ij.language.names import numbered_dims
 from bayes_ij.posterior.reported import Chosen
 from bayes_ij.posterior.sampling import Sampling
 from bayes_ij.support import limits

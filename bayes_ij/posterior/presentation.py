@@ -1,16 +1,26 @@
-"""An analysis as a table: unrounded for programs, and with a title and a reading for people."""
+"""An analysis as a table: unrounded for programs, and with a title and a reading for people.
+
+People see labels that are floats rounded; summary(), CSV and JSON keep every digit.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtr
 
+from bayes_ij.core.design import Floats
+from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import counted, listing
-from bayes_ij.language.names import Name
+from bayes_ij.language.names import Name, Variable, label_texts
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
 from bayes_ij.posterior.estimates import available, estimate, leading_method
-from bayes_ij.posterior.flags.catalogue import MEANINGS
-from bayes_ij.posterior.reading import has_flag, is_upper_bound, is_void, plain_reading
+from bayes_ij.posterior.flags.catalogue import MEANINGS, VOIDING
+from bayes_ij.posterior.flags.evidence import worst_first
 from bayes_ij.results.tables import display_table
+from bayes_ij.support.text import label_text
 
 ERROR_NAMES = {
     "ij": "the plain IJ error",
@@ -20,6 +30,19 @@ ERROR_NAMES = {
     "total": "the total error",
 }
 ERROR_COLUMNS = {method: f"{method}_se" for method in ERROR_NAMES} | {"debiased": "ij_se_debiased"}
+
+# The chance of accusing any quantity of a right model.
+_LEVEL = 0.05
+# An sd within this factor of the error is right for practical purposes.
+_CLOSE = 1.1
+# An error that is this far from the sd, and yet within chance, is too noisy to agree with it.
+_FAR = 1.5
+# A bound on this part of the total variance can leave the total error 10% too large.
+_BOUNDED_PART = 0.2
+
+_MIN_DIGITS, _EXACT_DIGITS = 4, 17
+# A label that is exact in so many digits was probably typed, as 0.03125 is.
+_TYPED_DIGITS = 6
 
 
 def summary(analysis: Analysis, ci_prob: float, method: str) -> pd.DataFrame:
@@ -155,3 +178,167 @@ def legend(analysis: Analysis, ci_prob: float = 0.95, method: str | None = None)
     if has_flag(analysis.table, "prior")[shared_names(analysis)].any():
         lines.append(f"prior: {MEANINGS['prior']}")
     return lines
+
+
+def has_flag(table: pd.DataFrame, *flags: str) -> pd.Series:
+    """The rows that have any of the flags."""
+    found = [not set(flags).isdisjoint(row.split(",")) for row in table["flags"].tolist()]
+    return pd.Series(found, table.index, bool)
+
+
+def is_void(analysis: Analysis) -> pd.Series:
+    """The rows whose error we do not vouch for."""
+    return has_flag(analysis.table, *VOIDING)
+
+
+def is_upper_bound(analysis: Analysis, method: str) -> pd.Series:
+    """Where an error only bounds the truth. With high leverage it may not even do that."""
+    table = analysis.table
+    bounded = has_flag(table, "mc_noise") & ~has_flag(table, "high_leverage")
+    if method == "total":
+        return bounded & (table["robust_variance"] > _BOUNDED_PART * table["total_variance"])
+    return bounded & (method in ("robust", "ij"))
+
+
+def _judging_method(analysis: Analysis) -> str:
+    return leading_method(analysis) if analysis.has_robust else "debiased"
+
+
+def verdicts(analysis: Analysis) -> pd.DataFrame:
+    """For each quantity, a `verdict` on its posterior sd and the `ratio` that it rests on.
+
+    The verdict is "too small", "too large", "agrees", "prior", "unknown", "other question" or
+    "constant".
+    """
+    table, about, method = analysis.table, analysis.about, _judging_method(analysis)
+    error = estimate(analysis, method)
+    posterior = table["posterior_variance"].to_numpy()
+    n_judged = max((posterior > 0).sum() - len(about.folded), 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # The relative variance of a variance is 2 / df, or more where the scores have heavy tails.
+        from_scores = analysis.numbers.get("robust_variance", error.variance) / error.variance
+        sampling = np.maximum(2 / error.df, _concentration(analysis) * from_scores**2)
+        if not analysis.has_robust:
+            sampling += (error.variance_mcse / error.variance) ** 2
+        own_df = posterior / (2 * table["posterior_se_mcse"].to_numpy() ** 2)
+        below = fdtr(2 / sampling, own_df, error.variance / posterior)
+        ratio = root(error.variance / posterior)
+    limit = _LEVEL / (2 * n_judged)
+    # Such an error can only be too small, which proves nothing against a larger sd.
+    partial = about.same_groups or has_flag(table, "dependent").any()
+    is_noise = (
+        is_upper_bound(analysis, method) if analysis.has_total else has_flag(table, "mc_noise")
+    )
+    # The first that holds decides.
+    cases = [
+        ("constant", posterior == 0),
+        ("unknown", is_noise | has_flag(table, "mismatch")),
+        ("too small", (1 - below < limit) & (ratio > _CLOSE)),
+        ("other question", np.full(len(table), partial)),
+        ("unknown", has_flag(table, "high_leverage", "scores_cancel")),
+        ("prior", has_flag(table, "prior")),
+        ("too large", (below < limit) & (ratio < 1 / _CLOSE)),
+        ("unknown", (ratio > _FAR) | (ratio < 1 / _FAR)),
+    ]
+    verdict = np.select([holds for _, holds in cases], [word for word, _ in cases], "agrees")
+    columns = {"verdict": verdict, "ratio": ratio, "unconverged": has_flag(table, "unconverged")}
+    return pd.DataFrame(columns, table.index)
+
+
+def _concentration(analysis: Analysis) -> Floats:
+    """The sum of the squares of the units' shares of the variance, less that of equal ones."""
+    design = analysis.ij.variance.terms[0].design
+    if "squared_shares" in analysis.table:
+        return np.asarray(analysis.table["squared_shares"]) - 1 / design.n_units
+    squares = design.centred(analysis.ij.scores) ** 2
+    return design.weights @ squares**2 / (design.weights @ squares) ** 2 - 1 / design.n_units
+
+
+def plain_reading(analysis: Analysis) -> list[str]:
+    about, judged = analysis.about, verdicts(analysis).drop(list(analysis.about.folded))
+    error = f"{_judging_method(analysis)} error".replace("debiased", "debiased IJ")
+    paragraphs = []
+    for verdict in ("too small", "too large"):
+        ratios = judged.ratio[judged.verdict == verdict]
+        if len(ratios):
+            sizes = worst_first(ratios, "{:.2f}", ascending=verdict == "too large")
+            paragraphs.append(
+                f"The posterior sd is {verdict}, beyond chance, for {sizes}. In brackets: "
+                f"the {error} over the sd."
+            )
+    if not analysis.has_total and (judged.verdict == "too large").any():
+        paragraphs[-1] += " A strong prior does that too, and so does a multilevel model."
+    cause = "take correlated rows for independent"
+    if about.same_groups:
+        cause = (
+            "take the model's word for its groups" if analysis.has_total else "hold groups fixed"
+        )
+    sentences = {
+        "agrees": f"The posterior sd and the {error} agree, within chance or 10%, for {{}}.",
+        "other question": f"These errors {cause}, so they cannot show that the posterior sd is "
+        "right, or too large, for {}.",
+        "unknown": "The error is too uncertain to judge the posterior sd of {}.",
+    }
+    for verdict, sentence in sentences.items():
+        if names := list(judged.index[judged.verdict == verdict]):
+            paragraphs.append(sentence.format(listing(names)))
+    if doubtful := list(judged.index[judged.unconverged]):
+        paragraphs.append(
+            f"The sampler has not converged for {listing(doubtful)}, so read that with caution."
+        )
+    return paragraphs
+
+
+def _rounded(label: object, digits: int) -> object:
+    if isinstance(label, tuple):
+        return tuple(_rounded(part, digits) for part in label)
+    if not isinstance(label, float | np.floating) or not math.isfinite(label):
+        return label
+    if float(f"{label:.{_TYPED_DIGITS}g}") == label:
+        return float(label)
+    # Two decimals at least, so that years and large ids keep what tells them apart.
+    return float(f"{label:.{max(digits, len(str(abs(int(label)))) + 2)}g}")
+
+
+def short_labels(labels: pd.Index, among: pd.Index | None = None) -> list[str]:
+    """With the fewest digits that tell the labels from each other, and from those `among`."""
+    if labels.dtype.kind not in "fO":
+        return label_texts(labels)
+    rivals = set(labels)
+    if among is not None and among.dtype.kind == "f":
+        ordered = np.unique(among)
+        at = np.searchsorted(ordered, labels)
+        rivals |= set(ordered[np.clip(np.r_[at - 1, at + 1], 0, len(ordered) - 1)].tolist())
+    for digits in range(_MIN_DIGITS, _EXACT_DIGITS + 1):
+        if len({_rounded(label, digits) for label in rivals}) == len(rivals):
+            break
+    return [label_text(_rounded(label, digits)) for label in labels]
+
+
+def shown_names(analysis: Analysis, names: Iterable[str]) -> list[str]:
+    """The names of quantities, with their labels rounded."""
+    shown: dict[str, str] = {}
+    for variable in analysis.draws.variables:
+        if any(index.dtype.kind in "fO" for index in variable.labels.values()):
+            short = {dim: pd.Index(short_labels(index)) for dim, index in variable.labels.items()}
+            rows = Variable(variable.name, short).row_names()
+            shown |= dict(zip(variable.row_names(), rows, strict=True))
+    # A rounded name may be that of a quantity in another variable.
+    taken = set(analysis.draws.names)
+    return [name if shown.get(name, name) in taken else shown[name] for name in names]
+
+
+def with_shown_names(analysis: Analysis) -> Analysis:
+    """For sentences: its table, folded rows and warnings have the rounded names."""
+    table, about = analysis.table, analysis.about
+    shown = dict(zip(table.index, shown_names(analysis, table.index), strict=True))
+    changed = {name: short for name, short in shown.items() if name != short}
+
+    def reworded(text: str) -> str:
+        for name, short in changed.items():
+            text = text.replace(name, short)
+        return text
+
+    folded = tuple(shown[name] for name in about.folded)
+    about = replace(about, folded=folded, warnings=tuple(map(reworded, about.warnings)))
+    return replace(analysis, table=table.rename(index=changed), about=about)

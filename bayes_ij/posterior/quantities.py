@@ -18,8 +18,7 @@ from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.not_finite import name_draws
 from bayes_ij.language.axes import describe
 from bayes_ij.language.compiler import Compiler
-from bayes_ij.language.labels import DRAW_DIMS, label_keys, label_position, own_dims
-from bayes_ij.language.names import Name, Variable
+from bayes_ij.language.names import DRAW_DIMS, Name, Variable, label_keys, label_position, own_dims
 from bayes_ij.language.nodes import Apply, Node, Parameter, evaluated
 from bayes_ij.language.syntax import Tree, parse
 from bayes_ij.support import limits

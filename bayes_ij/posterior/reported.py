@@ -17,8 +17,7 @@ from bayes_ij.core.plan import Plan
 from bayes_ij.core.reduction import OwnScores
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
-from bayes_ij.language.labels import own_dims
-from bayes_ij.language.names import Name, Variable
+from bayes_ij.language.names import Name, Variable, own_dims
 from bayes_ij.posterior.averages import averages_of, own_scores_of
 from bayes_ij.posterior.quantities import (
     Quantities,

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import warn
-from bayes_ij.posterior import presentation, storage
+from bayes_ij.posterior import derived, presentation, storage
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.posterior.derived import adjusted, influence
-from bayes_ij.posterior.derived.joint_test import joint_test
 from bayes_ij.posterior.estimates import available, estimate
+from bayes_ij.posterior.joint_test import joint_test
 from bayes_ij.results.base import Estimate, Result
 from bayes_ij.support.files import PathLike
 
@@ -175,7 +174,7 @@ class IJResult(Result):
         >>> result.most_influential("slope", k=2)["variance_share"].round(2).to_dict()
         {137: 0.78, 58: 0.09}
         """
-        return influence.most_influential(self._analysis, quantity, k, method)
+        return derived.most_influential(self._analysis, quantity, k, method)
 
     def test(
         self, quantities: str | Sequence[str], value: ArrayLike = 0, method: str = "robust"
@@ -232,7 +231,7 @@ class IJResult(Result):
         >>> result.units_to_change_sign("excess").index.tolist()
         [137]
         """
-        return influence.units_to_change_sign(self._analysis, quantity)
+        return derived.units_to_change_sign(self._analysis, quantity)
 
     def adjusted_draws(self, method: str = "ij") -> xr.DataTree:
         """The quantities' draws, moved linearly to have the same mean and `cov(method)`.
@@ -259,8 +258,8 @@ class IJResult(Result):
         """
         draws, covariance = self._analysis.draws, estimate(self._analysis, method).covariance()
         n_units = None if method == "total" else self.n_units
-        values = adjusted.adjusted_values(draws, covariance, n_units)
-        return adjusted.as_datatree(draws, values, method)
+        values = derived.adjusted_values(draws, covariance, n_units)
+        return derived.as_datatree(draws, values, method)
 
     def to_netcdf(self, path: PathLike) -> None:
         """Save the result, without the log-likelihood, for `bayes_ij.load` or the command.

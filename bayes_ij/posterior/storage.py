@@ -24,18 +24,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_ij.core import entries
-from bayes_ij.core.blocks import Blocks
 from bayes_ij.core.design import Design
-from bayes_ij.core.information import Densities
+from bayes_ij.core.monte_carlo import Blocks
 from bayes_ij.core.passes import LeftOut
 from bayes_ij.core.periods import TimeWeights, WithinClusters
 from bayes_ij.core.places import Neighbours
-from bayes_ij.core.sensitivity import Sensitivity
+from bayes_ij.core.sensitivity import N_RESAMPLES, Sensitivity
+from bayes_ij.core.total import Densities
 from bayes_ij.core.variance import Projections, Term, Variance
 from bayes_ij.errors import InputError, counted
-from bayes_ij.language.labels import label_texts, numbered_dims
-from bayes_ij.language.names import Variable
+from bayes_ij.language.names import Variable, label_texts, numbered_dims
 from bayes_ij.posterior.analysis import About, Analysis
 from bayes_ij.posterior.estimates import what_it_lacks
 from bayes_ij.posterior.quantities import QuantityDraws
@@ -148,7 +146,7 @@ def _sensitivity_variables(
     name: str, sensitivity: Sensitivity, wanted: tuple[str, ...]
 ) -> dict[str, Any]:
     n_labels, n_quantities = sensitivity.scores.shape
-    affordable = entries.N_RESAMPLES * n_labels * n_quantities**2 <= MAX_WORK
+    affordable = N_RESAMPLES * n_labels * n_quantities**2 <= MAX_WORK
     if affordable and sensitivity.slabs is not None:
         for matrix in wanted:
             getattr(sensitivity, matrix)()

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.io.fit import Fit
-from bayes_ij.language.labels import is_positions, is_unnamed, label_texts, own_dims
+from bayes_ij.language.names import is_positions, is_unnamed, label_texts, own_dims
 from bayes_ij.posterior.quantities import flat_draws, is_real
 
 _MAX_COLUMNS = 200

@@ -17,8 +17,7 @@ from itertools import islice
 from typing import Any
 
 from bayes_ij.errors import InputError
-from bayes_ij.refit.checkpoint import Checkpoint
-from bayes_ij.refit.codec import decode, encode
+from bayes_ij.refit.checkpoint import Checkpoint, decode, encode
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import single_threaded_blas
 

@@ -1,4 +1,4 @@
-"""A series of refits of one function: running them, and accounting for each."""
+"""A series of refits of a `fit(weights, seed)`: running them, and reading what each returns."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -10,15 +10,24 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError, counted
-from bayes_ij.refit.checkpoint import Checkpoint
-from bayes_ij.refit.codec import digest
-from bayes_ij.refit.estimates import FitFunction, WeightMaker, call_fit
+from bayes_ij.errors import InputError, counted, listing
+from bayes_ij.language.names import Variable, label_texts
+from bayes_ij.refit.checkpoint import Checkpoint, digest
 from bayes_ij.refit.loop import Outcome, as_executor, outcome_of, run_tasks, seed_for
-from bayes_ij.refit.weights import Strata, checked_strata, resample_weights, weights_without
+from bayes_ij.refit.weights import (
+    Strata,
+    Weights,
+    checked_strata,
+    resample_weights,
+    weights_without,
+)
 from bayes_ij.support.arguments import whole_number
 from bayes_ij.support.files import PathLike
-from bayes_ij.support.limits import MAX_OBSERVATIONS, check_limit
+from bayes_ij.support.limits import MAX_OBSERVATIONS, MAX_QUANTITIES, check_limit
+
+FitFunction = Callable[[Weights, int], Any]
+# Only the stratified jackknife gives fractions.
+WeightMaker = Callable[[], Any]
 
 # Fits by name, each with the function that makes its weights.
 Plan = Mapping[str, WeightMaker]
@@ -27,6 +36,64 @@ _FULL = "full data"
 # Two machines may round differently.
 _SAME_TO_WITHIN = 1e-9
 _MAX_REASON_LENGTH = 300
+
+
+def call_fit(fit: FitFunction, weights: WeightMaker, seed: int) -> dict[str, Any]:
+    """One task. The weights are made where it runs, which saves sending them."""
+    returned = fit(weights(), seed)
+    doubts = getattr(returned, "attrs", {}).get("warnings", ())
+    doubts = [doubts] if isinstance(doubts, str) else list(map(str, doubts))
+    return {"estimates": named_estimates(returned), "warnings": doubts}
+
+
+def named_estimates(returned: Any) -> pd.Series:
+    """Finite numbers, labelled as ArviZ labels them. Unnamed ones are numbered from 0."""
+    if isinstance(returned, Mapping):
+        parts = [_labelled(str(name), value) for name, value in returned.items()]
+        estimates = pd.concat(parts) if parts else pd.Series([])
+    elif isinstance(returned, pd.Series) and not isinstance(returned.index, pd.RangeIndex):
+        estimates = pd.Series(_numbers(returned), index=label_texts(returned.index))
+    else:
+        estimates = pd.Series(_numbers(returned).ravel())
+    if estimates.empty:
+        raise InputError("fit returned no estimates. Return at least one number.")
+    check_limit("The number of estimates", len(estimates), MAX_QUANTITIES, "Return fewer.")
+    if estimates.index.has_duplicates:
+        repeated = estimates.index[estimates.index.duplicated()].unique()
+        raise InputError(f"fit returned these names twice: {listing(repeated)}. Rename them.")
+    wrong = ~np.isfinite(estimates)
+    if wrong.any():
+        raise InputError(f"These estimates are not finite: {listing(estimates.index[wrong])}.")
+    return estimates
+
+
+def indexed_labels(name: str, *axes: Any) -> pd.Index:
+    """Labels such as `beta[3, yes]`, as `ij` writes them. With no axes, the name alone."""
+    labels = {str(at): pd.Index(axis, tupleize_cols=False) for at, axis in enumerate(axes)}
+    return pd.Index(Variable(name, labels).row_names())
+
+
+def _numbers(value: Any) -> Floats:
+    try:
+        if value is None or isinstance(value, str) or np.iscomplexobj(value):
+            raise TypeError
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(np.float64), np.nan)
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"fit returned a {type(value).__name__} that is not made of real numbers. Return the "
+            "estimates, such as posterior means, as a number, an array, a dict or a Series."
+        ) from error
+
+
+def _labelled(name: str, value: Any) -> pd.Series:
+    numbers = _numbers(value)
+    if hasattr(value, "dims"):
+        axes = [value.get_index(dim) for dim in value.dims]
+    else:
+        axes = getattr(value, "axes", list(map(range, numbers.shape)))
+    return pd.Series(numbers.ravel(), index=indexed_labels(name, *axes))
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Floats
-from bayes_ij.refit.estimates import FitFunction
 from bayes_ij.refit.loop import seed_for
-from bayes_ij.refit.refitter import Refitter
+from bayes_ij.refit.refitter import FitFunction, Refitter
 from bayes_ij.refit.results import BootstrapResult, JackknifeResult
 from bayes_ij.refit.weights import weights_without_group
 from bayes_ij.support.arguments import whole_number

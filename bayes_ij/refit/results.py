@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Floats
-from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.core.monte_carlo import root
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.posterior.result import IJResult, analysis_of
@@ -18,7 +17,7 @@ from bayes_ij.refit.compare import matched_names
 from bayes_ij.refit.refitter import Refits
 from bayes_ij.refit.statistics import Pairing, alike, every_pair
 from bayes_ij.refit.weights import Strata
-from bayes_ij.results.base import Estimate, Result
+from bayes_ij.results.base import Estimate, Result, check_ci_prob
 
 # The share of a jackknife variance that may come from a sampler's noise without a warning.
 _TOLERABLE_NOISE = 0.1

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayes_ij.core.design import Floats, make_design
-from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.core.variance import Term
+from bayes_ij.results.base import check_ci_prob
 
 # Sums over rows of the products of columns: each with its like, or each with every other.
 Pairing = Callable[[Floats, Floats], Floats]

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats, Ints, make_design
 from bayes_ij.errors import InputError, counted
-from bayes_ij.refit.estimates import Weights
 from bayes_ij.support.arguments import check_same_rows
+
+Weights = NDArray[np.int64]
 
 
 def resample_weights(n_units: int, seed: int | np.random.Generator) -> Weights:

@@ -1,12 +1,27 @@
-"""Drawing a table of `estimates`: a row for each quantity, with a line for each estimator."""
+"""A comparison of errors: which quantities it shows, each estimator's interval, and their marks."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_ij.errors import InputError, listing, unknown_name
+from bayes_ij.posterior.analysis import Analysis
+from bayes_ij.posterior.estimates import available, estimate, leading_method
+from bayes_ij.posterior.presentation import (
+    folded_effects,
+    has_flag,
+    is_upper_bound,
+    shared_names,
+    shown_names,
+    verdicts,
+)
+from bayes_ij.posterior.quantities import select_names
+from bayes_ij.posterior.result import IJResult, analysis_of
+from bayes_ij.refit.compare import matched_names
 from bayes_ij.report.canvas import font_size, makes_room, size_in_points
 from bayes_ij.report.drawing import (
     ERRORS_DRAWN,
@@ -16,6 +31,7 @@ from bayes_ij.report.drawing import (
     mark_bounds,
     segments,
 )
+from bayes_ij.results.base import Estimate, Result, own_estimate
 from bayes_ij.results.tables import rounded
 
 if TYPE_CHECKING:
@@ -26,6 +42,153 @@ _POSITIONS = ["mean", *(end + part for end in ("lower", "upper") for part in (""
 _MAX_NUMBERED = 36
 # In points: the narrowest axes beside which numbers still fit.
 _MIN_WIDTH_FOR_NUMBERS = 300
+
+
+def check_result(result: object, plot: str) -> None:
+    if not isinstance(result, IJResult):
+        raise InputError(
+            f"{plot} was given a {type(result).__name__}, and starts from a result of ij or load. "
+            f"Call it as {plot}(bij.ij(fit))."
+        )
+
+
+def selected(result: IJResult, var_names: str | Sequence[str] | None, fold: bool) -> list[str]:
+    """The rows of whole variables, such as beta, and single ones, such as beta[x]."""
+    if var_names is None:
+        return list(shared_names(analysis_of(result)) if fold else result.se.index)
+    rows_of = {
+        variable.name: variable.row_names() for variable in analysis_of(result).draws.variables
+    }
+    known = result.se.index
+    given = [var_names] if isinstance(var_names, str) else list(var_names)
+    # A row's exact name is taken as it is, whatever brackets or tildes it holds.
+    names = select_names([*rows_of, *known[known.isin(given)]], given, None)
+    rows = list(dict.fromkeys(row for name in names for row in rows_of.get(name, [name])))
+    for row in rows:
+        if row not in known:
+            raise unknown_name("quantity", row, known)
+    if not rows:
+        raise InputError(f"var_names selects no quantity. The result holds: {listing(known)}.")
+    return rows
+
+
+def most_telling(result: IJResult, names: Sequence[str], count: int) -> list[str]:
+    """The `count` quantities whose posterior sd is furthest from their error, in their order.
+
+    Differences beyond chance come first, and constant quantities last.
+    """
+    judged = verdicts(analysis_of(result)).loc[list(names)]
+    rank = judged["verdict"].map({"too small": 0, "too large": 0, "constant": 2}).fillna(1)
+    with np.errstate(divide="ignore"):
+        distance = np.abs(np.log(judged["ratio"].to_numpy()))
+    order = np.lexsort((-np.nan_to_num(distance), rank.to_numpy()))
+    return list(judged.index[np.sort(order[:count])])
+
+
+def telling_methods(result: IJResult, names: Sequence[str]) -> list[str]:
+    """The error to report, and any jackknife.
+
+    A result with no robust error gets the debiased one where a flag calls for it.
+    """
+    analysis = analysis_of(result)
+    biased = has_flag(analysis.table.loc[list(names)], "mc_bias").any()
+    first = [leading_method(analysis), *["debiased"] * bool(biased and not analysis.has_robust)]
+    return [*first, *["jackknife"] * (analysis.left_out is not None)]
+
+
+def captions(result: IJResult, names: Sequence[str], folded: bool = False) -> list[str]:
+    """What a reader who sees only the picture must know."""
+    analysis = analysis_of(result)
+    about, rows = analysis.about, analysis.table.loc[list(names)]
+    lines = []
+    if about.same_groups or about.new_groups:
+        lines.append(f"Errors over {about.question.partition(' vary over ')[2]}")
+    if has_flag(rows, "multilevel").any() or has_flag(rows, "conditional").any():
+        lines.append("For new groups they can be larger.")
+    if has_flag(analysis.table, "dependent").any():
+        lines.append("The rows seem dependent: errors may be much too small.")
+    doubts = {
+        "mismatch": "The log-likelihood may not belong to these draws.",
+        "unconverged": "The sampler has not converged for all of these.",
+        "high_leverage": "High leverage: some errors may be too small.",
+        "scores_cancel": "Scores cancel: some errors hold only if the model is right.",
+    }
+    lines += [text for flag, text in doubts.items() if has_flag(rows, flag).any()]
+    if folded and about.folded:
+        lines.append(f"Not drawn: {folded_effects(analysis)}.")
+    if not analysis.has_total:
+        lacking = "total" if analysis.has_robust else "robust"
+        lines.append(f"No {lacking} error: an earlier release saved this result. Compute it again.")
+    return lines
+
+
+def estimates(
+    result: IJResult,
+    others: Sequence[Result],
+    names: Sequence[str],
+    methods: Sequence[str],
+    ci_prob: float,
+) -> pd.DataFrame:
+    """One row for each estimator and quantity, the posterior's first.
+
+    `lower_from` to `lower_to`, and so for `upper`, is where Monte Carlo error could put that end.
+    `bound` says that the error is only an upper bound.
+    """
+    analysis = analysis_of(result)
+    parts = {"posterior": _posterior(analysis, names, ci_prob).assign(bound=False)}
+    for record in (estimate(analysis, method) for method in methods):
+        parts[record.estimator] = _t_intervals(result, record, ci_prob).loc[list(names)]
+    for position, other in enumerate(others, start=2):
+        records = [own_estimate(other)]
+        if isinstance(other, IJResult):
+            theirs = analysis_of(other)
+            corrected = [m for m in methods if m in ("total", "robust") and m in available(theirs)]
+            plain = records if "ij" in methods or not corrected else []
+            records = [*(estimate(theirs, method) for method in corrected), *plain]
+        for record in records:
+            rows = _t_intervals(other, record, ci_prob).set_axis(matched_names([result, other])[1])
+            shared = [name for name in names if name in rows.index]
+            if not shared:
+                raise InputError(
+                    f"The {record.estimator} result has none of the quantities to plot "
+                    f"({listing(names)}). It has: {listing(rows.index)}. Give them the same names."
+                )
+            name = record.estimator
+            if other.n_units != result.n_units:
+                name += f": {other.n_units:,} units"
+            if name in parts:
+                name += f"{',' if ': ' in name else ':'} result {position}"
+            parts[name] = rows.loc[shared]
+    table = pd.concat(parts, names=["estimator", "quantity"]).reset_index()
+    return table.assign(quantity=shown_names(analysis, table["quantity"]))
+
+
+def _posterior(analysis: Analysis, names: Sequence[str], ci_prob: float) -> pd.DataFrame:
+    """Central credible intervals. Blocks give the error of the probability below each end."""
+    draws, blocks = analysis.draws, analysis.ij.blocks
+    record = estimate(analysis, "posterior", or_posterior=True)
+    at = draws.names.get_indexer(names)
+    values = draws.values[:, at]
+    columns = {"mean": draws.mean[at], "se": record.se[at], "se_mcse": record.se_mcse[at]}
+    for end, level in (("lower", (1 - ci_prob) / 2), ("upper", (1 + ci_prob) / 2)):
+        columns[end] = np.quantile(values, level, axis=0)
+        below = (values <= columns[end]).astype(float)
+        error = np.linalg.norm(blocks.sums(below - below.mean(axis=0)), axis=0) / len(values)
+        levels = np.clip(level + ERRORS_DRAWN * np.outer(error, [-1, 1]), 0, 1)
+        reach = np.array(list(map(np.quantile, values.T, levels)))
+        columns[f"{end}_from"], columns[f"{end}_to"] = reach.T
+    return pd.DataFrame(columns, names)
+
+
+def _t_intervals(result: Result, record: Estimate, ci_prob: float) -> pd.DataFrame:
+    reach = ERRORS_DRAWN * record.end_mcse(ci_prob)
+    columns = {"mean": record.mean, "se": record.se, "se_mcse": record.se_mcse}
+    for end, value in zip(("lower", "upper"), record.interval(ci_prob), strict=True):
+        columns |= {end: value, f"{end}_from": value - reach, f"{end}_to": value + reach}
+    table = pd.DataFrame(columns, record.names).assign(bound=False)
+    if isinstance(result, IJResult):
+        table["bound"] = is_upper_bound(analysis_of(result), record.estimator)
+    return table
 
 
 def figure_size(n_rows: int, n_estimators: int) -> tuple[float, float]:

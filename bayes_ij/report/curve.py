@@ -10,17 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import InputError, listing, unknown_name
-from bayes_ij.language.labels import label_position
-from bayes_ij.language.names import Variable
+from bayes_ij.language.names import Variable, label_position
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.posterior.derived.shown_labels import short_labels
+from bayes_ij.posterior.presentation import short_labels
 from bayes_ij.posterior.result import IJResult, analysis_of
-from bayes_ij.report import estimates
+from bayes_ij.report import comparison
 from bayes_ij.report.canvas import add_caption, axes_to_draw_on, caption_height, legend_below, plain
 from bayes_ij.report.drawing import ink, looks, mark_bounds
 from bayes_ij.report.units import numeric_axis
+from bayes_ij.results.base import check_ci_prob
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,7 +105,7 @@ def plot_curve(
     >>> bij.plot_curve(result, "response").get_ylabel()
     'response'
     """
-    estimates.check_result(result, "plot_curve")
+    comparison.check_result(result, "plot_curve")
     check_ci_prob(ci_prob)
     variables = {each.name: each for each in analysis_of(result).draws.variables}
     if not isinstance(variable, str) or variable not in variables:
@@ -114,10 +113,10 @@ def plot_curve(
     curve = _curve(variables[variable], coords or {})
     along = _along(curve, variables[variable].labels[curve.dim], x)
     if methods is None:
-        methods = estimates.telling_methods(result, curve.names)
+        methods = comparison.telling_methods(result, curve.names)
     methods = [methods] if isinstance(methods, str) else methods
-    table = estimates.estimates(result, [], curve.names, methods, ci_prob)
-    captions = estimates.captions(result, curve.names)
+    table = comparison.estimates(result, [], curve.names, methods, ci_prob)
+    captions = comparison.captions(result, curve.names)
     ax = axes_to_draw_on(ax, (6.4, 4.4 + caption_height(captions, 6.4)))
     _draw(ax, numeric_axis(ax, along), table)
     ax.set_xlabel(f"{plain(along.name)} (pointwise {100 * ci_prob:g}% bands)", usetex=False)

@@ -8,8 +8,7 @@ from bayes_ij.core.places import Neighbours
 from bayes_ij.errors import counted
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.estimates import estimate
-from bayes_ij.posterior.presentation import ERROR_NAMES, shared_names
-from bayes_ij.posterior.reading import is_upper_bound
+from bayes_ij.posterior.presentation import ERROR_NAMES, is_upper_bound, shared_names
 from bayes_ij.posterior.result import IJResult, analysis_of
 
 # Keyed by the way in which the paragraph cites them.

@@ -16,17 +16,21 @@ from bayes_ij import __version__
 from bayes_ij.errors import counted, listing
 from bayes_ij.posterior import presentation
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.posterior.derived.shown_labels import shown_names, with_shown_names
 from bayes_ij.posterior.estimates import what_it_lacks
 from bayes_ij.posterior.flags.catalogue import MEANINGS
-from bayes_ij.posterior.reading import has_flag, is_upper_bound, is_void
-from bayes_ij.posterior.reading import verdicts as judged
+from bayes_ij.posterior.presentation import (
+    has_flag,
+    is_upper_bound,
+    is_void,
+    shown_names,
+    with_shown_names,
+)
+from bayes_ij.posterior.presentation import verdicts as judged
 from bayes_ij.posterior.result import IJResult, analysis_of
-from bayes_ij.report import comparison, estimates, methods
+from bayes_ij.report import comparison, methods
 from bayes_ij.report.canvas import caption_height, matplotlib, new_figure
 from bayes_ij.report.curve import curves_in, plot_curve
-from bayes_ij.report.formats import influence_display, shift_meaning, sign_change
-from bayes_ij.report.hypotheses import Tested
+from bayes_ij.report.formats import Tested, influence_display, shift_meaning, sign_change
 from bayes_ij.report.plots import plot_comparison, plot_convergence, plot_influence
 from bayes_ij.results.tables import display_table, html_table
 from bayes_ij.support.extras import require
@@ -85,9 +89,9 @@ def render_page(
     curves = list(islice(curves_in(analysis), _N_CURVES))
     # A curve's many points would crowd out the parameters.
     single = shared[~shared.isin([name for curve in curves for name in curve.names])]
-    compared = estimates.most_telling(result, single if len(single) else shared, _N_COMPARED)
+    compared = comparison.most_telling(result, single if len(single) else shared, _N_COMPARED)
     varying = [name for name in compared if verdicts[name] != "constant"]
-    detailed = estimates.most_telling(result, varying, _N_DETAILED)
+    detailed = comparison.most_telling(result, varying, _N_DETAILED)
     shown = presentation.display(analysis, ci_prob, method, fold=False, all_errors=all_errors)
     shown = shown.rename_axis("quantity")
     shown.insert(shown.shape[1] - 1, "posterior sd", verdicts.to_numpy())
@@ -262,10 +266,10 @@ def _wide_and_narrow(
     height: float | None = None,
 ) -> dict[str, Any]:
     """One for a wide screen, and one whose text is still readable on a phone."""
-    drawn = list(dict.fromkeys([*estimates.telling_methods(result, names), method]))
+    drawn = list(dict.fromkeys([*comparison.telling_methods(result, names), method]))
     draw = partial(plot, result, methods=drawn, ci_prob=ci_prob)
     height = height or comparison.figure_size(len(names), 1 + len(drawn))[1]
-    captions = estimates.captions(result, names)
+    captions = comparison.captions(result, names)
     return {
         "wide": _drawn(draw, _WIDE, height + caption_height(captions, _WIDE)),
         "narrow": _drawn(draw, _NARROW, height + 0.4 + caption_height(captions, _NARROW)),

@@ -9,18 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayes_ij.core.intervals import check_ci_prob
 from bayes_ij.errors import InputError, unknown_name, warn
 from bayes_ij.posterior.analysis import Analysis
-from bayes_ij.posterior.derived.convergence import convergence
-from bayes_ij.posterior.derived.influence import dropping_shifts
-from bayes_ij.posterior.derived.shown_labels import shown_names
+from bayes_ij.posterior.derived import convergence, dropping_shifts
 from bayes_ij.posterior.estimates import estimate
-from bayes_ij.posterior.presentation import shared_names
-from bayes_ij.posterior.reading import is_upper_bound
+from bayes_ij.posterior.presentation import is_upper_bound, shared_names, shown_names
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.refit.compare import matched_names
-from bayes_ij.report import comparison, estimates, units
+from bayes_ij.report import comparison, units
 from bayes_ij.report.canvas import (
     add_caption,
     axes_to_draw_on,
@@ -29,7 +25,7 @@ from bayes_ij.report.canvas import (
     set_title,
 )
 from bayes_ij.report.drawing import ERRORS_DRAWN, lines_with_bands, look
-from bayes_ij.results.base import Result
+from bayes_ij.results.base import Result, check_ci_prob
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +94,7 @@ def plot_comparison(
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['Posterior', 'Total']
     """
-    estimates.check_result(result, "plot_comparison")
+    comparison.check_result(result, "plot_comparison")
     for other in others:
         if not isinstance(other, Result):
             raise InputError(
@@ -113,17 +109,17 @@ def plot_comparison(
     fold = var_names is None and (methods is None or "total" in methods or "robust" in methods)
     # A result that holds only effects of single groups is there to be compared with those.
     fold &= all(shared.isin(matched_names([result, other])[1]).any() for other in others)
-    names = estimates.selected(result, var_names, fold)
+    names = comparison.selected(result, var_names, fold)
     if len(names) > _MAX_COMPARED:
         warn(
             f"{len(names):,} quantities do not fit in one plot, so it shows the {_MAX_COMPARED} "
             "whose posterior sd is furthest from their error. Choose others with var_names."
         )
-        names = estimates.most_telling(result, names, _MAX_COMPARED)
+        names = comparison.most_telling(result, names, _MAX_COMPARED)
     if methods is None:
-        methods = estimates.telling_methods(result, names)
-    table = estimates.estimates(result, others, names, methods, ci_prob)
-    captions = estimates.captions(result, names, fold)
+        methods = comparison.telling_methods(result, names)
+    table = comparison.estimates(result, others, names, methods, ci_prob)
+    captions = comparison.captions(result, names, fold)
     width, height = comparison.figure_size(len(names), table["estimator"].nunique())
     ax = axes_to_draw_on(ax, (width, height + caption_height(captions, width)))
     if kind == "interval":
@@ -280,7 +276,7 @@ def plot_convergence(
 
 
 def _chosen(result: IJResult, quantity: str | None, plot: str) -> str:
-    estimates.check_result(result, plot)
+    comparison.check_result(result, plot)
     if quantity is not None:
         return quantity
-    return estimates.most_telling(result, shared_names(analysis_of(result)), 1)[0]
+    return comparison.most_telling(result, shared_names(analysis_of(result)), 1)[0]

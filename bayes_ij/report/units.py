@@ -11,8 +11,8 @@ from rich.cells import cell_len
 
 from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.errors import InputError, counted, listing, warn
-from bayes_ij.io.label_matching import label_order
-from bayes_ij.posterior.derived.shown_labels import short_labels
+from bayes_ij.io.labels import label_order
+from bayes_ij.posterior.presentation import short_labels
 from bayes_ij.report.canvas import font_size, matplotlib, plain, size_in_points
 from bayes_ij.report.drawing import ink, look, reference_line, segments
 

@@ -1,19 +1,40 @@
-"""What every result offers, and the one record of an estimator's answer."""
+"""What every result offers, and the one record of an estimator's answer with its intervals."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
+from numbers import Real
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri, stdtrit
 
 from bayes_ij.core.design import Floats
-from bayes_ij.core.intervals import t_interval, t_quantile
 from bayes_ij.core.monte_carlo import root, root_error
+from bayes_ij.errors import InputError
 from bayes_ij.results.tables import display_table, html_table, text_table, wrapped
 from bayes_ij.support.text import printable
+
+
+def check_ci_prob(ci_prob: float) -> None:
+    if not isinstance(ci_prob, Real) or not 0 < ci_prob < 1:
+        raise InputError(f"ci_prob is {ci_prob!r}. Give a probability between 0 and 1, as in 0.95.")
+
+
+def t_quantile(df: Floats | float, ci_prob: float) -> Floats:
+    """Half the interval's width, in standard errors. An infinite `df` gives the normal's."""
+    check_ci_prob(ci_prob)
+    upper = (1 + ci_prob) / 2
+    return np.where(np.isinf(df), ndtri(upper), stdtrit(df, upper))
+
+
+def t_interval(
+    estimate: Floats, se: Floats, df: Floats | float, ci_prob: float
+) -> tuple[Floats, Floats]:
+    half = t_quantile(df, ci_prob) * se
+    return estimate - half, estimate + half
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import pandas as pd
 from bayes_ij.classical.fdp import fdp_regression
 from bayes_ij.classical.sandwich import sandwich
 from bayes_ij.core.design import Floats, Ints
-from bayes_ij.core.intervals import t_interval
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
+from bayes_ij.results.base import t_interval
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 TRUTH = np.array([0.0, 1.0])

@@ -7,12 +7,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayes_ij import compare, ij
-from bayes_ij.core.intervals import t_interval
 from bayes_ij.errors import counted
 from bayes_ij.models.templates.quantile import Quantile
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands, plain_log_ticks
+from bayes_ij.results.base import t_interval
 from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 from bayes_ij.support.extras import require

@@ -12,12 +12,12 @@ from scipy.special import expit
 
 from bayes_ij.classical.sandwich import sandwich
 from bayes_ij.core.design import Floats, make_design
-from bayes_ij.core.intervals import t_interval
 from bayes_ij.core.variance import Term
 from bayes_ij.refit.statistics import acceleration, bca_interval
 from bayes_ij.refit.weights import resample_weights
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import lines_with_bands
+from bayes_ij.results.base import t_interval
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 EFFECT = 0.5

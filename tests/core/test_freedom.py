@@ -6,7 +6,7 @@ from exact_fits import SIGMAS, fit_regression, quiet_ij, regression
 from scipy import stats
 from scipy.linalg import toeplitz
 
-from bayes_ij.core import freedom
+from bayes_ij.core import robust
 from bayes_ij.core.periods import TimeWeights
 
 N = 400
@@ -18,8 +18,8 @@ def df_of(w, v=None, leverage=None):
     w, v = w / w.sum(), v / v.sum()
     odds = v * v / (1 - v)
     sums = (v @ v, v @ w, w @ w, odds.sum() ** 2 - odds @ odds, leverage or v @ w)
-    found = freedom.Concentration(*map(np.atleast_1d, sums))
-    return freedom.effective_df(found, len(w), 1, len(w) - 1).item()
+    found = robust.Concentration(*map(np.atleast_1d, sums))
+    return robust.effective_df(found, len(w), 1, len(w) - 1).item()
 
 
 def normal_squares(size):

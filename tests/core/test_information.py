@@ -4,10 +4,19 @@ import numpy as np
 import pytest
 from exact_fits import SIGMAS, quiet_ij, regression
 
-from bayes_ij.core import cancellation, information
-from bayes_ij.core.blocks import make_blocks
-from bayes_ij.core.information import Densities, data_share
-from bayes_ij.core.total import EVEN_ERROR, Sampled, total
+from bayes_ij.core import cancellation
+from bayes_ij.core.monte_carlo import make_blocks
+from bayes_ij.core.total import (
+    EVEN_ERROR,
+    Densities,
+    Sampled,
+    _change_with_scales,
+    _linear_and_square,
+    data_share,
+    scale_basis,
+    standardised,
+    total,
+)
 
 SIZE = 2000
 BLOCKS, NO_SCALES = make_blocks(np.array([SIZE]), SIZE), np.zeros((SIZE, 0))
@@ -37,11 +46,11 @@ def test_curvature_that_changes_with_a_scale_is_neither_signal_nor_noise():
     scales = rng.normal(0, 0.3, (SIZE, 1))
     g = rng.normal(size=SIZE) * np.exp(scales[:, 0])
     standard, basis = (
-        information.standardised(g[:, None] - g.mean()),
-        information.scale_basis(scales),
+        standardised(g[:, None] - g.mean()),
+        scale_basis(scales),
     )
-    linear, _ = information._linear_and_square(standard, basis)
-    change = information._change_with_scales(standard, basis, linear)[:, 0]
+    linear, _ = _linear_and_square(standard, basis)
+    change = _change_with_scales(standard, basis, linear)[:, 0]
     plain, changed = (share_of(g, -(g**2) / 2 + k * change, scales=scales) for k in (0, 100))
     np.testing.assert_allclose(changed, plain)
 

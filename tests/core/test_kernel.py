@@ -9,12 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayes_ij import InputError
-from bayes_ij.core import accumulator, clusters, entries, kernel, passes
-from bayes_ij.core.blocks import make_blocks
+from bayes_ij.core import kernel, passes, reduction, sensitivity, units
 from bayes_ij.core.design import make_design
-from bayes_ij.core.information import information_weights
 from bayes_ij.core.kernel import Projection
-from bayes_ij.core.monte_carlo import debiased_error, resampling_weights
+from bayes_ij.core.monte_carlo import debiased_error, make_blocks, resampling_weights
+from bayes_ij.core.total import information_weights
 from bayes_ij.core.variance import Term, Variance
 
 seeds = st.integers(0, 10_000)
@@ -64,7 +63,7 @@ def test_every_matrix_equals_its_direct_computation():
         pairs = np.outer(kept, kept) * (1 - np.eye(len(blocks)))
         return np.einsum("bc,bcpq->pq", pairs, K) / (blocks.shares @ pairs @ blocks.shares)
 
-    weights = resampling_weights(blocks.shares, 0)[: entries.N_RESAMPLES]
+    weights = resampling_weights(blocks.shares, 0)[: sensitivity.N_RESAMPLES]
     left_out = np.array([debiased(row) for row in 1 - np.eye(len(blocks))])
     jackknife = np.sqrt(len(blocks) - 1) * left_out.std(axis=0)
     np.testing.assert_allclose(result.products, np.einsum("bcpp->pbc", K), atol=1e-12)
@@ -92,12 +91,12 @@ def test_small_memory_budgets_give_the_same_numbers(monkeypatch):
     design = make_design(37, np.r_[np.arange(30) % 9, 9:16], np.r_[np.arange(30) % 9, 9:16] % 2)
     roomy = run(g, log_lik, blocks, design)
     expected = roomy.covariance_mcse(), roomy.debiased(), roomy.debiased_mcse()
-    monkeypatch.setattr(clusters, "OPEN_CLUSTER_BYTES", 8 * len(g) * 2)
-    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
+    monkeypatch.setattr(units, "OPEN_CLUSTER_BYTES", 8 * len(g) * 2)
+    monkeypatch.setattr(reduction, "KEEP_BYTES", 0)
     monkeypatch.setattr(kernel, "_UNITS_PER_PRODUCT", 2)
     monkeypatch.setattr(kernel, "_QUANTITIES_PER_PRODUCT", 3)
     monkeypatch.setattr(passes, "REPLAY_KEEP_BYTES", 0)
-    monkeypatch.setattr(entries, "WORKSPACE_BYTES", 8 * 49 * 70)
+    monkeypatch.setattr(sensitivity, "WORKSPACE_BYTES", 8 * 49 * 70)
     tight = run(g, log_lik, blocks, design, width=6)
     np.testing.assert_allclose(tight.products, roomy.products, atol=1e-12)
     found = tight.covariance_mcse(), tight.debiased(), tight.debiased_mcse()
@@ -105,7 +104,7 @@ def test_small_memory_budgets_give_the_same_numbers(monkeypatch):
 
 
 def test_a_second_pass_notices_a_changed_log_likelihood(monkeypatch):
-    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
+    monkeypatch.setattr(reduction, "KEEP_BYTES", 0)
     fit = regression(n=50, draws=100)
     result = fit.ij()
     fit.log_lik[..., 7] *= 2
@@ -179,7 +178,7 @@ def test_single_precision_errs_far_less_than_the_draws_do(options, offset, monke
     log_lik = offset - 0.5 * (rng.normal(size=300) - beta @ x) ** 2
     double = quiet_ij(g, log_lik=log_lik, **options)
     monkeypatch.setattr(kernel, "SINGLE_FROM_WORK", 0)
-    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
+    monkeypatch.setattr(reduction, "KEEP_BYTES", 0)
     single = quiet_ij(g, log_lik=log_lik, **options)
     assert single._analysis.ij.scores.dtype == np.float32
     assert single.influence.dtype == np.float64

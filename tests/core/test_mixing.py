@@ -3,7 +3,7 @@ import pytest
 from arviz_stats.base import array_stats
 from exact_fits import normal_chains
 
-from bayes_ij.core.mixing import ess_and_r_hat
+from bayes_ij.posterior.mixing import of_equal_chains
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -19,6 +19,6 @@ def test_ess_and_r_hat_equal_arviz(n_chains, n_draws):
         smooth[1] * np.arange(1, n_chains + 1)[:, None],
     ]
     chains = np.array([*smooth, *tied, *apart, np.exp(5 * smooth[2])])
-    ess, r_hat = ess_and_r_hat(chains)
+    ess, r_hat = of_equal_chains(chains)
     np.testing.assert_allclose(ess, array_stats.ess(chains, method="bulk"), rtol=1e-9)
     np.testing.assert_allclose(r_hat, array_stats.rhat(chains), rtol=1e-9)

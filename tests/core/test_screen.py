@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from exact_fits import fit_regression
 
-from bayes_ij.core import accumulator, passes, reduction
+from bayes_ij.core import passes, reduction
 
 N = 8000
 
@@ -31,7 +31,7 @@ def both_ways(monkeypatch, fit, **options):
 
 @pytest.mark.parametrize("keep", [True, False])
 def test_the_screen_moves_no_error(monkeypatch, keep):
-    monkeypatch.setattr(accumulator, "KEEP_BYTES", 2**30 * keep)
+    monkeypatch.setattr(reduction, "KEEP_BYTES", 2**30 * keep)
     screened, whole = both_ways(monkeypatch, large_fit(), jackknife=True)
     ours, theirs = screened.summary(), whole.summary()
     np.testing.assert_allclose(

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from bayes_ij.language.densities import DENSITIES
-from bayes_ij.language.tails import _far_beta_below
+from bayes_ij.language.densities import DENSITIES, _far_beta_below
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

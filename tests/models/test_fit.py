@@ -12,7 +12,6 @@ import xarray as xr
 
 import bayes_ij as bij
 from bayes_ij.models import backends, template
-from bayes_ij.models.backends import stan
 from bayes_ij.models.records import Settings
 from bayes_ij.models.templates.quantile import Quantile
 
@@ -132,7 +131,7 @@ def test_a_missing_or_infinite_log_lik_is_an_error(statement, message, tmp_path)
     class Broken(Quantile):
         stan_file = tmp_path / "broken.stan"
 
-    code = stan.without_generated_quantities(Quantile().stan_file.read_text())
+    code = backends.without_generated_quantities(Quantile().stan_file.read_text())
     Broken.stan_file.write_text(f"{code} generated quantities {{ {statement} }}")
     with pytest.raises(bij.InputError, match=message):
         Broken().fit(Broken().simulate(), **BRIEF)
@@ -141,7 +140,7 @@ def test_a_missing_or_infinite_log_lik_is_an_error(statement, message, tmp_path)
 @pytest.fixture
 def no_compiled_models(monkeypatch):
     monkeypatch.setattr(backends, "_kept", type(backends._kept)())
-    stan._translated.cache_clear()
+    backends._translated.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -174,7 +173,7 @@ def test_cmdstan_is_the_default_only_where_it_is_installed(monkeypatch, tmp_path
 
 def test_cmdstan_and_stanli_agree_on_a_real_compiled_program(prophet_folder, monkeypatch):
     """Prophet's model takes no weights, so its vector of prior scales stands in for them."""
-    monkeypatch.setattr(stan, "_executable", lambda code: prophet_folder / "prophet_model.bin")
+    monkeypatch.setattr(backends, "_executable", lambda code: prophet_folder / "prophet_model.bin")
     rng = np.random.default_rng(1)
     t, features = np.linspace(0, 1, 40), rng.normal(size=(40, 2))
     data = {"T": 40, "K": 2, "t": t, "cap": 0 * t, "y": rng.normal(t + features @ [1, 1], 0.3)}
@@ -182,7 +181,7 @@ def test_cmdstan_and_stanli_agree_on_a_real_compiled_program(prophet_folder, mon
     data |= {"s_a": [1, 1], "s_m": [0, 0]}
     code = (prophet_folder / "prophet.stan").read_text()
     real, interpreted = (
-        stan.Program(code, data, backend, "sigmas").compile()(
+        backends.Program(code, data, backend, "sigmas").compile()(
             np.array([5, 0.01]), 1, Settings(2, 300, 300, 0.8), 1
         )
         for backend in ("cmdstanpy", "stanli")

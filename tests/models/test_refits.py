@@ -11,7 +11,7 @@ import pytest
 import bayes_ij as bij
 from bayes_ij.bridges.pymc.graphs import without_c_compiler
 from bayes_ij.models import backends, refit_pymc, refit_stan, template
-from bayes_ij.models.backends.pymc import NutpieSampler
+from bayes_ij.models.backends import NutpieSampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 

@@ -14,7 +14,7 @@ from scipy.special import expit
 from template_checks import Z
 
 from bayes_ij.models import template
-from bayes_ij.models.backends.stan import stan_directory, without_generated_quantities
+from bayes_ij.models.backends import stan_directory, without_generated_quantities
 from bayes_ij.models.registry import CLASSES
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")

@@ -9,7 +9,7 @@ import xarray as xr
 from exact_fits import quiet_ij
 
 import bayes_ij as bij
-from bayes_ij.core import accumulator
+from bayes_ij.core import reduction
 
 RNG, N = np.random.default_rng(0), 120
 ROWS = pd.DataFrame({"x": RNG.normal(size=N), "t": np.arange(N) % 2, "w": RNG.uniform(1, 3, N)})
@@ -144,7 +144,7 @@ def test_the_jackknife_two_ways_and_a_second_pass_have_the_own_scores(monkeypatc
     parts = [error(np.bincount(each, scores)) ** 2 for each in (*ways, ways[0] * 5 + ways[1])]
     kept = analysed(cluster=ways, **options)
     assert kept.se["ate"] ** 2 == pytest.approx(parts[0] + parts[1] - parts[2], rel=1e-6)
-    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
+    monkeypatch.setattr(reduction, "KEEP_BYTES", 0)
     np.testing.assert_allclose(analysed(cluster=ways, **options).cov("total"), kept.cov("total"))
 
 

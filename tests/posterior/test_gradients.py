@@ -8,10 +8,10 @@ from conjugate_multilevel import PROGRAM, QUANTITIES, Conjugate
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.core import accumulator
-from bayes_ij.core.blocks import make_blocks
+from bayes_ij.core import reduction
 from bayes_ij.core.controls import amounts_and_gain, block_parts, directions
 from bayes_ij.core.design import make_design
+from bayes_ij.core.monte_carlo import make_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 DATA = Conjugate.simulate()
@@ -87,7 +87,7 @@ def test_crossed_clusters_with_counts_get_it_for_every_term(model):
 def test_a_second_pass_and_a_saved_result_keep_it(model, monkeypatch, tmp_path):
     fit, options = DATA.fit(800, 0), {"quantities": QUANTITIES, "model": model, "gradients": True}
     kept = bij.ij(fit, **options)
-    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
+    monkeypatch.setattr(reduction, "KEEP_BYTES", 0)
     again = bij.ij(fit, jackknife=True, **options)
     again.to_netcdf(tmp_path / "result.nc")
     for result in (again, bij.load(tmp_path / "result.nc")):

@@ -6,7 +6,7 @@ import pytest
 from exact_fits import SIGMAS, fit_regression, quiet_ij, regression
 
 import bayes_ij as bij
-from bayes_ij.posterior.derived.convergence import convergence
+from bayes_ij.posterior.derived import convergence
 
 
 def mean_model(x, counts=None):

@@ -6,9 +6,8 @@ from exact_fits import assert_within_mcse, fit_regression, flags_of, quiet_ij, r
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.core import accumulator
-from bayes_ij.core.jackknife import leave_out
-from bayes_ij.core.jackknife.psis import smoothed_weights
+from bayes_ij.core import jackknife, reduction
+from bayes_ij.core.jackknife import smoothed_weights
 
 
 def exact_jackknife(X, y, cluster):
@@ -58,7 +57,7 @@ def test_extrapolation_removes_the_bias_of_importance_sampling_for_large_cluster
         fit = fit_regression(rng, X, y, draws=500)
         both = []
         for max_parameters in (12, 0):
-            monkeypatch.setattr(leave_out, "MAX_PARAMETERS", max_parameters)
+            monkeypatch.setattr(jackknife, "MAX_PARAMETERS", max_parameters)
             table = fit.ij(var_names="beta", cluster=cluster, jackknife=True).summary()
             both.append(table["jackknife_se"].iloc[0])
         ratios.append(np.array(both) / np.sqrt(exact_jackknife(X, y, cluster)[0, 0]))
@@ -89,7 +88,7 @@ def test_a_model_too_large_to_extrapolate_says_which_way_it_errs():
 def test_errors_of_the_jackknife_can_come_from_a_second_pass(monkeypatch):
     fit = regression(n=40, draws=200)
     expected = fit.ij(jackknife=True).cov_mcse("jackknife")
-    monkeypatch.setattr(accumulator, "KEEP_BYTES", 0)
+    monkeypatch.setattr(reduction, "KEEP_BYTES", 0)
     np.testing.assert_allclose(fit.ij(jackknife=True).cov_mcse("jackknife"), expected)
 
 

@@ -8,7 +8,7 @@ from scipy.stats import chi2, norm
 
 import bayes_ij as bij
 from bayes_ij.posterior.result import analysis_of
-from bayes_ij.studies.priors import designs
+from bayes_ij.studies import priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
 TOTAL = ["total_se", "total_df", "total_lower", "total_upper", "prior_share"]
@@ -164,7 +164,7 @@ class TestNewGroups:
     @pytest.fixture
     def case(self):
         rng = np.random.default_rng(0)
-        model, _ = designs._grouped(designs.equal, 12, 6, 0.8, rng)
+        model, _ = priors._grouped(priors.equal, 12, 6, 0.8, rng)
         drawn = model.posterior(8000, rng)
         effects, tau = drawn.coefficients[:, 3:], drawn.scale[:, None]
         draws = {"mu": drawn.coefficients[:, 0], "a": effects, "spread": tau[:, 0]}

@@ -14,7 +14,7 @@ from exact_fits import assert_within_mcse, fit_regression, flags_of, quiet_ij
 from scipy.signal import lfilter
 
 import bayes_ij as bij
-from bayes_ij.core import accumulator, clusters, passes
+from bayes_ij.core import passes, reduction, units
 from bayes_ij.io.log_lik import tiling
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_ij.IJWarning")
@@ -167,10 +167,10 @@ def test_streaming_changes_nothing(design, source, tmp_path, monkeypatch):
         data = tmp_path / "fit.nc"
     if source == "scratch":
         for name in ("KEEP_BYTES", "PERIOD_BYTES"):
-            monkeypatch.setattr(accumulator, name, 0)
-        monkeypatch.setattr(accumulator, "_VALUES_PER_SLAB", 20_000)
-        monkeypatch.setattr(clusters, "OPEN_CLUSTER_BYTES", 0)
-        monkeypatch.setattr(clusters, "_ENDED_BYTES_PER_RUN", 40_000)
+            monkeypatch.setattr(reduction, name, 0)
+        monkeypatch.setattr(reduction, "_VALUES_PER_SLAB", 20_000)
+        monkeypatch.setattr(units, "OPEN_CLUSTER_BYTES", 0)
+        monkeypatch.setattr(units, "_ENDED_BYTES_PER_RUN", 40_000)
         monkeypatch.setattr(passes, "REPLAY_KEEP_BYTES", 10**9 * ("cluster" in design))
     assert_same_numbers(quiet_ij(data, table=PANEL, **design), expected)
 

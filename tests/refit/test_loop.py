@@ -12,7 +12,7 @@ import refit_examples
 from refit_examples import DATA, Counting, mean, noisy
 
 import bayes_ij as bij
-from bayes_ij.refit.codec import decode, encode
+from bayes_ij.refit.checkpoint import decode, encode
 
 N = len(DATA)
 

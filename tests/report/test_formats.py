@@ -12,7 +12,7 @@ from report_fits import ENGEL, FORMAT_1, grouped, quietly, result_for, with_curv
 from scipy import stats
 
 import bayes_ij as bij
-from bayes_ij.posterior.derived.shown_labels import short_labels
+from bayes_ij.posterior.presentation import short_labels
 from bayes_ij.report.formats import format_influence, format_summary
 
 

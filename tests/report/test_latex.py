@@ -8,7 +8,7 @@ from report_fits import AWKWARD, FORMAT_1, grouped, normal_means, quietly
 
 import bayes_ij as bij
 from bayes_ij.report.formats import format_influence, format_summary
-from bayes_ij.report.hypotheses import tested as run_test
+from bayes_ij.report.formats import tested as run_test
 from bayes_ij.report.latex import latex_text
 
 HOSTILE = [

@@ -14,7 +14,7 @@ from scipy import stats
 
 import bayes_ij as bij
 from bayes_ij.report.canvas import new_figure
-from bayes_ij.report.estimates import estimates
+from bayes_ij.report.comparison import estimates
 
 NAMES = ["wide", "right", "narrow"]
 SPREADS = np.array([3.0, 1.0, 0.5])

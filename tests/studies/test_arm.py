@@ -8,7 +8,7 @@ from quick_study import run_quick
 
 from bayes_ij import InputError, bootstrap
 from bayes_ij.models import template
-from bayes_ij.studies.arm import bootstraps, differences, published
+from bayes_ij.studies.arm import bootstraps, experiment, models
 from bayes_ij.studies.arm.models import first_of_its_kind, published_name, textbook_models
 from bayes_ij.studies.harness.datasets import registry
 from bayes_ij.studies.harness.fits import Chains, Problem
@@ -19,7 +19,7 @@ RDATA = "authors/arm_results_postprocessed.Rdata"
 
 
 def found_in(folder):
-    return published.find(Study("arm", "quick", 0, folder, folder=folder), folder)
+    return models.authors_results(Study("arm", "quick", 0, folder, folder=folder), folder)
 
 
 def test_quick_agrees_with_the_authors_in_layout_and_numbers(cli, tmp_path, shared):
@@ -103,17 +103,17 @@ def entries(ij, mcse):
 
 def test_a_miss_is_a_variance_over_three_combined_errors_away(tmp_path):
     entries([10.0, 0.0, 10.0], 0.4).to_csv(tmp_path / "arm_published.csv", index=False)
-    matched = published.beside(entries([11.4, 5.0, 11.6], 0.3), found_in(tmp_path))
+    matched = models.beside(entries([11.4, 5.0, 11.6], 0.3), found_in(tmp_path))
     assert matched["z_ij"].tolist() == pytest.approx([2.8, 10, 3.2])
     again = pd.concat([entries([0, 0, value], 1) for value in (9.0, 11.0, 13.0)])
-    missed = published.section(matched, again)[-1]
+    missed = models.section(matched, again)[-1]
     assert missed.index.tolist() == [("m", "b")]
     assert missed["z_ij"].item() == pytest.approx(1 / (2 * np.sqrt(4 / 3)))
 
 
 def test_delta_and_z_against_a_bootstrap():
     table = entries([12.0, 10.5, 8.0], 0.0).assign(bootstrap=9.0, bootstrap_mcse=1.0)
-    by_kind = differences.section({"our": table})[2].iloc[0]
+    by_kind = experiment._bootstrap_section({"our": table})[2].iloc[0]
     assert (by_kind["delta_ij"], by_kind["rejected_ij"]) == ("0.15", "33%")
     # The median of |Z| is 0.67, and the error is a tenth of the divisor.
     assert by_kind["delta_chance"] == "0.07"

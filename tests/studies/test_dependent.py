@@ -3,22 +3,22 @@ import pytest
 import statsmodels.formula.api as smf
 from quick_study import run_quick
 
-from bayes_ij.studies.dependent import data
+from bayes_ij.studies import dependent
 
 
 def test_the_series_is_stationary_with_the_stated_correlation():
     rng = np.random.default_rng(0)
-    first, second = np.array([data.series(rng)["error"][:2] for _ in range(1000)]).T
+    first, second = np.array([dependent.series(rng)["error"][:2] for _ in range(1000)]).T
     assert first.var() == pytest.approx(1, abs=4 * np.sqrt(2 / 1000))
     assert np.corrcoef(first, second)[0, 1] == pytest.approx(0.7, abs=4 * 0.51 / np.sqrt(1000))
 
 
 def test_the_draws_are_those_of_least_squares():
     rng = np.random.default_rng(1)
-    table = data.clusters(rng, "mixed")
-    draws, _ = data.posterior(table, 4000, rng)
+    table = dependent.clusters(rng, "mixed")
+    draws, _ = dependent.posterior(table, 4000, rng)
     fit = smf.ols("error ~ x1 + x2 + x3", table).fit()
-    z = (draws["b3"] - data.TRUE_COEFFICIENT - fit.params["x3"]) / fit.bse["x3"]
+    z = (draws["b3"] - dependent.TRUE_COEFFICIENT - fit.params["x3"]) / fit.bse["x3"]
     assert abs(z.mean()) < 4 / np.sqrt(4000)
     assert abs(z.std() - 1) < 4 / np.sqrt(8000)
 

@@ -4,18 +4,18 @@ import pytest
 from quick_study import run_quick
 from scipy.stats import multivariate_normal
 
-from bayes_ij.studies.priors import designs
+from bayes_ij.studies import priors
 
 
 def test_the_draws_of_a_learnt_scale_agree_with_quadrature():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(25, 4))
     y = x @ rng.normal(size=4) / 2 + rng.normal(size=25)
-    drawn = designs.Regression(x, y, 0, None).posterior(20_000, rng)
+    drawn = priors.Regression(x, y, 0, None).posterior(20_000, rng)
     scale, sigma = np.meshgrid(np.linspace(0.02, 5, 60), np.geomspace(0.4, 2.5, 25))
     density = np.vectorize(
         lambda t, s: multivariate_normal.pdf(y, cov=t**2 * x @ x.T + s**2 * np.eye(25))
-    )(scale, sigma) * np.exp(-((scale / designs.SCALE_PRIOR_SD) ** 2) / 2)
+    )(scale, sigma) * np.exp(-((scale / priors.SCALE_PRIOR_SD) ** 2) / 2)
     for draws, grid in ((drawn.scale, scale), (drawn.sigma, sigma)):
         exact = np.average(grid, weights=density)
         assert draws.mean() == pytest.approx(exact, abs=4 * draws.std() / np.sqrt(20_000))
@@ -28,7 +28,7 @@ def test_the_ordinal_model_has_bambis_default_priors():
     table = pd.DataFrame({"y": pd.Categorical(np.arange(40) // 10, ordered=True), "x": x})
     described = str(bambi.Model("y ~ x", table, family="cumulative"))
     assert "x ~ Normal(mu: 0.0, sigma: 2.5)" in described
-    assert f"threshold ~ Normal(mu: {np.array(designs.THRESHOLD_MEANS)}, sigma: 1.0" in described
+    assert f"threshold ~ Normal(mu: {np.array(priors.THRESHOLD_MEANS)}, sigma: 1.0" in described
 
 
 def test_quick(cli, tmp_path):

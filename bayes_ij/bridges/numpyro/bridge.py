@@ -1,6 +1,7 @@
-"""A NumPyro model as a `Bridge`."""
+"""A NumPyro model, or the MCMC object that ran it, as a `Bridge`."""
 
-from collections.abc import Collection, Mapping
+import inspect
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
@@ -15,9 +16,7 @@ from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from bayes_ij.bridges.factor import Factor
 from bayes_ij.bridges.numpyro.factors import NumpyroGraph, kept_values, likelihoods, terms_function
-from bayes_ij.bridges.numpyro.log_lik import UNSCALED, counted_cells, site_variable
-from bayes_ij.bridges.numpyro.program import Program, Values
-from bayes_ij.bridges.numpyro.runs import data_among_arguments, dataset, with_arguments
+from bayes_ij.bridges.numpyro.program import UNSCALED, Program, Values, counted_cells, site_variable
 from bayes_ij.bridges.protocol import Bridge, Space, UnsuitedError
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing, unknown_name
@@ -25,10 +24,12 @@ from bayes_ij.io.draws import Draws, find_draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.stored_fit import Groups, LazyGroups, StoredFit, stored_lp
-from bayes_ij.language.labels import DRAW_DIMS, is_unnamed
+from bayes_ij.language.names import DRAW_DIMS, is_unnamed, numbered_dims
 
 # Of a log density that the sampler summed in single precision.
 _ROUNDING = 1e-4
+
+_BIND = "Give model=functools.partial(model, ...) with the data that were fitted, or model=mcmc."
 
 
 @dataclass
@@ -221,3 +222,61 @@ class NumpyroBridge(Bridge):
 
 def _same(now: Any, then: Any) -> bool:
     return now.size == then.size and np.allclose(now.ravel(), then.ravel(), 1e-6, 0, True)
+
+
+def dataset(values: dict[str, Any], leading: tuple[str, ...] = DRAW_DIMS) -> xr.Dataset:
+    arrays = {name: np.asarray(each) for name, each in values.items()}
+    return xr.Dataset(
+        {
+            name: ((*leading, *numbered_dims(name, array.ndim - len(leading))), array)
+            for name, array in arrays.items()
+        }
+    )
+
+
+def groups_of(mcmc: Any) -> dict[str, xr.Dataset]:
+    if mcmc.last_state is None:
+        raise InputError("This MCMC object has no draws. Call its run() first.")
+    samples = mcmc.get_samples(group_by_chain=True)
+    if not isinstance(samples, dict):
+        raise InputError(
+            "This MCMC object ran on a potential function, which has no named sites. Give its "
+            "draws as arrays, with the pointwise log-likelihood as log_lik=."
+        )
+    groups = {"posterior": dataset(samples).assign_attrs(inference_library="numpyro")}
+    energy = mcmc.get_extra_fields(group_by_chain=True).get("potential_energy")
+    return groups if energy is None else groups | {"sample_stats": dataset({"lp": -energy})}
+
+
+def with_arguments(model: Any, mcmc: Any) -> Callable[[], Any]:
+    """The model with the arguments of the run, unless it has its own."""
+    if mcmc is not None and (model is None or model is mcmc):
+        model = getattr(mcmc.sampler, "model", None)
+    if not callable(model):
+        raise InputError("model must be the NumPyro model's function. Give it as model=.")
+    if mcmc is not None and _takes(model, *mcmc._args, **mcmc._kwargs):
+        return partial(model, *mcmc._args, **mcmc._kwargs)
+    if not _takes(model):
+        raise InputError(f"The NumPyro model needs its arguments. {_BIND}")
+    return model
+
+
+def _takes(model: Any, /, *arguments: Any, **keywords: Any) -> bool:
+    try:
+        inspect.signature(model).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
+
+
+def data_among_arguments(model: Any) -> dict[str, Any]:
+    """The arrays, by the names of their parameters, so that options can name them."""
+    if not isinstance(model, partial):
+        return {}
+    bound = inspect.signature(model.func).bind_partial(*model.args, **model.keywords).arguments
+    return {
+        name: value
+        for name, value in (bound | model.keywords).items()
+        if getattr(value, "ndim", 0) in (1, 2) and not hasattr(value, "columns")
+        if name not in DRAW_DIMS and hasattr(value, "__array__")
+    }

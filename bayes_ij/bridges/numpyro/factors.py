@@ -9,11 +9,17 @@ import numpy as np
 
 from bayes_ij.bridges.dependence import Array, Graph, joint_prior, likelihood_names
 from bayes_ij.bridges.factor import Factor, not_understood
-from bayes_ij.bridges.numpyro.log_lik import UNSCALED, counted_cells, terms_of
-from bayes_ij.bridges.numpyro.program import Program, Values, log_density
+from bayes_ij.bridges.numpyro.program import (
+    UNSCALED,
+    Program,
+    Values,
+    counted_cells,
+    log_density,
+    terms_of,
+)
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
-from bayes_ij.language.labels import is_unnamed
+from bayes_ij.language.names import is_unnamed
 
 # A scale, or the log of one, at which what it multiplies has no effect.
 _VANISHING = (0.0, -200.0)

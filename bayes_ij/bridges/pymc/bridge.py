@@ -1,22 +1,34 @@
-"""A PyMC model as a `Bridge`."""
+"""A PyMC model as a `Bridge`. Its log-likelihood is computed for a run of rows at a time."""
 
 import sys
 from collections.abc import Collection, Mapping
+from dataclasses import replace
+from threading import Lock
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from bayes_ij.bridges.factor import Factor
 from bayes_ij.bridges.protocol import Bridge, Space
 from bayes_ij.bridges.pymc.checks import check_model, refuse_minibatches
-from bayes_ij.bridges.pymc.graphs import current_data, labelled_dims
-from bayes_ij.bridges.pymc.log_lik import likelihood_potentials, model_log_lik
-from bayes_ij.errors import InputError
+from bayes_ij.bridges.pymc.graphs import (
+    current_data,
+    draws_of,
+    labelled_dims,
+    pointwise_logp,
+    without_c_compiler,
+)
+from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
+from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.io.stored_fit import Groups
+from bayes_ij.support.boxes import Box, shape_of
+
+_DRAWS_TRIED = 4
 
 
 class PymcBridge(Bridge):
@@ -86,3 +98,99 @@ def _observed_cells(model: Any, whole: str) -> xr.DataArray | None:
             dims, coords = labelled_dims(model, whole, mask.shape)
             return xr.DataArray(mask, coords, dims)
     return None
+
+
+def model_log_lik(
+    model: Any, groups: Mapping[str, xr.Dataset], draws: Draws, names: list[str]
+) -> list[Named]:
+    """One variable for each observed variable, or for those and the Potentials that are named."""
+    observed = {rv.name: rv for rv in (*model.observed_RVs, *model.potentials)}
+    names = [name.removeprefix("log_likelihood/") for name in names]
+    names = names or [rv.name for rv in model.observed_RVs]
+    if not names:
+        raise InputError(
+            "The model has no observed variables. If its likelihood is a Potential, give that "
+            "Potential's name as log_lik=."
+        )
+    for name in names:
+        if name not in observed:
+            raise unknown_name("observed variable or Potential in the model", name, observed)
+    refuse_minibatches(model, names)
+    doubts = check_model(model, groups, draws)
+    posterior = groups["posterior"]
+    first, *rest = [_variable(model, observed[n], posterior, draws) for n in dict.fromkeys(names)]
+    potentials = [potential.name for potential in model.potentials if potential.name not in names]
+    note = f"Potentials count as prior, not as observations: {listing(potentials)}."
+    return [replace(first, notes=(note,) if potentials else (), warnings=tuple(doubts)), *rest]
+
+
+def likelihood_potentials(model: Any, posterior: xr.Dataset, draws: Draws) -> list[str]:
+    """The Potentials that may hold observations, as those of censored rows do.
+
+    The others are hard constraints, or penalties on one vector, or concern hyperparameters alone.
+    """
+    from pytensor.graph import ancestors
+
+    def free_parents(variables: list[Any]) -> set[Any]:
+        return set(ancestors(variables, model.free_RVs)) & set(model.free_RVs)
+
+    fitted, found = free_parents(model.observed_RVs), []
+    for potential in model.potentials:
+        parents = free_parents([potential])
+        if not parents & fitted or any(rv.name not in posterior for rv in parents):
+            continue
+        with without_c_compiler():
+            terms = _variable(model, potential, posterior, draws).array
+            some = terms.isel({dim: slice(_DRAWS_TRIED) for dim in draws.dims}).compute()
+        own_dims = [dim for dim in some.dims if dim not in draws.dims]
+        vectors = [rv for rv in parents if rv.ndim]
+        is_penalty = (
+            len(parents & fitted) == 1 and bool(vectors) and not _holds_reals(potential, model)
+        )
+        if np.ptp(some.sum(own_dims).values) > 0 and not is_penalty:
+            found.append(potential.name)
+    return found
+
+
+def _holds_reals(potential: Any, model: Any) -> bool:
+    """Whether arrays of real data enter it. A penalty's arrays are indexes."""
+    from pytensor.graph import ancestors
+
+    leaves = (each for each in ancestors([potential], model.free_RVs) if each.owner is None)
+    arrays = (each.get_value() if hasattr(each, "get_value") else each.data for each in leaves)
+    return any(np.size(each) > 1 and np.asarray(each).dtype.kind == "f" for each in arrays)
+
+
+def _variable(model: Any, rv: Any, posterior: xr.Dataset, draws: Draws) -> Named:
+    import pytensor.tensor as pt
+    from pymc import pytensorf
+
+    inputs, logp = pointwise_logp(model, rv)
+    arguments: list[Any] = [draws_of(model, value, posterior, draws) for value in inputs.values()]
+    start, stop = pt.lscalar(), pt.lscalar()
+    # PyTensor moves the slice inward where it can, so that other observations are not computed.
+    compiled = pytensorf.compile(
+        [start, stop, *inputs.values()],
+        logp[start:stop] if logp.ndim else logp,
+        on_unused_input="ignore",
+    )
+    lock = Lock()
+
+    def evaluate(draw: tuple[int, ...], side: slice) -> NDArray[Any]:
+        return np.asarray(compiled(side.start, side.stop, *(a[(*draw, ...)] for a in arguments)))
+
+    shape = evaluate((0,) * len(draws.dims), slice(0, 2**62)).shape
+
+    def read(box: Box) -> NDArray[Any]:
+        draw_box, observations = box[: len(draws.dims)], box[len(draws.dims) :]
+        first, rest = (observations[0], (slice(None), *observations[1:])) if shape else (box[0], ())
+        values = np.empty(shape_of(box))
+        with lock, np.errstate(all="ignore"):
+            for place in np.ndindex(shape_of(draw_box)):
+                draw = tuple(side.start + i for side, i in zip(draw_box, place, strict=True))
+                values[place] = evaluate(draw, first)[rest]
+        return values
+
+    dims, coords = labelled_dims(model, rv.name, shape)
+    variable = lazy_variable(rv.name, (*draws.dims, *dims), (*draws.shape, *shape), float, read)
+    return Named(f"model/{rv.name}", xr.DataArray(variable, coords), draws, np.arange(draws.size))

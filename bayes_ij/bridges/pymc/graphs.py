@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bayes_ij.bridges.protocol import no_draws, other_shape
 from bayes_ij.io.draws import Draws, find_draws
 from bayes_ij.io.fit import Fit
-from bayes_ij.language.labels import is_positions, numbered_dims
+from bayes_ij.language.names import is_positions, numbered_dims
 
 
 def without_c_compiler() -> Any:

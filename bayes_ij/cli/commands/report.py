@@ -22,8 +22,8 @@ def command(
     save: options.SaveOption = None,
 ) -> None:
     """Write one self-contained HTML page to hand on."""
-    from bayes_ij.core.intervals import check_ci_prob
     from bayes_ij.report.page import check_installed, render_page
+    from bayes_ij.results.base import check_ci_prob
 
     check_ci_prob(ci_prob)
     check_installed()

@@ -16,9 +16,9 @@ def command(
     save: options.SaveOption = None,
 ) -> None:
     """Show each posterior sd beside a standard error that allows for a wrong model."""
-    from bayes_ij.core.intervals import check_ci_prob
     from bayes_ij.posterior.result import analysis_of
     from bayes_ij.report.formats import format_summary
+    from bayes_ij.results.base import check_ci_prob
 
     check_ci_prob(ci_prob)
     asked = method and method.value

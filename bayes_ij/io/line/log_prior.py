@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.line.checks import check_finite, spread_over
+from bayes_ij.io.line.log_lik import check_finite, spread_over
 from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.language.axes import describe

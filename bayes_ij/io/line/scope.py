@@ -12,7 +12,7 @@ from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.stored_fit import DATA_GROUPS, Groups
 from bayes_ij.io.tables.matching import comparable, same_values
 from bayes_ij.language.axes import Axes, Axis, numbered_axes
-from bayes_ij.language.labels import index_of
+from bayes_ij.language.names import index_of
 from bayes_ij.language.nodes import Data, Node, Parameter, ordered_like
 
 _PLACES = ("posterior", "data", "table")

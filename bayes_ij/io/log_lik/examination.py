@@ -13,7 +13,7 @@ from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import ObservedData
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.stored_fit import Groups
-from bayes_ij.language.labels import has_labels, is_unnamed
+from bayes_ij.language.names import has_labels, is_unnamed
 
 if TYPE_CHECKING:
     from bayes_ij.bridges.protocol import Bridge

@@ -1,21 +1,28 @@
-"""Cutting a log-likelihood into tiles, and running tasks on them in bounded memory."""
+"""Reading a log-likelihood's variables as tiles, and running tasks on those in bounded memory."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from math import prod
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_ij.io.draws import Rows
 from bayes_ij.io.fit import LogLik, Tile
-from bayes_ij.io.log_lik.terms import Term
-from bayes_ij.io.storage.lazy import in_memory
-from bayes_ij.io.storage.recycling import Spares, keep_freed_memory, recycling
-from bayes_ij.support.boxes import runs
-from bayes_ij.support.threads import threaded_map
+from bayes_ij.io.storage.disk import Spares, keep_freed_memory, recycling, unpacked
+from bayes_ij.io.storage.lazy import chunks_of, in_memory
+from bayes_ij.support.boxes import Box, boxes_of_run, pieces, runs, shape_of, within
+from bayes_ij.support.extras import require
+from bayes_ij.support.threads import thread_count, threaded_map
+
+# The most values that are read at once in order to be summed.
+_SUMMED_VALUES = 4 << 20
 
 T = TypeVar("T")
 Tasks = Sequence[tuple[slice, Callable[[Tile], T]]]
@@ -27,6 +34,112 @@ _FEWEST_TILES = 10
 WINDOW_BYTES = 100 << 20
 # Chunks that would have to be decompressed more often than this are unpacked to disk once.
 _MOST_REPEATS = 3
+
+Batch = tuple[slice, Tasks[Any]]
+
+# Windows in one graph, for each of a cluster's threads. Their results come back together.
+_WINDOWS_PER_THREAD = 2
+# The sums of scattered clusters are as large as their window, and then fewer windows go at once.
+_RESULT_BYTES = 256 << 20
+# Chunks smaller than this part of a window are joined: each task has its overhead.
+_MOST_SPLITS = 16
+
+
+@dataclass(frozen=True)
+class Term:
+    """Dimensions that index neither draws nor observations are summed."""
+
+    name: str
+    variable: xr.Variable
+    draw_dims: tuple[Hashable, ...]
+    observation_dims: tuple[Hashable, ...]
+    # The rows to take from the flattened draw dimensions; None takes all, in order.
+    rows: Rows | None = None
+    # The stored column of each observation, with -1 where it has none and counts as zero.
+    columns: Rows | None = None
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.variable.sizes[dim] for dim in self.observation_dims)
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape) if self.columns is None else len(self.columns)
+
+    @cached_property
+    def n_rows(self) -> int:
+        return prod(self.variable.sizes[dim] for dim in self.draw_dims)
+
+    @property
+    def is_dask(self) -> bool:
+        return not in_memory(self.variable) and self.variable.chunks is not None
+
+    @property
+    def grain(self) -> int:
+        """The shortest run of observations that splits no stored chunk."""
+        chunks = dict(zip(self.variable.dims, chunks_of(self.variable), strict=True))
+        for position, dim in enumerate(self.observation_dims):
+            if chunks[dim] > 1:
+                return chunks[dim] * prod(self.shape[position + 1 :])
+        return 1
+
+    def unpacked(self) -> "Term":
+        return replace(self, variable=unpacked(self.name, self.variable))
+
+    def holding(self, values: Any) -> "Term":
+        """With other (row, ...) values in place of its draws."""
+        own = {dim: n for dim, n in self.variable.sizes.items() if dim not in self.draw_dims}
+        variable = xr.Variable(("draw", *own), values.reshape(len(values), *own.values()))
+        return replace(self, variable=variable, draw_dims=("draw",), rows=None)
+
+    def read(self, start: int, stop: int) -> Any:
+        """These columns: a view if possible, and a Dask array if the variable is one."""
+        if self.columns is None:
+            return self._read_stored(start, stop)
+        wanted = self.columns[start:stop]
+        used = np.sort(wanted[wanted >= 0])
+        ends = np.flatnonzero(np.diff(used // max(len(wanted), self.grain))) + 1
+        parts = [
+            self._read_stored(int(run[0]), int(run[-1]) + 1)[:, run - run[0]]
+            for run in np.split(used, ends)
+            if len(run)
+        ]
+        zeros = np.zeros((self.n_rows if self.rows is None else len(self.rows), 1))
+        places = np.where(wanted < 0, len(used), np.searchsorted(used, wanted))
+        return np.concatenate([*parts, zeros], axis=1)[:, places]
+
+    def _read_stored(self, start: int, stop: int) -> Any:
+        parts = [self._read_box(box) for box in boxes_of_run(start, stop, self.shape)]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        if self.rows is not None:
+            values = values[self.rows]
+        return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
+
+    def _read_box(self, observations: Box) -> Any:
+        sides = dict(zip(self.observation_dims, observations, strict=True))
+        box = tuple(sides.get(dim, slice(0, n)) for dim, n in self.variable.sizes.items())
+        kept = [self.variable.dims.index(d) for d in (*self.draw_dims, *self.observation_dims)]
+        if len(kept) == len(box):
+            values = self._values(box).transpose(kept)
+        elif in_memory(self.variable) or self.is_dask:
+            values = self._summed(box, kept)
+        else:
+            values = np.zeros([shape_of(box)[axis] for axis in kept])
+            for piece in pieces(box, chunks_of(self.variable), _SUMMED_VALUES):
+                place = within(piece, box)
+                values[tuple(place[axis] for axis in kept)] += self._summed(piece, kept)
+        return values.reshape(self.n_rows, -1)
+
+    def _summed(self, box: Box, kept: list[int]) -> Any:
+        summed = [axis for axis in range(len(box)) if axis not in kept]
+        values = self._values(box).transpose(kept + summed)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return values.sum(axis=tuple(range(len(kept), len(box))), dtype=np.float64)
+
+    def _values(self, box: Box) -> Any:
+        if in_memory(self.variable):
+            return self.variable.values[box]
+        return self.variable.data[box] if self.is_dask else self.variable[box].values
 
 
 def tile_width(n_draws: int, n_observations: int, fewest: int = _FEWEST_TILES) -> int:
@@ -160,3 +273,76 @@ def _evenly(start: int, stop: int, widest: int) -> list[slice]:
     count = -(-(stop - start) // widest)
     edges = [start + (stop - start) * i // count for i in range(count + 1)]
     return [slice(*pair) for pair in pairwise(edges)]
+
+
+class DaskLogLik(TermsLogLik):
+    """Its terms are Dask arrays, or files that each worker opens for itself."""
+
+    @cached_property
+    def window_width(self) -> int:
+        """One run of a Dask array's chunks, so that they need not move between workers."""
+        grains = [term.grain for part in self.parts for term in part if term.is_dask]
+        widest = super().window_width
+        return min(widest, max(*grains, widest // _MOST_SPLITS, 1)) if grains else widest
+
+    def _is_costly(self, term: Term) -> bool:
+        # A temporary file on this machine would be of no use to a worker.
+        return False
+
+    def map(self, tasks: Tasks[T]) -> Iterator[T]:
+        dask = require("dask", "dask", "A log-likelihood on Dask")
+        for group in _groups(self.batches(tasks), _WINDOWS_PER_THREAD * _cluster_threads()):
+            jobs = [
+                dask.delayed(_Reduce(batch), name=_key("reduce"))(self._window(dask, run))
+                for run, batch in group
+            ]
+            for results in dask.compute(*jobs):
+                yield from results
+
+    def _window(self, dask: Any, run: slice) -> Any:
+        if any(term.is_dask for part in self.parts for term in part):
+            return read_columns(self.parts, self.spans, run)
+        return dask.delayed(_Read(self.parts, self.spans, run), name=_key("read"))()
+
+
+def _groups(batches: Iterable[Batch], most: int) -> Iterator[list[Batch]]:
+    group, size = list[Batch](), 0
+    for batch in batches:
+        group.append(batch)
+        size += sum(getattr(task, "result_bytes", 0) for _, task in batch[1])
+        if len(group) == most or size >= _RESULT_BYTES:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
+
+
+def _key(step: str) -> str:
+    return f"bayes-ij-{step}-{uuid4().hex}"
+
+
+def _cluster_threads() -> int:
+    from dask.base import get_scheduler
+
+    client: Any = getattr(get_scheduler(), "__self__", None)
+    return (
+        max(sum(client.nthreads().values()), 1) if hasattr(client, "nthreads") else thread_count()
+    )
+
+
+class _Read:
+    """Opaque to Dask, which would otherwise search the arguments for collections of its own."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments = arguments
+
+    def __call__(self) -> Any:
+        return read_columns(*self.arguments)
+
+
+class _Reduce:
+    def __init__(self, tasks: Tasks[Any]) -> None:
+        self.tasks = tasks
+
+    def __call__(self, window: Tile) -> list[Any]:
+        return [task(np.asarray(window)[:, tile]) for tile, task in self.tasks]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.storage.lazy import check_known_shape
 from bayes_ij.io.stored_fit import StoredFit
-from bayes_ij.language.labels import DRAW_DIMS, numbered_dims
+from bayes_ij.language.names import DRAW_DIMS, numbered_dims
 
 
 def as_numbers(values: Any, name: str) -> NDArray[Any]:

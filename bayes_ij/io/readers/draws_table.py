@@ -25,11 +25,10 @@ from bayes_ij.io.readers.indexed_columns import (
     gather,
 )
 from bayes_ij.io.readers.wide_text import Line, lines_of, parse_lines
-from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
-from bayes_ij.io.storage.unwritten import guarded
+from bayes_ij.io.storage.lazy import check_in_memory, guarded, lazy_variable
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, first_bytes, reading
+from bayes_ij.io.tables.cells import open_bytes
 from bayes_ij.io.tables.reader import check_numbers, open_parquet, read_table
-from bayes_ij.io.tables.text_rows import open_bytes
 from bayes_ij.language.names import Name
 from bayes_ij.support.boxes import Box, shape_of
 

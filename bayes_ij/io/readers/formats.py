@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.log_lik import variable_search
-from bayes_ij.io.log_lik.given import given_shape, is_given_as_values, log_lik_names
+from bayes_ij.io.log_lik import finding
+from bayes_ij.io.log_lik.finding import given_shape, is_given_as_values, log_lik_names
 from bayes_ij.io.readers import coda
 from bayes_ij.io.readers.approximations import check_groups
 from bayes_ij.io.readers.arrays import check_row_order, read_arrays, variables_of
@@ -24,10 +24,17 @@ from bayes_ij.io.readers.npz import read_npz
 from bayes_ij.io.readers.stan_csv import read_cmdstanpy, read_stan_csv
 from bayes_ij.io.readers.stan_header import is_stan_csv
 from bayes_ij.io.readers.zarr_store import read_zarr
-from bayes_ij.io.storage.trees import fit_groups, with_draw_labels
-from bayes_ij.io.storage.unwritten import guarded_group
-from bayes_ij.io.stored_fit import ZARR_MARKERS, LazyGroups, StoredFit, first_bytes, reading
-from bayes_ij.io.tables.text_rows import is_r_data, open_bytes
+from bayes_ij.io.storage.lazy import guarded_group
+from bayes_ij.io.stored_fit import (
+    ZARR_MARKERS,
+    LazyGroups,
+    StoredFit,
+    first_bytes,
+    fit_groups,
+    reading,
+    with_draw_labels,
+)
+from bayes_ij.io.tables.cells import is_r_data, open_bytes
 from bayes_ij.language.names import Name
 from bayes_ij.support.files import PathLike
 
@@ -99,9 +106,7 @@ def _read(data: Any, log_lik: Any) -> StoredFit:
         return read_frame(data)
     if not isinstance(data, Mapping | list | tuple) and not hasattr(data, "__array__"):
         raise InputError(f"A {type(data).__name__} cannot be read as a fit. {_ACCEPTED}")
-    shape = given_shape(log_lik) or variable_search.shape_among(
-        variables_of(data), log_lik_names(log_lik)
-    )
+    shape = given_shape(log_lik) or finding.shape_among(variables_of(data), log_lik_names(log_lik))
     check_row_order(data, log_lik)
     return read_arrays(data, shape)
 

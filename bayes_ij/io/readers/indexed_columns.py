@@ -13,8 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import MAX_LISTED, InputError, listing
-from bayes_ij.language.labels import numbered_dims
-from bayes_ij.language.names import Name
+from bayes_ij.language.names import Name, numbered_dims
 
 # brms names a coefficient after its term, which may end in a dot and digits, as dose0.5 does.
 _BRMS_TERM = re.compile(r"(b|bs|bsp|bcs|sd|sds|cor)_[^\[]*")

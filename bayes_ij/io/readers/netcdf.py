@@ -16,12 +16,23 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
-from bayes_ij.io.storage.chunks import SMALL_BOX_BYTES, SMALL_CHUNK_BYTES, read_chunks
-from bayes_ij.io.storage.lazy import lazy_variable
-from bayes_ij.io.storage.trees import fit_groups
-from bayes_ij.io.storage.uncompressed import c_strides, read_flat
-from bayes_ij.io.storage.unwritten import unwritten_variable
-from bayes_ij.io.stored_fit import Stamp, StoredFit, check_declared, decoded, first_bytes, reading
+from bayes_ij.io.storage.disk import (
+    SMALL_BOX_BYTES,
+    SMALL_CHUNK_BYTES,
+    c_strides,
+    read_chunks,
+    read_flat,
+)
+from bayes_ij.io.storage.lazy import lazy_variable, unwritten_variable
+from bayes_ij.io.stored_fit import (
+    Stamp,
+    StoredFit,
+    check_declared,
+    decoded,
+    first_bytes,
+    fit_groups,
+    reading,
+)
 from bayes_ij.support import limits
 from bayes_ij.support.boxes import Box, shape_of
 from bayes_ij.support.extras import require

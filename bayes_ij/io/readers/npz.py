@@ -13,12 +13,12 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
-from bayes_ij.io.log_lik import variable_search
+from bayes_ij.io.log_lik import finding
 from bayes_ij.io.readers.arrays import read_arrays, with_dims
+from bayes_ij.io.storage.disk import c_strides, read_flat, read_scratch
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
-from bayes_ij.io.storage.uncompressed import c_strides, read_flat, read_scratch
 from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, reading
-from bayes_ij.language.labels import numbered_dims
+from bayes_ij.language.names import numbered_dims
 from bayes_ij.scratch import Scratch
 from bayes_ij.support.boxes import Box
 from bayes_ij.support.progress import progress
@@ -36,7 +36,7 @@ def read_npz(path: Path, log_lik_shape: tuple[int, ...] | None, names: list[str]
             for member in archive.infolist()
             if member.filename.endswith(".npy")
         }
-    shape = log_lik_shape or variable_search.shape_among(arrays, names)
+    shape = log_lik_shape or finding.shape_among(arrays, names)
     leading = shape[: 1 if len(shape) == 2 else 2]
     # Arrays with a value for each observation, or just one value, are data.
     data = {

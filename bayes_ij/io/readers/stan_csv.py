@@ -13,11 +13,17 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.readers.indexed_columns import LP, Columns, Variables, as_groups, gaps, gather
-from bayes_ij.io.readers.stan_generated import doubts_on_pairing, in_order_of, rows_to_skip
-from bayes_ij.io.readers.stan_header import KIND, Header, read_header
+from bayes_ij.io.readers.stan_header import (
+    KIND,
+    Header,
+    doubts_on_pairing,
+    in_order_of,
+    read_header,
+    rows_to_skip,
+)
 from bayes_ij.io.readers.wide_text import Line, Parsed, coarsely_rounded, lines_of, parse_lines
 from bayes_ij.io.stored_fit import Groups, StoredFit, reading
-from bayes_ij.io.tables.text_rows import open_bytes
+from bayes_ij.io.tables.cells import open_bytes
 
 
 @dataclass

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.readers.indexed_columns import Columns, Variables
+from bayes_ij.io.storage.disk import c_strides, read_scratch
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
-from bayes_ij.io.storage.uncompressed import c_strides, read_scratch
 from bayes_ij.scratch import Scratch
 from bayes_ij.support import limits
 from bayes_ij.support.progress import progress

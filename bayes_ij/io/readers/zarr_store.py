@@ -18,15 +18,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.storage.chunks import SMALL_BOX_BYTES, Decode, read_chunks
+from bayes_ij.io.storage.disk import SMALL_BOX_BYTES, Decode, read_chunks
 from bayes_ij.io.storage.lazy import lazy_variable
-from bayes_ij.io.storage.trees import fit_groups
 from bayes_ij.io.stored_fit import (
     ZARR_MARKERS,
     Stamp,
     StoredFit,
     check_declared,
     decoded,
+    fit_groups,
     reading,
 )
 from bayes_ij.support.boxes import Box, pieces, shape_of, within

@@ -1,8 +1,13 @@
-"""xarray variables whose values are read, a box at a time, only when they are asked for."""
+"""xarray variables that are read a box at a time, and refused if nobody wrote their values.
+
+netCDF-C leaves a default in them and no attribute that says so. xarray takes it for a number, so
+it also reaches fits in memory and files that were converted.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
@@ -11,10 +16,19 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from bayes_ij.errors import InputError
+from bayes_ij.language.names import ANY_DRAW_DIMS
 from bayes_ij.support import limits
 from bayes_ij.support.boxes import Box, shape_of
 
 Reader = Callable[[Box], NDArray[Any]]
+
+# NC_FILL_* of netcdf.h.
+_FLOAT_FILL = 9.969209968386869e36
+_INTEGER_FILLS = {
+    **{"i1": -127, "i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
+    **{"u1": 255, "u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
+}
+_SEARCHED_WHOLE = 1 << 18
 
 
 def check_in_memory(name: object, shape: Sequence[int]) -> None:
@@ -113,3 +127,91 @@ def reordered(name: str, variable: xr.Variable, dim: Hashable, order: NDArray[An
         return values
 
     return lazy_variable(name, variable.dims, variable.shape, variable.dtype, read)
+
+
+def refuse_unwritten(name: str, sign: str, *_: Any) -> NoReturn:
+    raise InputError(
+        f"Values of {name} were never written ({sign}), as happens when a run or its saving is "
+        "interrupted. Save the fit again, or select the draws that were completed."
+    )
+
+
+def unwritten_variable(name: str, dims: Sequence[Hashable], shape: Any, dtype: Any) -> xr.Variable:
+    """Refused only when it is read, since most of a fit's variables never are."""
+    refuse = partial(refuse_unwritten, name, "the file has no data for them")
+    return lazy_variable(name, dims, shape, dtype, refuse)
+
+
+def guarded(name: str, variable: xr.Variable) -> xr.Variable:
+    """`variable`, or one like it that is refused if a default fill value is read from it."""
+    check_known_shape(name, variable.shape)
+    if variable.dtype.kind not in "fiu" or not variable.size:
+        return variable
+    check = partial(_checked, name, variable.dims)
+    if in_memory(variable):
+        try:
+            check(variable.values)
+        except InputError:
+            pass
+        else:
+            return variable
+    elif variable.chunks is not None:
+        return variable.copy(data=variable.data.map_blocks(check, meta=np.empty(0, variable.dtype)))
+    read = partial(_read_checked, name, variable)
+    result = lazy_variable(name, variable.dims, variable.shape, variable.dtype, read)
+    result.attrs, result.encoding = variable.attrs, variable.encoding
+    return result
+
+
+def guarded_group(group: str, data: xr.Dataset) -> xr.Dataset:
+    """`data` with every variable and coordinate `guarded`."""
+    changed, indexed = {}, set(data.xindexes)
+    for name, variable in data.variables.items():
+        path = f"{group}/{name}".lstrip("/")
+        if name in indexed:
+            if variable.dtype.kind in "fiu":
+                _checked(path, (), variable.values)
+            continue
+        checked = guarded(path, variable)
+        if checked is not variable:
+            changed[name] = checked
+    coords = {name: changed.pop(name) for name in data.coords if name in changed}
+    data = data.assign_coords(coords) if coords else data
+    return data.assign(changed) if changed else data
+
+
+def _read_checked(name: str, variable: xr.Variable, box: Box) -> NDArray[Any]:
+    return _checked(name, variable.dims, variable[box].values)
+
+
+def _checked(name: str, dims: Sequence[Hashable], values: NDArray[Any]) -> NDArray[Any]:
+    parts = [values]
+    if values.size > _SEARCHED_WHOLE and any(dim in ANY_DRAW_DIMS for dim in dims):
+        # Only values that are the same in all draws could pass unseen: any others give errors
+        # near 1e36. So one draw of all elements, and one element of all draws, are enough.
+        parts = [
+            values[tuple(-1 if (dim in ANY_DRAW_DIMS) == side else slice(None) for dim in dims)]
+            for side in (True, False)
+        ]
+    for part in parts:
+        fill = _fill_among(np.asarray(part))
+        if fill is not None:
+            refuse_unwritten(name, f"they hold NetCDF's fill value, {fill}")
+    return values
+
+
+def _fill_among(values: NDArray[Any]) -> str | None:
+    if values.dtype.kind == "f":
+        if values.itemsize < 4:
+            return None
+        # Written as text, it has lost digits.
+        near = (values > _FLOAT_FILL * (1 - 1e-4)) & (values < _FLOAT_FILL * (1 + 1e-4))
+        return f"{_FLOAT_FILL:.3g}" if near.any() else None
+    fill = _INTEGER_FILLS[f"{values.dtype.kind}{values.itemsize}"]
+    is_fill = values == fill
+    if not is_fill.any():
+        return None
+    # Narrow integers can honestly reach it, and then have other values in that part of the range.
+    if values.itemsize <= 2 and (np.abs(values[~is_fill].astype(int) - fill) < abs(fill) / 4).any():
+        return None
+    return str(fill)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.stored_fit import DATA_GROUPS, Groups
-from bayes_ij.language.labels import index_of, is_positions, is_unnamed, label_keys
+from bayes_ij.language.names import index_of, is_positions, is_unnamed, label_keys
 
 _MOST_SETS_OF_ROWS = 4096
 # Fewer distinct values than this may fill two unrelated columns equally often, by design.

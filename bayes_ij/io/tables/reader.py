@@ -12,8 +12,17 @@ import pandas as pd
 from bayes_ij.errors import InputError, counted, listing, unknown_name, warn
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.io.stored_fit import first_bytes, reading
-from bayes_ij.io.tables import column_types
-from bayes_ij.io.tables.text_rows import Row, Sheet, is_r_data, read_text, read_workbook
+from bayes_ij.io.tables.cells import (
+    Row,
+    Sheet,
+    as_labels,
+    as_number,
+    as_values,
+    decimal_marks,
+    is_r_data,
+    read_text,
+    read_workbook,
+)
 from bayes_ij.support import limits
 from bayes_ij.support.extras import require
 from bayes_ij.support.files import PathLike
@@ -64,16 +73,16 @@ def _read_table(
         sheet = _choose(path, read_workbook(path), expected) if is_workbook else read_text(path)
     names, rows = _split_header(path, sheet.rows, expected)
     sample = islice(chain.from_iterable(cells for _, cells in rows), _CELLS_SEARCHED_FOR_MARKS)
-    marks = column_types.decimal_marks(sample, sheet.delimiter)
+    marks = decimal_marks(sample, sheet.delimiter)
     table = {}
     for name, position in _positions(path, names, columns).items():
         cells = [row[position] if position < len(row) else "" for _, row in rows]
         if sheet.encoding_guessed:
             _warn_of_guess(path, cells)
         if name in labels:
-            table[name] = column_types.as_labels(name, cells)
+            table[name] = as_labels(name, cells)
         else:
-            table[name] = column_types.as_values(name, cells, marks)
+            table[name] = as_values(name, cells, marks)
     return pd.DataFrame(table).set_axis(pd.Index([number for number, _ in rows], name="row"))
 
 
@@ -152,7 +161,7 @@ def _is_title(rows: list[Row], position: int, width: int) -> bool:
 
 
 def _is_number(cell: str) -> bool:
-    return any(column_types.as_number(cell, mark) is not None for mark in ".,")
+    return any(as_number(cell, mark) is not None for mark in ".,")
 
 
 def _split_header(path: Path, rows: list[Row], expected: list[str]) -> tuple[list[str], list[Row]]:

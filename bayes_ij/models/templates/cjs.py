@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.stored_fit import reading
-from bayes_ij.io.tables.text_rows import read_text
+from bayes_ij.io.tables.cells import read_text
 from bayes_ij.models.base import Template
 from bayes_ij.models.columns import Columns
 from bayes_ij.models.records import Prepared

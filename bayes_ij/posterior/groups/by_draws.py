@@ -14,8 +14,7 @@ import xarray as xr
 
 from bayes_ij.core.design import Floats
 from bayes_ij.core.moments import skewness
-from bayes_ij.language.labels import DRAW_DIMS, is_unnamed, own_dims
-from bayes_ij.language.names import Variable
+from bayes_ij.language.names import DRAW_DIMS, Variable, is_unnamed, own_dims
 from bayes_ij.posterior.structure import vary_freely
 
 MIN_LEVELS = 4

@@ -17,9 +17,9 @@ from bayes_ij.errors import listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE
 from bayes_ij.posterior import structure
+from bayes_ij.posterior.groups import libraries
 from bayes_ij.posterior.groups.by_draws import Pooled, pooled_vectors
-from bayes_ij.posterior.groups.libraries import bambi, r, templates
-from bayes_ij.posterior.groups.matching import are_codes
+from bayes_ij.posterior.groups.levels import are_codes
 
 Groups = Mapping[str, xr.Dataset]
 _MAX_COLUMNS_TRIED, _MAX_OBSERVATIONS = 50, 2000
@@ -45,9 +45,13 @@ def known_factors(fit: Fit) -> list[Factor] | None:
 
 def named_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor] | None:
     """The factors that a library's names give. None if the fit is no library's."""
-    if found := templates.factors(posterior, groups):
+    if found := libraries.template_factors(posterior, groups):
         return found
-    found = r.brms_factors(posterior) + r.rstanarm_factors(posterior) + bambi.factors(posterior)
+    found = (
+        libraries.brms_factors(posterior)
+        + libraries.rstanarm_factors(posterior)
+        + libraries.bambi_factors(posterior)
+    )
     # These name all of their group effects, so a shrunken vector is a smooth or a coefficient.
     by_library = posterior.attrs.get("modeling_interface") == "bambi" or any(
         name in posterior for name in ("b_Intercept", "(Intercept)")

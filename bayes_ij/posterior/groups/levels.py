@@ -12,7 +12,7 @@ from bayes_ij.core.design import Ints, make_design
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
-from bayes_ij.language.labels import label_texts
+from bayes_ij.language.names import label_texts
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 
@@ -130,3 +130,9 @@ def _by_value(text: str) -> str:
     if _NUMBER.fullmatch(text):
         return "{}/{}".format(*Decimal(text).as_integer_ratio())
     return text.lower() if text.lower() in ("true", "false") else text.strip("._")
+
+
+def are_codes(clusters: pd.Index | np.ndarray) -> bool:
+    """Whether the labels count from 0 or 1."""
+    counting = (np.arange(len(clusters)) + first for first in (0, 1))
+    return clusters.dtype.kind in "iuf" and any(np.array_equal(clusters, c) for c in counting)

@@ -16,11 +16,11 @@ import pandas as pd
 
 from bayes_ij.core.design import Ints
 from bayes_ij.errors import IJWarning
-from bayes_ij.models.backends.stan import stanli_model
+from bayes_ij.models.backends import stanli_model
 from bayes_ij.models.records import sampler_seed
 from bayes_ij.models.refits import DIVERGED, Refit
 from bayes_ij.posterior.quantities import quantity_draws
-from bayes_ij.refit.codec import digest
+from bayes_ij.refit.checkpoint import digest
 from bayes_ij.refit.results import BootstrapResult
 from bayes_ij.studies.arm.models import Model, first_of_its_kind
 from bayes_ij.studies.harness.fits import Chains, Problem

@@ -14,11 +14,11 @@ import pandas as pd
 
 from bayes_ij import IJResult, ij
 from bayes_ij.core.design import Floats
-from bayes_ij.core.intervals import t_interval, t_quantile
 from bayes_ij.posterior.estimates import estimate
 from bayes_ij.posterior.flags.catalogue import MEANINGS
-from bayes_ij.posterior.reading import verdicts
+from bayes_ij.posterior.presentation import verdicts
 from bayes_ij.posterior.result import analysis_of
+from bayes_ij.results.base import t_interval, t_quantile
 from bayes_ij.studies.coverage import model, report
 from bayes_ij.studies.coverage.designs import DESIGNS, TRUE_SLOPE
 from bayes_ij.studies.harness.intervals import CI_PROB

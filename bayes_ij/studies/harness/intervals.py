@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.intervals import t_interval
-from bayes_ij.posterior.reading import has_flag, is_void
+from bayes_ij.posterior.presentation import has_flag, is_void
 from bayes_ij.posterior.result import IJResult, analysis_of
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
+from bayes_ij.results.base import t_interval
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 CI_PROB = 0.95

@@ -105,7 +105,7 @@ def _markdown(report: Report, study: Study) -> str:
 def workers(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
     if scheduler is not None:
         from bayes_ij.refit.loop import as_executor
-        from bayes_ij.support.dask_client import dask_client
+        from bayes_ij.support.extras import dask_client
 
         with dask_client(scheduler) as client:
             yield as_executor(client)

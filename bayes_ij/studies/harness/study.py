@@ -13,10 +13,9 @@ import pandas as pd
 
 from bayes_ij import __version__
 from bayes_ij.errors import IJWarning, InputError, counted
-from bayes_ij.refit.checkpoint import Checkpoint
-from bayes_ij.refit.codec import digest
-from bayes_ij.refit.estimates import FitFunction
+from bayes_ij.refit.checkpoint import Checkpoint, digest
 from bayes_ij.refit.loop import Outcome, run_tasks, seed_for
+from bayes_ij.refit.refitter import FitFunction
 from bayes_ij.refit.resampling import bootstrap
 from bayes_ij.refit.results import BootstrapResult, cpu_seconds
 from bayes_ij.studies.harness.datasets import data_files, data_folder

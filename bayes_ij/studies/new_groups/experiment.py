@@ -1,4 +1,4 @@
-"""The study's sizes, its run and its report."""
+"""The study's sizes, its run and its report: errors and intervals under new groups."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +8,11 @@ import pandas as pd
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.posterior.api import ij
+from bayes_ij.posterior.presentation import has_flag
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
-from bayes_ij.studies.harness.study import Report, Study
-from bayes_ij.studies.new_groups import intervals, model
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors
+from bayes_ij.studies.new_groups import linear_mixed, model
 from bayes_ij.studies.new_groups.model import COEFFICIENTS, Chains, Family, Groups
 
 _N_GROUPS = 80
@@ -37,6 +38,22 @@ _WARMUP = 200
 _TRUTH_DRAWS = 200
 # Draws at a time in the quadrature, so that its arrays stay in cache.
 _QUADRATURE_BLOCK = 100
+
+N_DRAWS = 1000
+HEADINGS = {
+    "posterior": "Posterior",
+    "ij: same groups": "IJ, no options",
+    "ij: new groups": "IJ, new groups",
+    "robust: new groups": "Robust, new groups",
+    "total: same groups": "Total, no options",
+    "total: new groups": "Total, new groups",
+}
+ALARMS = {
+    "pairing": "Pairing warning",
+    "high_leverage": "high_leverage",
+    "scores_cancel": "scores_cancel",
+}
+_MEASURES = ["coverage", "width", "df", *ALARMS]
 
 
 @dataclass(frozen=True)
@@ -80,7 +97,7 @@ def run(study: Study) -> Report:
 
     tables = [_cell_results(cell, pooled(means, cell), pooled(estimates, cell)) for cell in cells]
     results = pd.concat(tables, ignore_index=True)
-    coverage = intervals.coverage(study)
+    coverage = _coverage(study)
     n_truth, n_ij = (results[column].unique() for column in ("n_truth_sets", "n_sets"))
     return Report(
         title="Errors under new groups",
@@ -89,9 +106,9 @@ def run(study: Study) -> Report:
             f"{n_truth[0]:,} data sets and the estimates from {n_ij[0]:,} others; in the other "
             f"cells, from {n_truth[-1]:,} and {n_ij[-1]:,}. Each estimate uses "
             f"{_CHAINS * n_draws:,} draws. Coverage comes from "
-            f"{coverage['n_sets'].max():,} data sets of {intervals.N_DRAWS:,} exact draws each."
+            f"{coverage['n_sets'].max():,} data sets of {N_DRAWS:,} exact draws each."
         ),
-        body=[*_body(results), *intervals.section(coverage)],
+        body=[*_body(results), *section(coverage)],
         results=results,
         figures=_figures(results, coverage),
         tables={"coverage": coverage},
@@ -215,3 +232,68 @@ def _draw(axes: Any, table: pd.DataFrame, titles: Any, value: str, aim: float, l
         ax.set_title(title)
         if ax.get_subplotspec().is_last_row():
             ax.set_xlabel(f"{label}, ±2 errors")
+
+
+def _coverage(study: Study) -> pd.DataFrame:
+    """A row for each design, estimator and coefficient."""
+    n_batches, n_sets = study.pick(quick=(1, 2), default=(20, 50), full=(200, 50))
+    cases = {(name, k): (name, n_sets) for k in range(n_batches) for name in linear_mixed.DESIGNS}
+    done = study.map("coverage", _batch, cases)
+    levels = [range(n_sets), list(HEADINGS), list(linear_mixed.COEFFICIENTS.values())]
+    index = pd.MultiIndex.from_product(levels, names=["set", "estimator", "quantity"])
+    rows = pd.concat(
+        pd.DataFrame(values.reshape(len(index), -1), index, _MEASURES).assign(design=name)
+        for (name, _), values in done.items()
+    )
+    keys = ["design", "estimator", "quantity"]
+    table = means_with_errors(rows.droplevel("set").reset_index(), keys)
+    return table.assign(n_sets=n_batches * n_sets)
+
+
+def _batch(design: str, n_sets: int, seed: int) -> Floats:
+    rng = np.random.default_rng(seed)
+    return np.array([_one_data_set(design, rng) for _ in range(n_sets)])
+
+
+def _one_data_set(design: str, rng: np.random.Generator) -> Floats:
+    """(estimator, coefficient, measure). An alarm counts if any shared parameter raises it."""
+    data = linear_mixed.DESIGNS[design](rng)
+    fit, names = linear_mixed.posterior(data, N_DRAWS, rng), list(linear_mixed.COEFFICIENTS)
+    shared = [str(name) for name in fit["posterior"].data_vars if not str(name).startswith("r_")]
+    same = ij(fit, names).summary()
+    result = ij(fit, shared, table=data.table, groups=data.outermost)
+    table = result.summary()
+    alarms = [
+        any("paired with the wrong" in warning for warning in result.warnings),
+        has_flag(table, "high_leverage").any(),
+        has_flag(table, "scores_cancel").any(),
+    ]
+    new = table.loc[names]
+    draws = [np.ravel(fit["posterior"].dataset[name]) for name in names]
+    ends = [np.quantile(draws, [0.025, 0.975], axis=1)]
+    for rows, kind in [(same, "ci"), (new, "ci"), (new, "robust"), (same, "total"), (new, "total")]:
+        ends.append(rows[[f"{kind}_lower", f"{kind}_upper"]].to_numpy().T)
+    lower, upper = np.swapaxes(ends, 0, 1) - linear_mixed.TRUE_COEFFICIENT
+    measures = (lower <= 0) & (upper >= 0), upper - lower, new["robust_df"].to_numpy(), *alarms
+    return np.stack(np.broadcast_arrays(*measures), axis=-1)
+
+
+def section(results: pd.DataFrame) -> list[str | pd.DataFrame]:
+    by_estimator = dict(list(results.set_index(["design", "quantity"]).groupby("estimator")))
+    shown = {
+        title: by_estimator[name]["coverage"].map("{:.3f}".format)
+        for name, title in HEADINGS.items()
+    }
+    robust = by_estimator["robust: new groups"]
+    shown["Mean df"] = robust["df"].map("{:.1f}".format)
+    alarms = robust[list(ALARMS)].groupby("design", sort=False).first().map("{:.3f}".format)
+    return [
+        "## Coverage with few groups, slopes, nesting and crossing",
+        "These Gaussian models are wrong in the same two ways. The one with random slopes instead "
+        "misses noise that grows with x. The intervals "
+        "for new groups come from `groups=`. One Monte Carlo error is at most "
+        f"{robust['coverage_mcse'].max():.3f} for the robust interval.",
+        pd.DataFrame(shown).rename_axis(["Design", "Quantity"]),
+        "The share of fits with a false alarm, for any of the shared parameters:",
+        alarms.rename(columns=ALARMS).rename_axis("Design"),
+    ]

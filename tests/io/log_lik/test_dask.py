@@ -23,9 +23,9 @@ from one_fit import (
     with_draws,
 )
 
-from bayes_ij.io.log_lik import on_dask
+from bayes_ij.io.log_lik import tiling
 from bayes_ij.io.opening import open_fit
-from bayes_ij.support import dask_client
+from bayes_ij.support import extras
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +53,7 @@ def test_a_bare_dask_array_and_summed_dimensions(small_windows):
 def test_fewer_windows_go_at_once_where_their_clusters_stay_open(small_windows, monkeypatch):
     fit, counts, compute = tree(log_likelihood=likelihood().chunk(person=2)), [], dask.compute
     monkeypatch.setenv("BAYES_IJ_THREADS", "8")
-    monkeypatch.setattr(on_dask, "_RESULT_BYTES", 3 * 8 * CHAINS * DRAWS)
+    monkeypatch.setattr(tiling, "_RESULT_BYTES", 3 * 8 * CHAINS * DRAWS)
     monkeypatch.setattr(dask, "compute", lambda *jobs: counts.append(len(jobs)) or compute(*jobs))
     assert_answer(fit)
     assert max(counts) == 6
@@ -86,7 +86,7 @@ def test_the_command_uses_the_named_cluster(cluster, tmp_path, cli):
 
 
 def test_a_scheduler_that_does_not_answer(tmp_path, cli, monkeypatch):
-    monkeypatch.setattr(dask_client, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(extras, "CONNECT_SECONDS", 0.2)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"

@@ -31,7 +31,7 @@ from one_fit import (
 import bayes_ij as bij
 from bayes_ij.io.readers import draws_table, npz, wide_text
 from bayes_ij.io.readers import netcdf as netcdf_reader
-from bayes_ij.io.storage import chunks
+from bayes_ij.io.storage import disk
 
 
 def saved(path, write):
@@ -115,7 +115,7 @@ def size(request, monkeypatch):
         for module, name, value in [
             (netcdf_reader, "SMALL_BOX_BYTES", 0),
             (netcdf_reader, "SMALL_CHUNK_BYTES", 0),
-            (chunks, "_BYTES_PER_TASK", 1),
+            (disk, "_BYTES_PER_TASK", 1),
             (npz, "_BLOCK_BYTES", 1000),
             (draws_table, "STREAMED_BYTES", 0),
             (wide_text, "BLOCK_BYTES", 2000),

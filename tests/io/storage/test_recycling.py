@@ -1,6 +1,6 @@
 import numpy as np
 
-from bayes_ij.io.storage.recycling import empty, recycling
+from bayes_ij.io.storage.disk import empty, recycling
 
 
 def address(values):

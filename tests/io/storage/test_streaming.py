@@ -23,10 +23,10 @@ from one_fit import (
 )
 
 import bayes_ij as bij
-from bayes_ij.io.log_lik import terms, tiling
+from bayes_ij.io.log_lik import tiling
 from bayes_ij.io.opening import open_fit
 from bayes_ij.io.readers import netcdf as netcdf_reader
-from bayes_ij.io.storage import uncompressed
+from bayes_ij.io.storage import disk
 from bayes_ij.support.boxes import boxes_of_run, pieces, whole
 
 shapes = st.lists(st.integers(1, 5), min_size=1, max_size=4)
@@ -97,8 +97,8 @@ def large(monkeypatch):
     monkeypatch.setenv("BAYES_IJ_THREADS", "2")
     monkeypatch.setattr(tiling, "WINDOW_BYTES", 1 << 20)
     monkeypatch.setattr(tiling, "TILE_BYTES", 1 << 19)
-    monkeypatch.setattr(uncompressed, "_COPIED_VALUES", 1 << 16)
-    monkeypatch.setattr(terms, "_SUMMED_VALUES", 1 << 16)
+    monkeypatch.setattr(disk, "_COPIED_VALUES", 1 << 16)
+    monkeypatch.setattr(tiling, "_SUMMED_VALUES", 1 << 16)
     values = np.random.default_rng(0).integers(0, 4, (*MU.shape, 20_000)).astype(float)
     return with_draws(y=(("person",), values))
 

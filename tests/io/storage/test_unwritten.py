@@ -22,7 +22,7 @@ from one_fit import (
 
 import bayes_ij as bij
 from bayes_ij.io.readers import netcdf as netcdf_reader
-from bayes_ij.io.storage import unwritten
+from bayes_ij.io.storage import lazy
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr")
 FILL = 9.969209968386869e36
@@ -62,7 +62,7 @@ SOURCES = {
 def test_the_fill_value_in_a_log_likelihood(source, large, tmp_path, monkeypatch, small_windows):
     if large:
         monkeypatch.setattr(netcdf_reader, "SMALL_BOX_BYTES", 0)
-        monkeypatch.setattr(unwritten, "_SEARCHED_WHOLE", 0)
+        monkeypatch.setattr(lazy, "_SEARCHED_WHOLE", 0)
     refused("log_lik", SOURCES[source](tmp_path))
 
 

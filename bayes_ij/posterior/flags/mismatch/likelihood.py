@@ -7,9 +7,15 @@ import numpy as np
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import listing
-from bayes_ij.posterior.flags.mismatch.case import FEW_ELEMENTS, Case, parameter_values
+from bayes_ij.posterior.flags.mismatch.case import (
+    FEW_ELEMENTS,
+    NEARLY_NORMAL,
+    Case,
+    Shape,
+    parameter_values,
+    within_chains,
+)
 from bayes_ij.posterior.flags.mismatch.missing_terms import unused_terms
-from bayes_ij.posterior.flags.mismatch.surface import NEARLY_NORMAL, Shape, within_chains
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.io.fit import Fit
-from bayes_ij.posterior.flags.mismatch.case import MAJORITY, Case, parameter_sizes, parameter_values
-from bayes_ij.posterior.flags.mismatch.surface import (
+from bayes_ij.posterior.flags.mismatch.case import (
+    MAJORITY,
     MAX_FOR_PRODUCTS,
+    Case,
     correlation_time,
+    parameter_sizes,
+    parameter_values,
     within_chains,
 )
 from bayes_ij.posterior.structure import per_observation_variables

@@ -5,8 +5,7 @@ import numpy as np
 from bayes_ij.core.design import Floats
 from bayes_ij.core.monte_carlo import pairs
 from bayes_ij.errors import listing
-from bayes_ij.posterior.flags.mismatch.case import MAJORITY, Case
-from bayes_ij.posterior.flags.mismatch.surface import correlation_time
+from bayes_ij.posterior.flags.mismatch.case import MAJORITY, Case, correlation_time
 
 # By these factors another chain, or the next draw, must fit better. Neighbouring draws are alike.
 _OTHER_CHAIN, _NEXT_DRAW = 3, 1.2

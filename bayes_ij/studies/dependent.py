@@ -1,4 +1,8 @@
-"""The study's sizes, its run and its report."""
+"""Panels, time series and joint tests: coverage, size, and the rates of the flag `dependent`.
+
+A table holds the predictors x1, x2, ..., the error, and the columns that say how its rows hang
+together. `posterior` adds the true line to the error.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -7,13 +11,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import IJWarning, InputError
 from bayes_ij.posterior.api import ij
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import grouped_estimates
-from bayes_ij.studies.dependent import data
+from bayes_ij.studies.harness.least_squares import LeastSquares
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
+
+N_CLUSTERS = 20
+TRUE_COEFFICIENT = 0.5
+_PERSISTENCE = 0.7
+_CHAINS = 4
 
 _N_DRAWS = 1000
 _LEVEL = 0.05
@@ -24,6 +35,86 @@ Simulate = Callable[[np.random.Generator], pd.DataFrame]
 Row = tuple[str, str, str, bool]
 
 
+def _autoregressive(rng: np.random.Generator, *shape: int) -> Floats:
+    """Stationary AR(1) series of variance 1 along the last axis."""
+    shocks = rng.normal(size=shape)
+    shocks[..., 1:] *= np.sqrt(1 - _PERSISTENCE**2)
+    return np.asarray(lfilter([1.0], [1.0, -_PERSISTENCE], shocks))
+
+
+def firms_and_years(rng: np.random.Generator) -> pd.DataFrame:
+    """Predictor and error each add a firm's, a year's and a row's own standard normal."""
+    firm, year = np.divmod(np.arange(40 * 12), 12)
+    x, y = (
+        rng.normal(size=(2, 40))[:, firm]
+        + rng.normal(size=(2, 12))[:, year]
+        + rng.normal(size=(2, len(firm)))
+    )
+    return pd.DataFrame({"error": y, "x1": x, "firm": firm, "year": year})
+
+
+def series(rng: np.random.Generator) -> pd.DataFrame:
+    x, y = _autoregressive(rng, 2, 200)
+    return pd.DataFrame({"error": y, "x1": x, "period": range(200)})
+
+
+def long_panel(rng: np.random.Generator) -> pd.DataFrame:
+    """Predictor and error each add an AR(1) series that all firms share to one of their own."""
+    own, shared = _autoregressive(rng, 2, 5, 100), _autoregressive(rng, 2, 1, 100)
+    x, y = (own + shared).reshape(2, -1)
+    return pd.DataFrame({"error": y, "x1": x, "period": np.tile(np.arange(100), 5)})
+
+
+def independent(rng: np.random.Generator) -> pd.DataFrame:
+    x, y = rng.normal(size=(2, 200))
+    return pd.DataFrame({"error": y, "x1": x, "period": range(200)})
+
+
+def independent_with_a_trend(rng: np.random.Generator) -> pd.DataFrame:
+    """Rows in the order of the predictor, with skewed errors whose spread grows along it."""
+    x = np.linspace(0, 2, 100)
+    return pd.DataFrame({"error": np.exp(x) * (rng.exponential(size=len(x)) - 1), "x1": x})
+
+
+def clusters(rng: np.random.Generator, predictors: str) -> pd.DataFrame:
+    """Clusters of 5 to 15 rows with an intraclass correlation of 0.3.
+
+    A predictor that varies within clusters has its own slope in each.
+    """
+    cluster = np.arange(N_CLUSTERS).repeat(rng.integers(5, 16, N_CLUSTERS))
+    between, within = rng.normal(size=(N_CLUSTERS, 3))[cluster], rng.normal(size=(len(cluster), 3))
+    arms = np.equal.outer(cluster % 4, [1, 2, 3]).astype(np.float64)
+    x = {
+        "between": between,
+        "within": within,
+        "arms": arms,
+        "cubic": (5 + between[:, :1] / 3) ** [1, 2, 3] / [1, 5, 25],
+        "mixed": np.column_stack([between[:, 0], within[:, 0], arms[:, 0]]),
+    }[predictors]
+    varies = np.ptp(x[cluster == 0], axis=0) > 0
+    slopes = 0.3 * rng.normal(size=(N_CLUSTERS, 3))[cluster] * varies
+    y = np.sqrt(0.3) * rng.normal(size=N_CLUSTERS)[cluster] + np.sqrt(0.7) * rng.normal(size=len(x))
+    y += (slopes * x).sum(axis=1)
+    return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(error=y, cluster=cluster)
+
+
+def posterior(
+    table: pd.DataFrame, n_draws: int, rng: np.random.Generator
+) -> tuple[dict[str, Floats], Floats]:
+    """Exact draws and their log-likelihood, for flat priors on the coefficients and log sigma."""
+    names = [name for name in table if str(name).startswith("x")]
+    X = np.column_stack([np.ones(len(table)), table[names]])
+    y = TRUE_COEFFICIENT * X.sum(axis=1) + table["error"].to_numpy()
+    # The intercept goes last, so that its draws rest on the first normal alone.
+    fit = LeastSquares(X[:, ::-1], y)
+    sigma = fit.sigma_draws(n_draws, rng)
+    normal = rng.normal(size=(n_draws, X.shape[1]))[:, ::-1]
+    beta = fit.coefficient_draws(sigma, normal)[:, ::-1].reshape(_CHAINS, -1, X.shape[1])
+    draws = {f"b{j}": beta[..., j] for j in range(X.shape[1])}
+    draws["sigma"] = sigma.reshape(_CHAINS, -1)
+    return draws, fit.log_likelihood(sigma, normal).reshape(_CHAINS, -1, len(y))
+
+
 def _intervals(
     simulate: Simulate, designs: dict[str, dict[str, Any]], name: str, rng: np.random.Generator
 ) -> Iterator[Row]:
@@ -32,7 +123,7 @@ def _intervals(
     `designs` holds the arguments of `ij` that allow for the dependence, by the name of their row.
     """
     table = simulate(rng)
-    draws, log_lik = data.posterior(table, _N_DRAWS, rng)
+    draws, log_lik = posterior(table, _N_DRAWS, rng)
     plain = ij(draws, log_lik=log_lik).summary()
     yield "flag", name, "dependent", any("dependent" in own for own in plain["flags"])
     for label, design in designs.items():
@@ -48,7 +139,7 @@ def _intervals(
 def _covers(summary: pd.DataFrame, interval: str) -> bool:
     """A negative variance gives no interval, which counts as a miss."""
     lower, upper = (summary.at["b1", f"{interval}_{end}"] for end in ("lower", "upper"))
-    return bool(lower <= data.TRUE_COEFFICIENT <= upper)
+    return bool(lower <= TRUE_COEFFICIENT <= upper)
 
 
 def _tests(
@@ -61,11 +152,11 @@ def _tests(
 
     `contrasts` holds more restrictions and their value, by the name of their row.
     """
-    table = data.clusters(rng, predictors)
-    draws, log_lik = data.posterior(table, _N_DRAWS, rng)
+    table = clusters(rng, predictors)
+    draws, log_lik = posterior(table, _N_DRAWS, rng)
     means = _MEANS if predictors == "arms" else None
     result = ij(draws, _SLOPES, quantities=means, log_lik=log_lik, cluster=table["cluster"])
-    for label, test in {name: (_SLOPES, data.TRUE_COEFFICIENT), **contrasts}.items():
+    for label, test in {name: (_SLOPES, TRUE_COEFFICIENT), **contrasts}.items():
         with warnings.catch_warnings(record=True) as issued:
             warnings.simplefilter("always", IJWarning)
             try:
@@ -83,13 +174,13 @@ _TWO_WAY = {"two-way": {"cluster": ["firm", "year"]}}
 _COSINES: dict[str, dict[str, Any]] = {"cosines": {"time": "period"}}
 _LAGS = {"4 lags": {"time": "period", "lags": 4}}
 _EQUAL = (["b1 - b2", "b2 - b3"], 0.0)
-_ARMS = ([f"m{arm} - m0" for arm in (1, 2, 3)], data.TRUE_COEFFICIENT)
+_ARMS = ([f"m{arm} - m0" for arm in (1, 2, 3)], TRUE_COEFFICIENT)
 _CASES = {
-    "40 firms by 12 years": partial(_intervals, data.firms_and_years, _TWO_WAY),
-    "AR(1), T = 200": partial(_intervals, data.series, _COSINES | _LAGS),
-    "5 firms, T = 100": partial(_intervals, data.long_panel, _COSINES),
-    "independent, n = 200": partial(_intervals, data.independent, {}),
-    "independent, a skewed trend": partial(_intervals, data.independent_with_a_trend, {}),
+    "40 firms by 12 years": partial(_intervals, firms_and_years, _TWO_WAY),
+    "AR(1), T = 200": partial(_intervals, series, _COSINES | _LAGS),
+    "5 firms, T = 100": partial(_intervals, long_panel, _COSINES),
+    "independent, n = 200": partial(_intervals, independent, {}),
+    "independent, a skewed trend": partial(_intervals, independent_with_a_trend, {}),
     "cluster-level": partial(_tests, "between", {"cluster-level, 2 contrasts": _EQUAL}),
     "within clusters": partial(_tests, "within", {}),
     "one of each kind": partial(_tests, "mixed", {}),
@@ -151,7 +242,7 @@ def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
         "With firms and years, predictor and error each add a firm's, a year's and a row's own "
         "noise. In the series both are AR(1) at 0.7, and the 5 firms share half of such a series.",
         _table(results, "coverage", "alarm"),
-        f"## Size of a 5% joint test with {data.N_CLUSTERS} clusters",
+        f"## Size of a 5% joint test with {N_CLUSTERS} clusters",
         "Three slopes are tested at their true values, or contrasts of them. Clusters have 5 to 15 "
         "rows and an intraclass correlation of 0.3. A refusal counts as no rejection.",
         _table(results, "size", "test"),
@@ -165,7 +256,7 @@ def _figure(results: pd.DataFrame) -> Any:
     figure, axes = new_figure(2, 1, panel=(8.0, 2.9))
     panels = {
         "coverage": ("Coverage of 95% intervals", 1 - _LEVEL),
-        "size": (f"Size of a 5% joint test, {data.N_CLUSTERS} clusters", _LEVEL),
+        "size": (f"Size of a 5% joint test, {N_CLUSTERS} clusters", _LEVEL),
     }
     for ax, (measure, (title, nominal)) in zip(axes, panels.items(), strict=True):
         rows = results[results["measure"] == measure]

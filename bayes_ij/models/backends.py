@@ -1,26 +1,36 @@
-"""Sampling a Stan program, with CmdStan or with the stanli interpreter."""
+"""The samplers: CmdStan, the stanli interpreter, and nutpie, which can swap a model's weights."""
 
 import os
 import re
 import tempfile
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from importlib.util import find_spec
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayes_ij.bridges.pymc.graphs import without_c_compiler
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError
-from bayes_ij.models.records import Run, Sampler, Settings
-from bayes_ij.refit.codec import digest
+from bayes_ij.errors import InputError, unknown_name
+from bayes_ij.models.records import Compilable, Run, Sampler, Settings
+from bayes_ij.refit.checkpoint import digest
 from bayes_ij.support.extras import require
 
+STAN_BACKENDS = ("stanli", "cmdstanpy")
+BACKENDS = (*STAN_BACKENDS, "pymc")
+
+_MODELS_KEPT = 4
+_kept: OrderedDict[str, Sampler] = OrderedDict()
+_compiling = Lock()
+
 # Stan's sampler columns under ArviZ's names.
-_STATISTICS = {
+_STAN_STATISTICS = {
     "lp__": "lp",
     "accept_stat__": "acceptance_rate",
     "stepsize__": "step_size",
@@ -29,6 +39,37 @@ _STATISTICS = {
     "divergent__": "diverging",
     "energy__": "energy",
 }
+
+WEIGHTS = "weights"
+# nutpie's statistics under ArviZ's names.
+_NUTPIE_STATISTICS = {
+    "logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "step_size": "step_size",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "diverging": "diverging",
+    "energy": "energy",
+}
+
+
+def choose_backend(name: str | None, choices: tuple[str, ...] = BACKENDS) -> str:
+    if name is None:
+        return "cmdstanpy" if cmdstan_is_installed() else "stanli"
+    if name not in choices:
+        raise unknown_name("backend", name, choices)
+    return name
+
+
+def compiled(source: Compilable, key: str) -> Sampler:
+    """The sampler for `key`, compiled once in each process, whatever the number of threads."""
+    with _compiling:
+        if key not in _kept:
+            _kept[key] = source.compile()
+        _kept.move_to_end(key)
+        while len(_kept) > _MODELS_KEPT:
+            _kept.popitem(last=False)
+        return _kept[key]
 
 
 @dataclass(frozen=True)
@@ -73,7 +114,7 @@ def _without_booleans(value: Any) -> Any:
 
 def stan_directory() -> Path:
     """Where the templates' programs are: inside the wheel's package, or beside a checkout's."""
-    package = Path(__file__).resolve().parents[2]
+    package = Path(__file__).resolve().parents[1]
     installed = package / "stan_models"
     return installed if installed.is_dir() else package.parent / "stan_models"
 
@@ -96,7 +137,7 @@ def cmdstan_is_installed() -> bool:
 
 
 def _statistics(columns: Mapping[str, Floats]) -> dict[str, NDArray[Any]]:
-    stats = {name: columns[column] for column, name in _STATISTICS.items()}
+    stats = {name: columns[column] for column, name in _STAN_STATISTICS.items()}
     return stats | {"diverging": stats["diverging"] > 0}
 
 
@@ -134,7 +175,7 @@ def _sample_with_stanli(
         )
     except RuntimeError as error:
         raise _failure(error) from error
-    columns = {name: fit[name].reshape(fit.n_chains, -1) for name in _STATISTICS}
+    columns = {name: fit[name].reshape(fit.n_chains, -1) for name in _STAN_STATISTICS}
     return Run({name: fit.draws(name) for name in fit.variables}, _statistics(columns))
 
 
@@ -190,3 +231,46 @@ def _sample_with_cmdstan(
         columns = {name: values.T for name, values in fit.method_variables().items()}
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
     return Run(draws, _statistics(columns))
+
+
+def import_pymc() -> Any:
+    return require("pymc", "pymc", "A PyMC model")
+
+
+class NutpieSampler:
+    """`weights_name` is the model's data variable that takes the weights."""
+
+    def __init__(self, model: Any, weights_name: str) -> None:
+        self.weights_name = weights_name
+        self.names = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
+        nutpie = require("nutpie", "pymc", "Sampling with PyMC")
+        # nutpie compiles the density with Numba, and the rest runs only once.
+        with without_c_compiler():
+            self.compiled = nutpie.compile_pymc_model(model)
+
+    def __call__(
+        self, weights: NDArray[np.float64], seed: int, settings: Settings, cores: int
+    ) -> Run:
+        import nutpie
+
+        try:
+            trace = nutpie.sample(
+                self.compiled.with_data(**{self.weights_name: weights}),
+                chains=settings.chains,
+                draws=settings.draws,
+                tune=settings.warmup,
+                target_accept=settings.target_accept,
+                seed=seed,
+                cores=min(cores, settings.chains),
+                save_warmup=False,
+                progress_bar=False,
+            )
+        except RuntimeError as error:
+            raise InputError(f"PyMC could not sample the model with these data: {error}") from error
+        # nutpie answers Ctrl-C with the draws that it has so far.
+        if dict(trace.sample_stats.sizes)["draw"] < settings.draws:
+            raise KeyboardInterrupt
+        return Run(
+            {name: trace.posterior[name].values for name in self.names},
+            {name: trace.sample_stats[own].values for own, name in _NUTPIE_STATISTICS.items()},
+        )

@@ -1,4 +1,4 @@
-"""Gaussian designs with exact draws, and others that need a real sampler.
+"""The total error where the prior matters: its coverage, and its cost where it does not.
 
 The truth is drawn from the prior, where there is one.
 """
@@ -15,8 +15,11 @@ from scipy.linalg import eigh
 from scipy.special import expit, softmax
 
 from bayes_ij.core.design import Floats
-from bayes_ij.models.backends.stan import Program
+from bayes_ij.models.backends import Program
 from bayes_ij.models.records import Settings
+from bayes_ij.posterior.api import ij
+from bayes_ij.studies.harness import intervals
+from bayes_ij.studies.harness.study import Report, Study
 
 # The prior of an unknown scale is half-normal with this sd, on a fine grid.
 SCALE_PRIOR_SD = 2.0
@@ -50,6 +53,13 @@ model {
   b ~ normal(0, 2.5); threshold ~ normal([-2, 0, 2]', 1);
   y ~ ordered_logistic(x * b, threshold);
 }"""
+
+_TEXT = (
+    "The truth is drawn from the prior, except for flat priors, a group-level sd, and the spline's "
+    "curve, whose coverage is an average along it. With unequal variances the errors' sd is "
+    "0.3 + |x|, and the model takes it for constant. Gaussian models have exact draws, and Stan "
+    "samples the last four."
+)
 
 
 @dataclass(frozen=True)
@@ -278,3 +288,29 @@ DESIGNS: dict[str, Callable[[int, Generator], Case]] = {
     "Logistic, near separation: right": near_separation,
     "Ordinal, with Bambi's priors: right": ordinal,
 }
+
+
+def run(study: Study) -> Report:
+    count, n_sets, n_draws = study.pick(
+        quick=(1, 2, 400), default=(40, 25, 2000), full=(200, 25, 4000)
+    )
+    # A horseshoe is slow to sample, and each of its data sets has 20 intervals.
+    batches = {name: -(-count // 5) if name.startswith("Horseshoe") else count for name in DESIGNS}
+    results = intervals.simulate(study, _data_set, batches, n_sets, n_draws)
+    of = dict(list(results.set_index("design").groupby("estimator")))
+    return intervals.report(
+        study,
+        "The total error where the prior matters",
+        _TEXT,
+        results,
+        width_over_robust=(of["total"]["width"] / of["robust"]["width"]).map("{:.3f}".format),
+        prior_share=of["total"]["prior_share"].map("{:.2f}".format),
+        flagged_prior=of["total"]["prior"].map("{:.1%}".format),
+    )
+
+
+def _data_set(name: str, n_draws: int, rng: np.random.Generator) -> dict[str, dict[str, float]]:
+    case = DESIGNS[name](n_draws, rng)
+    result = ij(case.fit, "target", **case.options)
+    methods = ("posterior", "robust", "total")
+    return {method: intervals.measured(result, method, case.truth) for method in methods}

@@ -9,10 +9,9 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from bayes_ij.core.design import Design, Floats, Ints
-from bayes_ij.core.information import data_share
 from bayes_ij.core.robust import MAX_LEVERAGE
 from bayes_ij.core.sensitivity import Sensitivity
-from bayes_ij.core.total import Sampled, total
+from bayes_ij.core.total import Sampled, data_share, total
 from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.language.compiler import values_of

@@ -1,31 +1,42 @@
-"""The group effects of R's libraries, by what stood between the brackets of their columns."""
+"""Where brms, rstanarm, Bambi and the templates keep their group effects, and their priors."""
 
 import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import permutations, product
 
 import numpy as np
 import xarray as xr
+from scipy.special import gammaln
 
 from bayes_ij.bridges.factor import (
+    FACTOR_SUFFIX,
     Factor,
     Membership,
     columns_of,
+    independent_log_density,
+    normal_effects,
     normal_log_density,
     not_understood,
 )
 from bayes_ij.core.design import Floats
+from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
-from bayes_ij.language.labels import own_dims
-from bayes_ij.language.names import Variable
-from bayes_ij.posterior.groups.levels import has_column, matched
+from bayes_ij.io.log_lik.observations import paired
+from bayes_ij.language.names import Variable, label_texts, own_dims
+from bayes_ij.posterior.groups.levels import has_column, matched, stored_column
 from bayes_ij.posterior.quantities import flat_draws
 
 _SPACE = re.compile(r"[ \t\r\n]")
 _SD = re.compile(r"sd_(.+?)__(.+)")
 # For each term, the position among the labels of each level.
 _Terms = dict[str, dict[str, int]]
+
+# Priors that the templates fix, and that their fits do not store.
+POISSON_SHAPE, POISSON_RATE = 25.0, 2.5
+ELECTION_SD = {"pollster": 0.06, "mode": 0.04, "population": 0.04}
+_PILOTS = ("group", "scenario")
 
 
 def _tight(text: str) -> str:
@@ -237,3 +248,109 @@ def _rstanarm_log_prior(
         if at is not None:
             covariance[:, i, j] = covariance[:, j, i] = entries[:, at]
     return normal_log_density(effects.by_term(fit, terms, levels), covariance)
+
+
+def bambi_factors(posterior: xr.Dataset) -> list[Factor]:
+    """From the names alone, with one factor for each dimension."""
+    found = []
+    for dim in (str(dim) for dim in posterior.dims if str(dim).endswith(FACTOR_SUFFIX)):
+        name = dim.removesuffix(FACTOR_SUFFIX)
+        own = [str(key) for key, array in posterior.data_vars.items() if dim in array.dims]
+        terms = [term for term in own if not term.endswith("_offset")]
+        found.append(
+            Factor(
+                name,
+                tuple(own),
+                partial(_from_table, name, terms),
+                partial(_by_names, dim, terms),
+                aliases=(":".join(columns_of(name)),),
+                needs_table=True,
+                note="The group effects are taken as normal with mean zero, Bambi's default. If "
+                "you gave them another prior, give the Bambi model as model=.",
+            )
+        )
+    return [factor for factor in found if factor.own_effects]
+
+
+def _needs_model(what: str) -> InputError:
+    return InputError(f"{what} Give the Bambi model as model=, which holds their prior and groups.")
+
+
+def _from_table(name: str, terms: list[str], fit: Fit) -> Membership:
+    if terms == [name]:
+        raise _needs_model(f"The effects {name} have an alias, which hides their factor.")
+    return matched(fit, name, label_texts(fit.posterior.get_index(name + FACTOR_SUFFIX)))
+
+
+def _by_names(dim: str, terms: list[str], fit: Fit) -> Floats:
+    for term in terms:
+        arguments = {
+            str(name).removeprefix(f"{term}_")
+            for name, array in fit.posterior.data_vars.items()
+            if str(name).startswith(f"{term}_") and dim not in array.dims
+        }
+        if "sigma" not in arguments or arguments & {"mu", "nu", "lam", "alpha", "beta"}:
+            raise _needs_model(f"The effects {term} do not have Bambi's default prior.")
+    if not terms:
+        raise not_understood(f"The draws hold only the offsets along {dim}.")
+    return reduce(np.add, (normal_effects(term, f"{term}_sigma", dim, fit) for term in terms))
+
+
+def template_factors(posterior: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> list[Factor]:
+    """A template's fit is known by its variables and their dimensions, which any format keeps."""
+    if "constant_data" not in groups:
+        return []
+    columns = groups["constant_data"].data_vars
+
+    def holds(data: xr.Dataset, name: str, dim: str) -> bool:
+        return name in data and own_dims(data[name]) == [dim]
+
+    if not all(array.dims in (("observation",), ("poll",)) for array in columns.values()):
+        return []
+    found = []
+    is_poisson = set(posterior.data_vars) == {"gamma", "lambda"}
+    if is_poisson and holds(posterior, "lambda", "group_level"):
+        found.append(_factor(posterior, "group", "lambda", "group_level", _gamma))
+    if all(holds(posterior, f"{g}_effect", g) and f"sigma_{g}" in posterior for g in _PILOTS):
+        for g in _PILOTS:
+            prior = partial(_normal, g, f"sigma_{g}")
+            found.append(_factor(posterior, f"{g}_id", f"{g}_effect", g, prior, g))
+    for g, sd in ELECTION_SD.items():
+        if "nonresponse_mean" in posterior and holds(posterior, f"{g}_effect", f"{g}_level"):
+            prior = partial(_normal, g, sd)
+            found.append(_factor(posterior, g, f"{g}_effect", f"{g}_level", prior))
+    stored = groups["log_prior"] if "log_prior" in groups else xr.Dataset()
+    for g in map(str, columns):
+        if holds(stored, f"{g}_log_prior", f"{g}_level"):
+            found.append(_factor(stored, g, f"{g}_effect", f"{g}_level", partial(_stored, g)))
+    return [factor for factor in found if factor.name in columns]
+
+
+def _factor(
+    labelled: xr.Dataset,
+    name: str,
+    effect: str,
+    dim: str,
+    log_prior: Callable[[Fit], Floats],
+    *aliases: str,
+) -> Factor:
+    membership = partial(stored_column, name=name, levels=labelled.get_index(dim))
+    return Factor(name, (effect,), membership, log_prior, aliases)
+
+
+def _stored(name: str, fit: Fit) -> Floats:
+    part = paired(f"log_prior/{name}", fit.groups["log_prior"][f"{name}_log_prior"], fit.draws)
+    values = part.array.variable.transpose(*part.draws.dims, ...).values
+    rows = part.rows[fit.draws.grid[fit.kept]]
+    return np.asarray(values.reshape(part.draws.size, -1)[rows], dtype=np.float64)
+
+
+def _normal(name: str, scale: str | float, fit: Fit) -> Floats:
+    sd = flat_draws(fit.posterior[scale], fit.kept) if isinstance(scale, str) else scale
+    return independent_log_density(flat_draws(fit.posterior[f"{name}_effect"], fit.kept), sd)
+
+
+def _gamma(fit: Fit) -> Floats:
+    effects = flat_draws(fit.posterior["lambda"], fit.kept)
+    constant = POISSON_SHAPE * np.log(POISSON_RATE) - gammaln(POISSON_SHAPE)
+    return np.asarray((POISSON_SHAPE - 1) * np.log(effects) - POISSON_RATE * effects + constant)

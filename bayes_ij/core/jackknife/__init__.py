@@ -1,1 +1,0 @@
-"""Private. The posterior without each unit, from the draws of the one fit."""

@@ -1,1 +1,0 @@
-"""Private. What a finished analysis also gives: influence, tests, adjusted draws, convergence."""

@@ -1,1 +1,0 @@
-"""Where each library keeps its group effects, and what their prior is."""

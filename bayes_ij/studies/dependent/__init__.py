@@ -1,1 +1,0 @@
-"""Panels, time series and joint tests: coverage, size, and the rates of the flag `dependent`."""
