@@ -2,10 +2,11 @@
 
 import tempfile
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from threading import Lock
 from typing import Any
 
@@ -65,54 +66,41 @@ class Scratch:
                 rest = rest[count:]
 
 
+@dataclass(frozen=True)
 class RowFile:
-    """A matrix on disk, indexed by rows. A row must be written before it is read."""
+    """An array on disk, indexed by rows. A row must be written before it is read."""
 
-    def __init__(self, width: int) -> None:
-        self._width, self._scratch = width, Scratch()
+    shape: tuple[int, ...]
+    scratch: Scratch = field(default_factory=Scratch)
+    offset: int = 0
 
     def __getitem__(self, rows: slice | Ints) -> Floats:
-        numbers = _numbers(rows)
-        values = np.empty((len(numbers), self._width))
-        for number, row in zip(numbers, values, strict=True):
-            self._scratch.read_into(row, 8 * number * self._width)
+        numbers = range(self.shape[0])[rows] if isinstance(rows, slice) else rows
+        values = np.empty((len(numbers), *self.shape[1:]))
+        for part, offset in self._placed(rows, values):
+            self.scratch.read_into(part, offset)
         return values
 
     def __setitem__(self, rows: slice | Ints, values: Floats) -> None:
-        for number, row in zip(_numbers(rows), values, strict=True):
-            self._scratch.write(row, 8 * number * self._width)
+        for part, offset in self._placed(rows, values):
+            self.scratch.write(part, offset)
 
-
-def _numbers(rows: slice | Ints) -> list[int]:
-    return list(range(rows.start, rows.stop) if isinstance(rows, slice) else rows.tolist())
-
-
-@dataclass(frozen=True)
-class Spilled:
-    offset: int
-    shape: tuple[int, ...]
-
-
-Shelved = Floats | Spilled
+    def _placed(self, rows: slice | Ints, values: Floats) -> Iterable[tuple[Floats, int]]:
+        """The rows' values with their offsets. Those of a slice lie in one piece."""
+        row_bytes = 8 * prod(self.shape[1:])
+        if isinstance(rows, slice):
+            return [(values, self.offset + row_bytes * int(rows.start or 0))]
+        return zip(values, (self.offset + row_bytes * rows).tolist(), strict=True)
 
 
 class Shelf:
-    """Keeps arrays in memory while they fit."""
+    """Keeps arrays in memory while they fit, and the rest in one file."""
 
     def __init__(self, memory_bytes: int) -> None:
         self._room, self._scratch = memory_bytes, Scratch()
 
-    def put(self, values: Floats) -> Shelved:
+    def put(self, values: Floats) -> Floats | RowFile:
         self._room -= values.nbytes
         if self._room >= 0:
             return values
-        return Spilled(self._scratch.write(values), values.shape)
-
-    def get(self, item: Shelved, rows: slice) -> Floats:
-        """Consecutive rows of what was put. Threads may call it once all has been put."""
-        if not isinstance(item, Spilled):
-            return item[rows]
-        start, stop, _ = rows.indices(item.shape[0])
-        values = np.empty((stop - start, *item.shape[1:]))
-        self._scratch.read_into(values, item.offset + 8 * start * int(np.prod(item.shape[1:])))
-        return values
+        return RowFile(values.shape, self._scratch, self._scratch.write(values))

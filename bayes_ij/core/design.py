@@ -83,6 +83,12 @@ def as_run(units: Ints) -> slice | Ints:
     return slice(units[0], units[-1] + 1) if is_run else units
 
 
+def slices(stop: int, step: int, start: int = 0) -> list[slice]:
+    """The positions from `start` to `stop`, in runs of `step` but of at least one."""
+    step = max(step, 1)
+    return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
+
+
 def sum_by_group(values: Floats, group: Ints, n_groups: int) -> Floats:
     """Sum the rows of `values` within each group."""
     totals = np.zeros((n_groups, *values.shape[1:]))

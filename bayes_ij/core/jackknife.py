@@ -16,7 +16,7 @@ from math import comb
 import numpy as np
 from scipy.special import exprel, softmax
 
-from bayes_ij.core.design import Design, Floats, Ints
+from bayes_ij.core.design import Design, Floats, Ints, slices
 from bayes_ij.core.moments import skewness
 from bayes_ij.core.units import Tile, Tiled, map_units
 
@@ -132,15 +132,6 @@ def whitened(parameters: Floats) -> Floats | None:
 
 
 @dataclass(frozen=True)
-class Reweighted:
-    """(draw, unit) weights on the kernel's scale, and how each unit's were obtained."""
-
-    values: Floats
-    pareto_k: Floats
-    extrapolated: Floats
-
-
-@dataclass(frozen=True)
 class LeaveOut:
     """Reweights the units of one tile."""
 
@@ -150,25 +141,24 @@ class LeaveOut:
     rows: Ints | None = None
     sizes: Floats | None = None
 
-    def __call__(self, tile: Tile) -> Reweighted:
+    def __call__(self, tile: Tile) -> tuple[Floats, Floats, Floats]:
+        """(draw, unit) weights on the kernel's scale; each unit's k; and 1 if extrapolated."""
         n_draws, n_units = tile.shape
         weights = np.empty((n_units, n_draws))
         pareto_k, extrapolated = np.empty(n_units), np.zeros(n_units)
         limit = pareto_k_threshold(n_draws)
         if self.surrogate and self.surrogate.data_dominate:
             limit = min(limit, _INFINITE_VARIANCE)
-        step = max(_VALUES_PER_STEP // n_draws, 1)
-        for first in range(0, n_units, step):
-            run = slice(first, first + step)
+        for run in slices(n_units, _VALUES_PER_STEP // n_draws):
             with np.errstate(invalid="ignore", over="ignore"):
                 log_ratios = self._log_ratios(tile, run)
                 weights[run], pareto_k[run] = smoothed_weights(log_ratios)
             for unit in np.flatnonzero(pareto_k[run] > limit):
                 better = self.surrogate.weights(log_ratios[unit]) if self.surrogate else None
                 if better is not None:
-                    weights[first + unit], extrapolated[first + unit] = better, 1.0
+                    weights[run][unit], extrapolated[run][unit] = better, 1.0
         weights *= n_draws - 1
-        return Reweighted(weights.T, pareto_k, extrapolated)
+        return weights.T, pareto_k, extrapolated
 
     def _log_ratios(self, tile: Tile, run: slice) -> Floats:
         dropped = np.negative(tile[:, run].T, dtype=np.float64, order="C")

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, slices
 from bayes_ij.core.monte_carlo import Blocks
 from bayes_ij.core.units import Spread, Tile
 
@@ -41,16 +41,35 @@ _SINGLE_DECADES = 20
 
 @dataclass(frozen=True)
 class Contributions:
-    """For a group of quantities. The arrays are (quantity, block, unit), and v is by fold."""
+    """For a run of quantities. The arrays are (quantity, block, unit), and v is by fold."""
 
     rows: slice
     u: Floats
     k: Floats | None = None
     v: Floats | None = None
+    # Their centred (quantity, draw) values, up to a factor.
+    quantities: Floats | None = None
 
 
 def _doubled(values: Any) -> Any:
     return values if values.dtype == np.float64 else values.astype(np.float64, order="C")
+
+
+def _near_zero(tile: Tile) -> Tile:
+    """In double precision, and with no constant so large that it would cost digits."""
+    if tile.dtype == np.float64 and not np.abs(tile[0]).max() > _LARGE_OFFSET:
+        return tile
+    return np.subtract(tile, tile[0], dtype=np.float64)
+
+
+def _take_out_means(product: Floats, k: Floats | None, block_sums: Floats) -> None:
+    """Turn the products with a tile, and with its square, into those with the centred tile."""
+    means = product[len(block_sums)].sum(axis=0)
+    for row, sums in enumerate(block_sums):
+        shared = np.einsum("b,n->bn", sums, means)
+        product[row] -= shared
+        if k is not None:
+            k[row] -= (2 * product[row] + shared) * means
 
 
 class Projection:
@@ -75,16 +94,16 @@ class Projection:
         fold_of = np.searchsorted(self.folds, np.arange(len(blocks)), side="right") - 1
         self._in_fold = np.eye(len(self.folds))[:, fold_of]
 
-        def group(first: int) -> tuple[int, Floats, Floats]:
-            own = centred[:, first : first + _QUANTITIES_PER_PRODUCT]
+        def group(rows: slice) -> tuple[int, Floats, Floats]:
+            own = centred[:, rows]
             size, scaled = own.shape[1], own / (self.n_draws - 1)
             # The middle row gives the tile's means, and shows any value that is not finite.
             left = np.empty((2 * size + 1, self.n_draws), self.dtype)
             left[:size], left[size] = scaled.T, 1 / self.n_draws
             left[size + 1 :] = information(own).T
-            return first, left, blocks.sums(scaled).T
+            return rows.start, left, blocks.sums(scaled).T
 
-        self._groups = list(spread(group, range(0, self.n_quantities, _QUANTITIES_PER_PRODUCT)))
+        self._groups = list(spread(group, slices(self.n_quantities, _QUANTITIES_PER_PRODUCT)))
 
     def contributions(
         self, tile: Tile, second: bool = False, total: tuple[Floats, Floats] | None = None
@@ -93,43 +112,38 @@ class Projection:
 
         `total` is the units' weights, and the (draw,) array to which their sum is added.
         """
-        is_centred = self._is_centred
-        is_exact = self.dtype == np.float64 and is_centred
-        if is_exact or tile.dtype != np.float64 or np.abs(tile[0]).max() > _LARGE_OFFSET:
-            tile = np.subtract(tile, tile[0], dtype=np.float64)
-        if is_centred:
-            if total is not None:
-                total[1][:] += tile @ total[0]
-            centred = tile if is_exact else np.empty(tile.shape, self.dtype)
-            tile, total = np.subtract(tile, tile.mean(axis=0), out=centred), None
-        most = len(self._groups[0][2])
-        n_rows, shape = (3 if second else 1) * most + 1, (len(self.blocks), tile.shape[1])
-        # With many quantities BLAS is quicker where it writes each block in one piece.
-        space = (
-            np.empty((shape[0], n_rows, shape[1]), self.dtype).transpose(1, 0, 2)
-            if is_centred
-            else np.empty((n_rows, *shape))
-        )
-        step = max(_VALUES_PER_PART // space[0].size, 1)
-        for first, left, sums in self._groups:
-            size = len(sums)
+        n_rows = (3 if second else 1) * len(self._groups[0][2]) + 1
+        n_blocks, width = len(self.blocks), tile.shape[1]
+        if self._is_centred:
+            tile, total = self._centred(tile, total), None
+            # With many quantities BLAS is quicker where it writes each block in one piece.
+            space = np.empty((n_blocks, n_rows, width), self.dtype).transpose(1, 0, 2)
+        else:
+            tile, space = _near_zero(tile), np.empty((n_rows, n_blocks, width))
+        for first, left, block_sums in self._groups:
+            size = len(block_sums)
             left = left if second else left[: size + 1]
             product, k = space[: len(left)], space[-size:] if second else None
-            self._multiply(left, tile, product, k, total)
-            total, means = None, product[size].sum(axis=0)
-            for row, block_sums in enumerate(() if is_centred else sums):
-                shared = np.einsum("b,n->bn", block_sums, means)
-                product[row] -= shared
-                if k is not None:
-                    k[row] -= (2 * product[row] + shared) * means
-            for at in (slice(start, min(start + step, size)) for start in range(0, size, step)):
-                rows = slice(first + at.start, first + at.stop)
-                u = _doubled(product[at])
+            self._multiply(left, tile, product, k, total if first == 0 else None)
+            if not self._is_centred:
+                _take_out_means(product, k, block_sums)
+            for at in slices(size, _VALUES_PER_PART // (n_blocks * width)):
+                rows, u = slice(first + at.start, first + at.stop), _doubled(product[at])
                 if k is None:
                     yield Contributions(rows, u)
                 else:
                     v = self._in_fold @ product[size + 1 :][at]
-                    yield Contributions(rows, u, _doubled(k[at]), v)
+                    yield Contributions(rows, u, _doubled(k[at]), v, left[at])
+
+    def _centred(self, tile: Tile, total: tuple[Floats, Floats] | None) -> Tile:
+        """A copy in the precision of the products. The sum for `total` is taken before rounding."""
+        if self.dtype == np.float64:
+            tile = centred = np.subtract(tile, tile[0], dtype=np.float64)
+        else:
+            tile, centred = _near_zero(tile), np.empty(tile.shape, self.dtype)
+        if total is not None:
+            total[1][:] += tile @ total[0]
+        return np.subtract(tile, tile.mean(axis=0), out=centred)
 
     def _multiply(
         self,
@@ -153,11 +167,6 @@ class Projection:
             if k is not None:
                 squares = np.square(values)
                 np.matmul(factors[:, : len(k)], squares, out=k[:, blocks].transpose(1, 0, 2))
-
-    def centred(self, rows: slice) -> Floats:
-        """(quantity, draw) values up to a factor, for the rows of one `Contributions`."""
-        first, left, _ = self._groups[rows.start // _QUANTITIES_PER_PRODUCT]
-        return left[rows.start - first : rows.stop - first]
 
     def stacked(self, tile: Tile) -> Floats:
         """u for all quantities."""

@@ -1,18 +1,21 @@
 """Reducing each tile's block contributions to scores and sums, and adding those up over a pass."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayes_ij.core.cancellation import Absorbed, absorbed
-from bayes_ij.core.design import Floats, Ints, as_run
+from bayes_ij.core.design import Floats, Ints, as_run, slices
 from bayes_ij.core.kernel import Contributions, Projection
-from bayes_ij.core.units import Spread, Tile
+from bayes_ij.core.sensitivity import Slabs
+from bayes_ij.core.units import Job, Spread, Tile, Tiled, map_units
 from bayes_ij.core.variance import Term
-from bayes_ij.scratch import Shelf, Shelved
+from bayes_ij.errors import InputError
+from bayes_ij.scratch import RowFile, Shelf
 
 # A unit's leverage is about Var(l_n). Among units below the first bound, whose mean is below the
 # second, what is left out of the leverage is under 0.001, or 0.1% of a jackknife error.
@@ -20,6 +23,8 @@ _QUIET_VARIANCE, _QUIET_MEAN_VARIANCE = 0.004, 0.001
 _SCREENED_DRAWS = 64
 # So many quiet units of each tile are treated in full all the same, to measure their leverage.
 _PROBES = 16
+# Smaller fits take too little time for a screen to be worth its 0.1%.
+SCREEN_FROM_UNITS = 5000
 
 # Up to this size the u_bn are kept, so that later questions need no second pass.
 KEEP_BYTES = 32 * 2**20
@@ -69,33 +74,56 @@ class OwnScores:
                 u[quantity - first] += values.T if values.ndim == 2 else np.outer(shares, values)
 
 
-@dataclass(frozen=True)
 class Second:
-    """What the robust error needs of a tile's loud units. Quiet ones count as zero."""
+    """What the robust error needs of the loud units. Quiet ones count as zero."""
 
-    columns: Ints
-    cross: Floats  # sum_n u_bn k_b'n, as (quantity, block, block)
-    totals: Floats  # of k, as (quantity, block, stratum)
-    k: Floats  # (quantity, unit)
-    v: Floats  # (quantity, unit)
-    fold_products: Floats  # of v, as (quantity, fold, fold)
-    fold_totals: Floats  # of v, as (quantity, fold)
-    absorbed: list[Absorbed]
-    # Positions among `columns`, if the tile was screened.
-    probes: Ints | None = None
+    def __init__(self, projection: Projection, n_units: int, strata: Ints) -> None:
+        size, n_blocks = projection.n_quantities, len(projection.blocks)
+        n_folds = len(projection.folds)
+        self.strata = strata
+        # The sums of u_bn k_b'n, and of k_bn in each stratum.
+        self.cross = np.zeros((size, n_blocks, n_blocks), projection.dtype)
+        self.totals = np.zeros((size, n_blocks, len(strata)))
+        # The same for v with itself, by fold and over all strata.
+        self.fold_products = np.zeros((size, n_folds, n_folds))
+        self.fold_totals = np.zeros((size, n_folds))
+        # Over the probes: the sums of c k and of c^2.
+        self.probed = np.zeros((2, size))
+        self.absorbed: list[Absorbed] = []
+        self.k, self.v = np.empty((size, n_units)), np.empty((size, n_units))
+        # The units and the v of each tile that was added.
+        self.tiles: list[tuple[Ints, Floats]] = []
+
+    def add(self, units: Ints, tile: "Second") -> None:
+        self.cross += tile.cross
+        self.totals[:, :, tile.strata] += tile.totals
+        self.fold_products += tile.fold_products
+        self.fold_totals += tile.fold_totals
+        self.probed += tile.probed
+        self.absorbed += tile.absorbed
+        self.tiles.append((units, tile.v))
 
 
-@dataclass(frozen=True)
-class Partial:
-    """One tile's part of a pass."""
+class Sums:
+    """What a pass finds for some units: those of one tile, or all."""
 
-    scores: Floats  # (quantity, unit)
-    products: Floats  # (quantity, block, block)
-    strata: Ints
-    totals: Floats  # (quantity, block, stratum)
-    contributions: Floats | None
-    log_lik: Floats  # (draw,): the units' sum, less a constant
-    second: Second | None
+    def __init__(self, projection: Projection, n_units: int, strata: Ints) -> None:
+        size, n_blocks = projection.n_quantities, len(projection.blocks)
+        self.strata = strata
+        self.scores = np.empty((size, n_units), projection.dtype).T
+        # The sums of u_bn u_b'n, and of u_bn in each stratum.
+        self.products = np.zeros((size, n_blocks, n_blocks))
+        self.totals = np.zeros((size, n_blocks, len(strata)))
+        # At each draw: the units' sum, less a constant.
+        self.log_lik = np.zeros(projection.n_draws)
+        self.second: Second | None = None
+        # Of a tile: its u if they are kept, and its loud units if it was screened.
+        self.contributions: Floats | None = None
+        self.loud: Loud | None = None
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.products).all())
 
 
 @dataclass(frozen=True)
@@ -107,96 +135,86 @@ class Reduction:
     # None where all units have the same.
     scale: Floats | None
     stratum_of: Ints
-    keep: bool
-    own: Sequence[OwnScores] = ()
+    own: Sequence[OwnScores]
+    log_prior: Floats | None
+    keeps: bool
+    robust: bool
+    screens: bool
     # Whether it is given `Projection.shortened` values and not draws.
-    shortened: bool = False
+    shortened: bool
 
     def only(self, columns: Ints) -> "Reduction":
-        scale = None if self.scale is None else self.scale[columns]
-        strata, own = self.stratum_of[columns], [each.only(columns) for each in self.own]
-        return replace(self, weights=self.weights[columns], scale=scale, stratum_of=strata, own=own)
-
-    def __call__(self, tile: Tile, robust: bool = False) -> Partial:
-        n_units, strata = tile.shape[1], np.flatnonzero(np.bincount(self.stratum_of))
-        shape = (self.projection.n_quantities, len(self.projection.blocks))
-        done = Partial(
-            np.empty((shape[0], n_units), self.projection.dtype),
-            np.zeros((*shape, shape[1])),
-            strata,
-            np.zeros((*shape, len(strata))),
-            np.empty((*shape, n_units)) if self.keep else None,
-            np.zeros(self.projection.n_draws),
-            self._no_second(np.arange(n_units), strata) if robust else None,
+        """For some columns of the `values`, which are all treated in full."""
+        return replace(
+            self,
+            weights=self.weights[columns],
+            scale=None if self.scale is None else self.scale[columns],
+            stratum_of=self.stratum_of[columns],
+            own=[each.only(columns) for each in self.own],
+            log_prior=None,
+            screens=False,
         )
+
+    def values(self, tile: Tile) -> Tile:
+        """Those whose covariances with the quantities are the scores."""
+        return tile if self.log_prior is None else tile + self.log_prior
+
+    def __call__(self, tile: Tile) -> Sums:
+        tile = self.values(tile)
+        loud = screen(tile) if self.screens else None
+        if not loud:
+            return self._reduced(tile, self.robust)
+        second = self.only(loud.columns)(tile[:, loud.columns]).second
+        assert second
+        sums = self._reduced(tile, robust=False)
+        c = sums.scores.T[:, loud.columns[loud.probes]]
         with np.errstate(invalid="ignore", over="ignore"):
-            for part in self._parts(tile, robust, strata, done.log_lik):
-                if done.second:
-                    self._add_second(done.second, tile, *part)
-                self._add(done, *part)
-        return done
+            second.probed += (c * np.stack([second.k[:, loud.probes], c])).sum(axis=2)
+        sums.second, sums.loud = second, loud
+        return sums
 
-    def screened(self, tile: Tile, loud: Loud) -> Partial:
-        first = self(tile)
-        second = self.only(loud.columns).second(tile[:, loud.columns], loud, first.strata)
-        return replace(first, second=second)
-
-    def second(self, tile: Tile, loud: Loud, strata: Ints) -> Second:
-        second = self._no_second(loud.columns, strata, loud.probes)
+    def _reduced(self, tile: Tile, robust: bool) -> Sums:
+        projection, n_units = self.projection, tile.shape[1]
+        strata = np.flatnonzero(np.bincount(self.stratum_of))
+        sums = Sums(projection, n_units, strata)
+        if robust:
+            sums.second = Second(projection, n_units, strata)
+        if self.keeps:
+            sums.contributions = np.empty((*sums.products.shape[:2], n_units))
         with np.errstate(invalid="ignore", over="ignore"):
-            for part in self._parts(tile, True, strata):
-                self._add_second(second, tile, *part)
-        return second
+            for run in slices(n_units, projection.units_per_product(narrow=robust)):
+                self._add_run(sums, tile[:, run], run)
+        return sums
 
-    def _no_second(self, columns: Ints, strata: Ints, probes: Ints | None = None) -> Second:
-        size, n_blocks = self.projection.n_quantities, len(self.projection.blocks)
-        n_folds = len(self.projection.folds)
-        cross = np.zeros((size, n_blocks, n_blocks), self.projection.dtype)
-        sums = (cross, np.zeros((size, n_blocks, len(strata))))
-        each = (np.empty((size, len(columns))), np.empty((size, len(columns))))
-        folds = (np.zeros((size, n_folds, n_folds)), np.zeros((size, n_folds)))
-        return Second(columns, *sums, *each, *folds, [], probes)
-
-    def _parts(
-        self, tile: Tile, second: bool, strata: Ints, total: Floats | None = None
-    ) -> Iterator[tuple[Contributions, slice, Floats]]:
-        """Contributions, with their run of units and its (unit, stratum) weights."""
-        projection = self.projection
-        step = projection.units_per_product(narrow=second)
-        for run in (slice(first, first + step) for first in range(0, tile.shape[1], step)):
-            weights = np.array(self.weights[run])
-            membership = np.equal.outer(self.stratum_of[run], strata) * weights[:, None]
-            if self.shortened:
-                u = np.array(tile[:, run], np.float64, order="C")
-                u = u.reshape(projection.n_quantities, len(projection.blocks), -1)
-                parts = iter([Contributions(slice(0, len(u)), u)])
-            else:
-                summing = None if total is None else (weights, total)
-                parts = projection.contributions(tile[:, run], second, summing)
-            for part in parts:
-                for own in self.own:
-                    own.only(run).add_to(part.u, part.rows.start, projection.blocks.shares)
-                yield part, run, membership
-
-    def _add(self, done: Partial, part: Contributions, run: slice, membership: Floats) -> None:
-        """It scales u in place, so it comes last."""
-        rows, u = part.rows, part.u
-        if done.contributions is not None:
-            done.contributions[rows, :, run] = u
-        done.scores[rows, run] = np.ones(u.shape[1]) @ u
-        done.totals[rows] += u @ membership
-        if self.scale is not None:
-            u *= self.scale[run]
-        done.products[rows] += u @ u.transpose(0, 2, 1)
+    def _add_run(self, sums: Sums, tile: Tile, run: slice) -> None:
+        projection, second, weights = self.projection, sums.second, np.array(self.weights[run])
+        membership = np.equal.outer(self.stratum_of[run], sums.strata) * weights[:, None]
+        if self.shortened:
+            u = np.array(tile, np.float64, order="C").reshape(*sums.products.shape[:2], -1)
+            parts = iter([Contributions(slice(0, len(u)), u)])
+        else:
+            parts = projection.contributions(tile, second is not None, (weights, sums.log_lik))
+        for part in parts:
+            rows, u = part.rows, part.u
+            for own in self.own:
+                own.only(run).add_to(u, rows.start, projection.blocks.shares)
+            if second:
+                self._add_second(second, tile, part, run, membership)
+            if sums.contributions is not None:
+                sums.contributions[rows, :, run] = u
+            sums.scores.T[rows, run] = np.ones(u.shape[1]) @ u
+            sums.totals[rows] += u @ membership
+            if self.scale is not None:
+                u *= self.scale[run]
+            sums.products[rows] += u @ u.transpose(0, 2, 1)
 
     def _add_second(
         self, second: Second, tile: Tile, part: Contributions, run: slice, membership: Floats
     ) -> None:
         rows, u, k, v = part.rows, part.u, part.k, part.v
-        assert k is not None and v is not None
+        assert k is not None and v is not None and part.quantities is not None
         second.k[rows, run], second.v[rows, run] = np.ones(k.shape[1]) @ k, v.sum(axis=1)
-        quantities, shares = self.projection.centred(rows), second.v[rows, run]
-        second.absorbed.extend(absorbed(quantities, tile[:, run], shares, rows.start))
+        second.absorbed += absorbed(part.quantities, tile, second.v[rows, run], rows.start)
         second.totals[rows] += k @ membership
         if self.scale is not None:
             k *= self.scale[run] ** 2
@@ -206,132 +224,141 @@ class Reduction:
         second.fold_totals[rows] += weighted.sum(axis=2)
 
 
-@dataclass
-class SecondMoments:
-    """The sums of `Second` over all tiles."""
-
-    cross: Any = 0.0
-    fold_products: Any = 0.0
-    fold_totals: Any = 0.0
-    # Each tile's loud units, and their (quantity, unit) v.
-    units: list[Ints] = field(default_factory=list)
-    v: list[Floats] = field(default_factory=list)
-    absorbed: list[Absorbed] = field(default_factory=list)
-    # Over the probes: the sums of c k and of c^2.
-    probed: Any = 0.0
-
-
 def _share(values: Any, units: Ints) -> Any:
     """The units' values. One value that is broadcast to all units still takes no memory."""
     return values[: len(units)] if values.strides == (0,) else values[units]
 
 
-class Accumulator:
-    def __init__(self, projection: Projection, term: Term, own: Sequence[OwnScores] = ()) -> None:
-        self.own = own
+class Accumulator(Sums):
+    """The sums over all units of one term. It makes the work on each tile, and adds that up."""
+
+    def __init__(
+        self,
+        projection: Projection,
+        term: Term,
+        own: Sequence[OwnScores],
+        log_prior: Floats | None = None,
+        robust: bool = False,
+        screening: bool = False,
+    ) -> None:
         self.projection, self.term, self.design = projection, term, term.design
-        shape = (projection.n_quantities, len(projection.blocks))
-        n_labels = len(self.design.labels)
+        self.own, self.log_prior = own, log_prior
+        n_labels, n_rows = len(self.design.labels), projection.n_quantities * len(projection.blocks)
+        super().__init__(projection, n_labels, np.arange(len(self.design.stratum_sizes)))
+        self.second = Second(projection, 0, self.strata) if robust else None
         self.scale = term.scale()
         self.is_uniform = self.scale.strides == (0,)
-        self.scores = np.empty((shape[0], n_labels), projection.dtype).T
-        self.log_lik = np.zeros(projection.n_draws)
-        self.second = SecondMoments()
-        self.contribution_bytes = 8 * shape[0] * shape[1] * n_labels
-        self.keeps = term.coupling is not None or self.contribution_bytes <= KEEP_BYTES
+        self.contribution_bytes = 8 * n_rows * n_labels
+        self._keeps = term.coupling is not None or self.contribution_bytes <= KEEP_BYTES
+        self._screens = robust and screening and n_labels >= SCREEN_FROM_UNITS
+        # The cells of two ways need no squares, so their u can be summed in place of their draws.
+        is_linear = term.is_overlap and self.design.unit_of is not None and log_prior is None
+        self._shortens = is_linear and n_rows < projection.n_draws
+        self._n_rows = n_rows if self._shortens else projection.n_draws
         self._shelf = Shelf(max(PERIOD_BYTES, KEEP_BYTES))
-        self._kept: list[tuple[Ints, Shelved]] = []
-        self._smoothed: list[Shelved] = []
-        self._products = np.zeros((*shape, shape[1]))
-        self._totals, self._k_totals = np.zeros((2, *shape, len(self.design.stratum_sizes)))
+        self._kept: list[tuple[Ints, Floats | RowFile]] = []
+        self._smoothed: list[Floats | RowFile] = []
+
+    def job(self) -> Job[Any]:
+        shorten = self.projection.shortened if self._shortens else None
+        return Job(self.design, self.task, self._n_rows, shorten)
 
     def task(self, units: Ints) -> Reduction:
-        weights, strata = (
-            _share(each, units) for each in (self.design.weights, self.design.strata)
+        return Reduction(
+            self.projection,
+            weights=_share(self.design.weights, units),
+            scale=None if self.is_uniform else self.scale[units],
+            stratum_of=_share(self.design.strata, units),
+            own=[each.only(as_run(units)) for each in self.own],
+            log_prior=None if self.log_prior is None else self.log_prior[:, as_run(units)],
+            keeps=self._keeps,
+            robust=self.second is not None,
+            screens=self._screens,
+            shortened=self._shortens,
         )
-        scale = None if self.is_uniform else self.scale[units]
-        own = [each.only(as_run(units)) for each in self.own]
-        return Reduction(self.projection, weights, scale, strata, self.keeps, own)
 
-    def add(self, units: Ints, partial: Partial) -> None:
-        self.scores[as_run(units)] = partial.scores.T
-        if partial.contributions is not None:
-            self._kept.append((units, self._shelf.put(partial.contributions)))
+    def add(self, units: Ints, tile: Sums) -> None:
+        self.scores[as_run(units)] = tile.scores
+        if tile.contributions is not None:
+            self._kept.append((units, self._shelf.put(tile.contributions)))
         with np.errstate(invalid="ignore", over="ignore"):
-            self._products += partial.products
-            self._totals[:, :, partial.strata] += partial.totals
-            self.log_lik += partial.log_lik
-            if partial.second:
-                self._add_second(units, partial, partial.second)
+            self.products += tile.products
+            self.totals[:, :, tile.strata] += tile.totals
+            self.log_lik += tile.log_lik
+            if self.second and tile.second:
+                self.second.add(units[tile.loud.columns] if tile.loud else units, tile.second)
 
-    def _add_second(self, units: Ints, partial: Partial, second: Second) -> None:
-        sums = self.second
-        sums.cross += second.cross
-        sums.fold_products += second.fold_products
-        sums.fold_totals += second.fold_totals
-        self._k_totals[:, :, partial.strata] += second.totals
-        sums.units.append(units[second.columns])
-        sums.v.append(second.v)
-        sums.absorbed += second.absorbed
-        if second.probes is not None:
-            c = partial.scores[:, second.columns[second.probes]]
-            sums.probed += (c * np.stack([second.k[:, second.probes], c])).sum(axis=2)
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self._products).all())
-
-    def unit_products(self, rows: slice = slice(None)) -> Floats:
-        """K, centred over the units of each stratum, with no weights over time."""
-        return self._centred(self._products, self._totals, rows)
-
-    def cross_products(self, rows: slice) -> Floats:
-        """The same for u with k, made symmetric."""
-        cross = self._centred(self.second.cross, self._k_totals, rows)
-        return (cross + cross.transpose(0, 2, 1)) / 2
-
-    def _centred(self, products: Floats, other_totals: Floats, rows: slice) -> Floats:
+    def centred(self, products: Floats, totals: Floats, rows: slice = slice(None)) -> Floats:
+        """The products of u with values that have those totals, both centred in each stratum."""
         factors = self.term.factors
-        weighted = self._totals[rows] * (factors * self.design.centring)
+        weighted = self.totals[rows] * (factors * self.design.centring)
         centred = products[rows] * np.float64(factors[0] if self.is_uniform else 1.0)
-        centred -= weighted @ other_totals[rows].transpose(0, 2, 1)
+        centred -= weighted @ totals[rows].transpose(0, 2, 1)
         return centred
 
-    def products(self, spread: Spread) -> Floats:
+    def signed_products(self, spread: Spread) -> Floats:
         """The term's K, with its sign. Call it once."""
         if self.term.coupling is None:
-            return self.term.sign * self.unit_products()
-        shelf, products = Shelf(PERIOD_BYTES), []
-        for smoothed, product in spread(self._coupled, range(self.projection.n_quantities)):
+            return self.term.sign * self.centred(self.products, self.totals)
+        self._shelf, products = Shelf(PERIOD_BYTES), []
+        for smoothed, product in spread(self._coupled, slices(len(self.products), 1)):
             products.append(product)
-            self._smoothed.append(shelf.put(smoothed))
-        self._shelf, self._kept = shelf, []
+            self._smoothed.append(self._shelf.put(smoothed))
+        self._kept = []
         return np.array(products)
 
-    def _coupled(self, quantity: int) -> tuple[Floats, Floats]:
+    def _coupled(self, quantity: slice) -> tuple[Floats, Floats]:
         """One quantity's (component, block) values, and their K."""
         assert self.term.coupling is not None
         u = np.empty((len(self.projection.blocks), len(self.design.labels)))
         for units, kept in self._kept:
-            u[:, as_run(units)] = self._shelf.get(kept, slice(quantity, quantity + 1))[0]
+            u[:, as_run(units)] = kept[quantity][0]
         u -= u.mean(axis=1, keepdims=True)
         components = self.term.coupling(u, self.term.factors[0]).T
         return components, self.term.squared(components)
 
-    def residuals(self, units: Ints, contributions: Floats) -> Floats:
-        """u centred and scaled like `Term.residuals`. Valid once the pass is complete."""
-        means = self._totals * self.design.centring
-        return (contributions - means[:, :, self.design.strata[units]]) * self.scale[units]
+    def finish(self, source: Tiled, make_task: Callable[[Ints], Any]) -> Slabs:
+        """A small result lets go of the log-likelihood; a large one reads it again if it must.
 
-    def kept_residuals(self) -> Iterator[tuple[int, Floats]]:
-        """Slabs of components, each with the sign of its squares."""
+        The `values` of each task must be those whose u were added.
+        """
+        self.second = None
+        if not self._keeps:
+            return partial(self._read_again, source, make_task)
+        self.log_prior = None
+        return self._kept_slabs
+
+    def _slab(self, units: Ints, u: Floats) -> tuple[int, Floats]:
+        """The sign, and u centred and scaled like `Term.residuals`."""
+        means = self.totals * self.design.centring
+        return self.term.sign, (u - means[:, :, self.design.strata[units]]) * self.scale[units]
+
+    def _kept_slabs(self) -> Iterator[tuple[int, Floats]]:
         for units, kept in self._kept:
-            yield self.term.sign, self.residuals(units, self._shelf.get(kept, slice(None)))
+            yield self._slab(units, kept[:])
         if not self._smoothed:
             return
         length, n_blocks = self._smoothed[0].shape
-        step = max(_VALUES_PER_SLAB // (n_blocks * len(self._smoothed)), 1)
+        step = _VALUES_PER_SLAB // (n_blocks * len(self._smoothed))
         for sign, whole in self.term.signed_runs(length):
-            for first in range(whole.start, whole.stop, step):
-                run = slice(first, min(first + step, whole.stop))
-                yield sign, np.stack([self._shelf.get(each, run).T for each in self._smoothed])
+            for run in slices(whole.stop, step, whole.start):
+                yield sign, np.stack([each[run].T for each in self._smoothed])
+
+    def _read_again(
+        self, source: Tiled, make_task: Callable[[Ints], Any]
+    ) -> Iterator[tuple[int, Floats]]:
+        projection = self.projection
+        rounding = 1e-5 if self.scores.dtype == np.float32 else 1e-6
+        tolerance = rounding * np.abs(self.scores).max(axis=0)
+        tiles = map_units(source, self.design, projection.n_draws, lambda at: make_task(at).values)
+        for units, tile in tiles:
+            for run in slices(len(units), projection.units_per_product(narrow=True)):
+                u = projection.stacked(tile[:, run])
+                for own in self.own:
+                    own.only(units[run]).add_to(u, 0, projection.blocks.shares)
+                if not (np.abs(u.sum(axis=1).T - self.scores[units[run]]) <= tolerance).all():
+                    raise InputError(
+                        "The log-likelihood has changed since ij() read it, and this matrix needs "
+                        "it again. Run ij() again."
+                    )
+                yield self._slab(units[run], u)

@@ -7,17 +7,24 @@ For least squares these are CR2 and the degrees of freedom of Bell and McCaffrey
 design matrix. Here they come from the kernel's c_n, k_n and v_n. docs/methods.md has the formulas.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayes_ij.core.cancellation import hides_noise
-from bayes_ij.core.design import Floats, Ints, sum_by_group
-from bayes_ij.core.monte_carlo import beyond_error, debiased, jackknife_error, leave_one_out, pairs
-from bayes_ij.core.reduction import Accumulator
+from bayes_ij.core.design import Floats, Ints, slices, sum_by_group
+from bayes_ij.core.monte_carlo import (
+    Blocks,
+    beyond_error,
+    debiased,
+    jackknife_error,
+    leave_one_out,
+    pairs,
+)
+from bayes_ij.core.reduction import Accumulator, Second
 from bayes_ij.core.units import Spread
 
 # The kurtosis of a normal score, by which squared observed shares exceed squared expected ones.
@@ -114,18 +121,15 @@ def with_monte_carlo_error(df: Floats, relative_error: Floats) -> Floats:
     return np.maximum(1 / (1 / df + relative_error**2 / 2), 1)
 
 
-def _quiet_leverage(sums: Accumulator) -> Floats:
+def _quiet_leverage(probed: Floats, variances: Floats) -> Floats:
     """The leverage of the units that the screen passed over, as its probes show it."""
-    variances = sums.projection.variances
-    probed = np.broadcast_to(sums.second.probed, (2, len(variances)))
     # Where the probes hardly move a quantity its own ratio is noise, and the pooled one bounds it.
     pooled = probed @ (1 / np.where(variances > 0, variances, np.inf))
     own, most = (-ck / (2 * np.where(cc > 0, cc, np.inf)) for ck, cc in (probed, pooled))
     return np.asarray(np.maximum(np.minimum(own, most), 0.0))
 
 
-@dataclass(frozen=True)
-class Shares:
+class Shares(NamedTuple):
     """Sums over units, for each quantity, of the shares w_n of its variance and v_n."""
 
     largest_w: Floats
@@ -148,22 +152,13 @@ class Shares:
     cancelled: Floats
 
 
-def _by_unit(values: Floats, units: Ints, n_units: int) -> Floats:
-    """(unit, quantity), from the (quantity, unit) values of some units."""
-    whole = np.zeros((n_units, len(values)))
-    whole[units] = values.T
-    return whole
-
-
-def _shares(sums: Accumulator, spread: Spread) -> Shares:
-    design, second, size = sums.design, sums.second, sums.design.n_units
-    units = np.concatenate(second.units) if second.units else np.zeros(0, dtype=np.intp)
+def _shares(sums: Accumulator, second: Second, spread: Spread) -> Shares:
+    design, size = sums.design, sums.design.n_units
+    units = np.concatenate([loud for loud, _ in second.tiles])
     copies = np.array(design.weights[units])
-    n_quiet, probed = size - copies.sum(), _quiet_leverage(sums)
-    step = max(_VALUES_PER_STEP // len(design.labels), 1)
+    n_quiet, probed = size - copies.sum(), _quiet_leverage(second.probed, sums.projection.variances)
 
-    def of(first: int) -> tuple[NDArray[Any], ...]:
-        rows = slice(first, first + step)
+    def of(rows: slice) -> Shares:
         centred = design.centred(sums.scores[:, rows]).T
         w = np.square(centred)
         sizes = np.maximum(w.sum(axis=1), np.finfo(float).tiny)
@@ -178,32 +173,35 @@ def _shares(sums: Accumulator, spread: Spread) -> Shares:
             n_strata = len(design.stratum_sizes)
             by_stratum = sum_by_group((w * design.weights).T, design.strata, n_strata)
             centring = design.centring @ by_stratum**2
-        v = np.concatenate([np.zeros((len(w), 0)), *(part[rows] for part in second.v)], axis=1)
+        v = np.hstack([part[rows] for _, part in second.tiles])
         # What all units share says nothing of how unequal they are: make the v add up to 1.
         total = v @ copies
         level = (1 - np.minimum(total, 1)) / size
         v = v / np.maximum(total, 1)[:, None] + level[:, None]
         loud_w, odds = w[:, units] * copies, v * v / (1 - np.clip(v, 0, MAX_LEVERAGE))
         quiet_w = np.maximum(1 - loud_w.sum(axis=1), 0) if n_quiet else np.zeros(len(w))
-        return (
-            w.max(axis=1),
-            w.argmax(axis=1),
-            (w * w) @ design.weights,
-            centring,
-            quiet_w * probed[rows],
-            (v * (copies > 0)).max(axis=1, initial=0.0),
-            (v * loud_w).sum(axis=1) + level * quiet_w,
-            (v * v) @ copies,
-            odds @ copies,
-            (odds * odds) @ copies,
-            neighbours,
-            neighbour_error,
-            sums.term.diagonal(_by_unit(v - level[:, None], units, len(design.labels)))
-            if sums.term.coupling and not sums.term.is_overlap
-            else np.zeros(len(w)),
+        cancelled = np.zeros(len(w))
+        if sums.term.coupling:
+            by_unit = np.zeros((len(design.labels), len(w)))
+            by_unit[units] = v.T - level
+            cancelled = sums.term.diagonal(by_unit)
+        return Shares(
+            largest_w=w.max(axis=1),
+            largest_unit=w.argmax(axis=1),
+            ww=(w * w) @ design.weights,
+            centring=centring,
+            quiet_leverage=quiet_w * probed[rows],
+            largest_v=(v * (copies > 0)).max(axis=1, initial=0.0),
+            vw=(v * loud_w).sum(axis=1) + level * quiet_w,
+            vv=(v * v) @ copies,
+            odds=odds @ copies,
+            odds_squared=(odds * odds) @ copies,
+            neighbour_correlation=neighbours,
+            neighbour_error=neighbour_error,
+            cancelled=cancelled,
         )
 
-    found = spread(of, range(0, sums.scores.shape[1], step))
+    found = spread(of, slices(len(probed), _VALUES_PER_STEP // len(design.labels)))
     return Shares(*map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -221,49 +219,54 @@ class Correction:
 
 
 def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correction:
-    term, blocks, shares = sums.term, sums.projection.blocks, _shares(sums, spread)
+    term, blocks, second = sums.term, sums.projection.blocks, sums.second
 
     def with_and_without(matrices: Floats) -> Floats:
         own = pairs(matrices)
         return np.vstack([debiased(own, blocks.shares), leave_one_out(own, blocks.shares)])
 
     variance = with_and_without(products)
-    if term.is_overlap:
-        none = np.zeros(variance.shape[1])
+    if second is None:
+        # An overlap is not corrected, and has no shares.
+        none: Any = np.zeros(len(products))
+        shares = Shares(*[none] * len(Shares._fields))
         return Correction(
             True, variance, np.ones_like(variance), none, none + np.inf, shares, none > 0
         )
 
-    def summed(products_of: Callable[[slice], Floats]) -> tuple[Floats, Floats]:
+    def summed(products: Floats, totals: Floats) -> tuple[Floats, Floats]:
         """Debiased and plain. A few quantities at a time, since the matrices are large."""
-        firsts = range(0, len(products), _QUANTITIES_PER_STEP)
-        parts = (products_of(slice(first, first + _QUANTITIES_PER_STEP)) for first in firsts)
-        found = np.hstack([np.vstack([with_and_without(m), m.sum(axis=(1, 2))]) for m in parts])
-        return found[:-1], found[-1]
+        unbiased, plain = [], []
+        for rows in slices(len(products), _QUANTITIES_PER_STEP):
+            centred = sums.centred(products, totals, rows)
+            unbiased.append(with_and_without(centred + centred.transpose(0, 2, 1)) / 2)
+            plain.append(centred.sum(axis=(1, 2)))
+        return np.hstack(unbiased), np.hstack(plain)
 
-    (cc, plain_cc), (ck, plain_ck) = summed(sums.unit_products), summed(sums.cross_products)
+    shares = _shares(sums, second, spread)
+    cc, plain_cc = summed(sums.products, sums.totals)
+    ck, plain_ck = summed(second.cross, second.totals)
     # Where noise hides the debiased sums, their ratio means nothing, and the plain ones serve.
     clear = cc[0] > beyond_error(len(blocks)) * jackknife_error(cc[1:])
     cc, ck = np.where(clear, cc, plain_cc), np.where(clear, ck, plain_ck)
     leverage = -ck / (2 * np.where(cc > 0, cc, np.inf))
     leverage += shares.quiet_leverage
     leverage = np.clip(leverage, shares.centring, MAX_LEVERAGE)
-    vv = _squared_information(sums)
+    vv = _squared_information(second, blocks, sums.design.n_units)
     df = _effective_df(sums, shares, vv, leverage[0])
-    cancel = hides_noise(sums.second.absorbed, len(df))
+    cancel = hides_noise(second.absorbed, len(df))
     cancel |= shares.cancelled - np.maximum(shares.vv - vv, 0) > MAX_CANCELLED
     factor = (1 - shares.centring) / (1 - leverage)
     factor /= term.coupling.shortfall if term.coupling else 1.0
     return Correction(False, variance, factor, leverage[0], df, shares, cancel)
 
 
-def _squared_information(sums: Accumulator) -> Floats:
+def _squared_information(second: Second, blocks: Blocks, size: int) -> Floats:
     """The sum of v_n^2, free of its Monte Carlo bias."""
-    second, size = sums.second, sums.design.n_units
     totals = second.fold_totals
     centred = second.fold_products - totals[:, :, None] * totals[:, None, :] / size
     with np.errstate(invalid="ignore", divide="ignore"):
-        spread = debiased(pairs(centred), sums.projection.blocks.in_folds().shares)
+        spread = debiased(pairs(centred), blocks.in_folds().shares)
     return np.asarray(np.fmax(spread / np.maximum(totals.sum(axis=1), 1) ** 2, 0) + 1 / size)
 
 
@@ -314,11 +317,9 @@ def robust(
     error = jackknife_error(fixed[1:])
     margin = beyond_error(len(fixed) - 1) * error
     # Units with equal log-likelihoods leave rounding error alone, which has no Monte Carlo error.
-    sizeable = np.maximum(fixed[0], 0) + margin > 1e-12 * posterior_variance
-    resolved = (fixed[0] > margin) & (fixed[0] > 1e-12 * posterior_variance)
-    bound = np.where(
-        sizeable, np.maximum(fixed[0], 0) + margin, np.maximum(posterior_variance, ij_variance)
-    )
+    rounding, bound = 1e-12 * posterior_variance, np.maximum(fixed[0], 0) + margin
+    sizeable, resolved = bound > rounding, fixed[0] > np.maximum(margin, rounding)
+    bound = np.where(sizeable, bound, np.maximum(posterior_variance, ij_variance))
     variance = np.where(resolved, fixed[0], bound)
     error = np.where(resolved, jackknife_error(varying[1:]), error)
 

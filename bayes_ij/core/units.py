@@ -102,8 +102,8 @@ class OpenClusters:
         self.plans, n_slots = _plans(design, tiles)
         two_tiles = 16 * n_rows * max(tile.stop - tile.start for tile in tiles)
         limit = np.clip(two_tiles, OPEN_CLUSTER_BYTES // 4, OPEN_CLUSTER_BYTES)
-        fits = 8 * n_slots * n_rows <= limit
-        self._totals: Floats | RowFile = np.empty((n_slots, n_rows)) if fits else RowFile(n_rows)
+        shape, fits = (n_slots, n_rows), 8 * n_slots * n_rows <= limit
+        self._totals = np.empty(shape) if fits else RowFile(shape)
         self._step = max(_VALUES_PER_STEP // n_rows // 8, 1)
         self._per_run = max(_ENDED_BYTES_PER_RUN // (8 * n_rows), 1)
         # Runs of clusters that have ended, with their (cluster, row) sums. The last may have room.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from exact_fits import fit_regression
 
-from bayes_ij.core import passes, reduction
+from bayes_ij.core import reduction
 
 N = 8000
 
@@ -19,13 +19,13 @@ def large_fit(sigma=1.0):
 
 def both_ways(monkeypatch, fit, **options):
     calls, screen = [], reduction.screen
-    monkeypatch.setattr(passes, "screen", lambda tile: calls.append(screen(tile)) or calls[-1])
+    monkeypatch.setattr(reduction, "screen", lambda tile: calls.append(screen(tile)) or calls[-1])
     screened = fit.ij(var_names="beta", **options)
     if "jackknife" in options:
         # With nothing kept, this second pass is refused unless it finds the same shifts.
         screened.cov_mcse("jackknife")
     assert all(loud is not None and len(loud.columns) < 100 for loud in calls) and calls
-    monkeypatch.setattr(passes, "SCREEN_FROM_UNITS", N + 1)
+    monkeypatch.setattr(reduction, "SCREEN_FROM_UNITS", N + 1)
     return screened, fit.ij(var_names="beta", **options)
 
 
