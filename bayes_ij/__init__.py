@@ -51,33 +51,26 @@ __all__ = [
 
 # Loaded on first use, so that `bayes-ij --help` does not wait for the numeric stack.
 _HOMES = {
-    "BootstrapResult": "refit.results",
-    "EnsembleResult": "classical.ensemble",
-    "IJResult": "posterior.result",
-    "JackknifeResult": "refit.results",
-    "Result": "results.base",
-    "SandwichResult": "classical.sandwich",
-    "bootstrap": "refit.resampling",
-    "compare": "refit.compare",
-    "ensemble_variance": "classical.ensemble",
-    "fdp_regression": "classical.fdp",
-    "ij": "posterior.api",
-    "jackknife": "refit.resampling",
-    "load": "posterior.api",
-    "plot_comparison": "report.plots",
-    "plot_convergence": "report.plots",
-    "plot_curve": "report.curve",
-    "plot_influence": "report.plots",
-    "sandwich": "classical.sandwich",
-    "summary": "posterior.api",
+    "classical.ensemble": ("EnsembleResult", "ensemble_variance"),
+    "classical.fdp": ("fdp_regression",),
+    "classical.sandwich": ("SandwichResult", "sandwich"),
+    "posterior.api": ("ij", "load", "summary"),
+    "posterior.result": ("IJResult",),
+    "refit.compare": ("compare",),
+    "refit.resampling": ("bootstrap", "jackknife"),
+    "refit.results": ("BootstrapResult", "JackknifeResult"),
+    "report.curve": ("plot_curve",),
+    "report.plots": ("plot_comparison", "plot_convergence", "plot_influence"),
+    "results.base": ("Result",),
 }
 
 
 def __getattr__(name: str) -> object:
     if name == "models":
         return _import_module("bayes_ij.models")
-    if name in _HOMES:
-        return getattr(_import_module(f"bayes_ij.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"bayes_ij.{home}"), name)
     raise AttributeError(f"module 'bayes_ij' has no attribute {name!r}")
 
 

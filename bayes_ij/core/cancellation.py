@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.design import Floats, Ints, slices
 from bayes_ij.core.units import Tile
 
 # A unit is measured only if it holds so much of the information, and so many Monte Carlo errors.
@@ -43,10 +43,9 @@ def absorbed(quantities: Floats, tile: Tile, v: Floats, first: int) -> list[Abso
     variance = tile[::step, distinct].var(axis=0, dtype=np.float64)[position]
     clear = v[rows, units] > _MIN_ERRORS * np.sqrt(2 * variance / len(tile))
     rows, units = (each[clear & (variance > _MIN_VARIANCE)] for each in (rows, units))
-    runs = (slice(at, at + _PAIRS_PER_STEP) for at in range(0, len(rows), _PAIRS_PER_STEP))
     return [
         Absorbed(first + rows[run], *_measured(quantities[rows[run]], tile[:, units[run]].T))
-        for run in runs
+        for run in slices(len(rows), _PAIRS_PER_STEP)
     ]
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_ij.core.design import Design, Floats
+from bayes_ij.core.design import Design, Floats, slices
 from bayes_ij.core.monte_carlo import Blocks, beyond_error
 
 # From (point, coordinate) values to the (point, unit) log densities there.
@@ -143,14 +143,11 @@ def block_parts(
     # A constant in the log densities would cost digits.
     origin = evaluate(draws[:1])[0].astype(np.float64)
     plain, controls = np.empty((2, size, len(blocks), len(origin)), np.float32)
-    total, step = np.zeros(len(origin)), max(_VALUES_PER_CALL // len(origin), 1)
-
+    total, rng = np.zeros(len(origin)), np.random.default_rng(0)
     thinning = int(np.clip(len(origin) // _UNITS_PER_THINNING, *_THINNING))
 
-    rng = np.random.default_rng(0)
-
     def summed(weights: NDArray[Any], points: Floats) -> Floats:
-        runs = (slice(first, first + step) for first in range(0, len(points), step))
+        runs = slices(len(points), _VALUES_PER_CALL // len(origin))
         return np.asarray(sum(weights[run].T @ (evaluate(points[run]) - origin) for run in runs))
 
     for block, run in enumerate(watched(blocks.runs())):

@@ -1,6 +1,6 @@
 """The sampling design: which observations form a unit, and how units were sampled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -107,25 +107,12 @@ def make_design(
     """Check a design given as one label or weight for each observation. Clusters are sorted."""
     labels = pd.RangeIndex(observations) if isinstance(observations, int) else observations
     counts = None if freq_weights is None else _counts(freq_weights, labels)
-    stratum_of, stratum_labels = (
-        (None, None) if strata is None else _codes(strata, "strata", labels)
-    )
-    if cluster is None:
-        design = Design(labels, copies=counts, stratum_of=stratum_of, stratum_labels=stratum_labels)
-    else:
-        unit_of, units = _codes(cluster, option, labels)
-        if nest and stratum_of is not None and stratum_labels is not None:
-            unit_of, pairs = pd.factorize(stratum_of * len(units) + unit_of, sort=True)
-            places = zip(*np.divmod(pairs, len(units)), strict=True)
-            units = pd.Index([f"{stratum_labels[h]}, {units[unit]}" for h, unit in places])
-        design = Design(
-            units,
-            unit_of=unit_of,
-            multiplier=counts,
-            copies=_clusters_present(counts, unit_of),
-            stratum_of=_cluster_strata(stratum_of, unit_of, units),
-            stratum_labels=stratum_labels,
-        )
+    design = Design(labels, copies=counts)
+    if strata is not None:
+        stratum_of, stratum_labels = _codes(strata, "strata", labels)
+        design = replace(design, stratum_of=stratum_of, stratum_labels=stratum_labels)
+    if cluster is not None:
+        design = _in_clusters(design, *_codes(cluster, option, labels), nest)
     if design.n_units < 2:
         fix = (
             "Give a pointwise log-likelihood, with one value for each independent observation."
@@ -205,23 +192,23 @@ def _counts(values: Any, observations: pd.Index) -> Floats:
     return counts
 
 
-def _clusters_present(counts: Floats | None, unit_of: Ints) -> Floats | None:
-    """A cluster whose observations all have the count zero is not in the data."""
-    if counts is None:
-        return None
-    present = np.bincount(unit_of, counts) > 0
-    return None if present.all() else present.astype(np.float64)
-
-
-def _cluster_strata(stratum_of: Ints | None, unit_of: Ints, units: pd.Index) -> Ints | None:
-    if stratum_of is None:
-        return None
-    strata = np.empty(len(units), dtype=np.intp)
-    strata[unit_of] = stratum_of
-    split = np.unique(unit_of[strata[unit_of] != stratum_of])
-    if split.size:
-        raise InputError(
-            f"These clusters lie in more than one stratum: {listing(units[split])}. If cluster "
-            "labels restart in each stratum, give nest=True / --nest."
-        )
-    return strata
+def _in_clusters(rows: Design, unit_of: Ints, units: pd.Index, nest: bool) -> Design:
+    """From the design in which each observation is a unit."""
+    stratum_of = None
+    if rows.stratum_of is not None:
+        if nest:
+            unit_of, pairs = pd.factorize(rows.stratum_of * len(units) + unit_of, sort=True)
+            places = zip(*np.divmod(pairs, len(units)), strict=True)
+            units = pd.Index([f"{rows.stratum_labels[h]}, {units[unit]}" for h, unit in places])
+        stratum_of = np.empty(len(units), dtype=np.intp)
+        stratum_of[unit_of] = rows.stratum_of
+        split = np.unique(unit_of[stratum_of[unit_of] != rows.stratum_of])
+        if split.size:
+            raise InputError(
+                f"These clusters lie in more than one stratum: {listing(units[split])}. If cluster "
+                "labels restart in each stratum, give nest=True / --nest."
+            )
+    # A cluster whose observations all have the count zero is not in the data.
+    present = np.bincount(unit_of, rows.copies) > 0
+    copies = None if present.all() else present.astype(np.float64)
+    return Design(units, unit_of, rows.copies, copies, stratum_of, rows.stratum_labels)

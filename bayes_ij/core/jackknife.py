@@ -85,8 +85,11 @@ def _moments(log_density: Floats) -> tuple[Floats, Floats] | None:
     return None
 
 
-def make_surrogate(z: Floats, total: Floats) -> Surrogate | None:
-    """From `whitened` parameters and the total log-likelihood at each draw."""
+def make_surrogate(parameters: Floats, total: Floats) -> Surrogate | None:
+    """From the (draw, parameter) values and the total log-likelihood at each draw."""
+    z = _whitened(parameters)
+    if z is None:
+        return None
     size = z.shape[1]
     x = np.column_stack([np.ones(len(z)), z])
     terms = np.array(list(combinations_with_replacement(range(size + 1), 3)))
@@ -110,7 +113,7 @@ def make_surrogate(z: Floats, total: Floats) -> Surrogate | None:
     )
 
 
-def whitened(parameters: Floats) -> Floats | None:
+def _whitened(parameters: Floats) -> Floats | None:
     """(draw, parameter) values made near standard normal, or None if there are too many."""
     values = parameters[:, np.isfinite(parameters).all(axis=0)]
     values = values[:, values.std(axis=0) > 1e-12 * np.abs(values).max(axis=0, initial=0.0)]
@@ -192,13 +195,9 @@ class Jackknife:
         """After a pass: fit the surrogate if some unit needs it. True asks for another pass."""
         parameters, self._parameters = self._parameters, None
         limit = min(pareto_k_threshold(len(total)), _INFINITE_VARIANCE)
-        if (
-            parameters is None
-            or not (pareto_k > limit).any()
-            or (z := whitened(parameters)) is None
-        ):
+        if parameters is None or not (pareto_k > limit).any():
             return False
-        self._surrogate = make_surrogate(z, total)
+        self._surrogate = make_surrogate(parameters, total)
         return self._surrogate is not None
 
     def _summing(self, units: Ints) -> partial[Floats]:

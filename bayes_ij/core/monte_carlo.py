@@ -49,17 +49,13 @@ class Blocks:
                 yield slice(block, block + count), slice(draw, draw + count * size)
                 block, draw, left = block + count, draw + count * size, left - count
 
-    @property
-    def chain(self) -> Ints:
-        """The chain of each block. Very many chains that share blocks count as one."""
-        ends = self.progress == 1
-        return np.cumsum(ends) - ends
-
     def folds(self) -> Ints:
         """The first block of each of 4 to 16 long runs: whole chains, or equal parts of a few."""
-        n_chains = int(self.chain[-1]) + 1
+        # Very many chains that share blocks count as one.
+        ends = self.progress == 1
+        chain, n_chains = np.cumsum(ends) - ends, int(ends.sum())
         parts = -(-_MIN_FOLDS // n_chains)
-        fold = self.chain * parts + np.ceil(self.progress * parts - 1e-9).astype(int) - 1
+        fold = chain * parts + np.ceil(self.progress * parts - 1e-9).astype(int) - 1
         fold = fold * min(n_chains, _MAX_FOLDS) // n_chains
         return np.flatnonzero(np.diff(fold, prepend=-1))
 
@@ -131,10 +127,6 @@ def jackknife_error(left_out: Floats) -> Floats:
     return np.asarray(np.sqrt(len(left_out) - 1) * left_out.std(axis=0))
 
 
-def debiased_error(paired: Floats, shares: Floats) -> Floats:
-    return jackknife_error(leave_one_out(paired, shares))
-
-
 @dataclass(frozen=True)
 class VarianceErrors:
     """For each quantity: how far a variance, and what derives from it, can be trusted."""
@@ -153,7 +145,7 @@ def variance_errors(products: Floats, shares: Floats, weights: Floats) -> Varian
         variance_mcse=resampled.std(axis=1, ddof=1),
         se_mcse=np.sqrt(np.maximum(resampled, 0.0)).std(axis=1, ddof=1),
         debiased=debiased(paired, shares),
-        debiased_mcse=debiased_error(paired, shares),
+        debiased_mcse=jackknife_error(leave_one_out(paired, shares)),
     )
 
 

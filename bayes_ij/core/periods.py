@@ -137,7 +137,8 @@ def as_periods(values: pd.Series) -> pd.Series:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.cat.categories.dtype if values.notna().all() else object)
     if values.dtype.kind == "f":
-        return _without_rounding_error(values)
+        # 0.1 + 0.2 and 0.3 are one period.
+        return values.astype(np.float64).round(10) if values.abs().max() > 1e-3 else values
     if values.dtype.kind in "iumM" or isinstance(values.dtype, pd.PeriodDtype):
         return values
     text = values.dropna().astype(str).str.strip()
@@ -155,11 +156,6 @@ def as_periods(values: pd.Series) -> pd.Series:
     return (
         read.take(pd.Index(distinct).get_indexer(text)).set_axis(text.index).reindex(values.index)
     )
-
-
-def _without_rounding_error(values: pd.Series) -> pd.Series:
-    """0.1 + 0.2 and 0.3 are one period."""
-    return values.astype(np.float64).round(10) if values.abs().max() > 1e-3 else values
 
 
 def _from_text(text: pd.Series) -> pd.Series:

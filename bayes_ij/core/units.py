@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_ij.core.design import Design, Floats, Ints, as_run
+from bayes_ij.core.design import Design, Floats, Ints, as_run, slices
 from bayes_ij.scratch import RowFile
 
 # The sums of clusters that are open at once stay in memory up to this size, and past it in a file.
@@ -21,12 +20,12 @@ _ENDED_BYTES_PER_RUN, _RUNS_AT_ONCE = 3 * 2**20, 4
 _VALUES_PER_STEP = 2**18
 # Adding to one place again and again stalls, so runs of neighbours this long are summed first.
 _LONG_RUN = 16
+_PADDING_PER_TILE = 1000
 
 T = TypeVar("T")
 Tile = NDArray[np.floating[Any]]
 Task = Callable[[Tile], T]
 MakeTask = Callable[[Ints], Task[T]]
-_PADDING_PER_TILE = 1000
 # Like `map`, and perhaps on threads.
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
@@ -44,10 +43,6 @@ class InTile:
     slots: Ints
     n_beginning: int
 
-    @property
-    def size(self) -> int:
-        return len(self.whole) + len(self.slots)
-
 
 class _Scatter:
     """Adds (row, observation) values into (cluster, row) sums.
@@ -64,7 +59,7 @@ class _Scatter:
         self._values, self._starts = values, None
         if len(starts) * _LONG_RUN <= len(place):
             place, self._starts, values = place[starts], starts, np.empty((n_rows, len(starts)))
-        self._summands, self._sums = values, np.empty((clusters.size, n_rows))
+        self._summands, self._sums = values, np.empty((place.max() + 1, n_rows))
         targets = np.add.outer(np.arange(n_rows), place * n_rows, dtype=np.int32).ravel()
         ends = np.array([0, values.size], dtype=np.int32)
         self._matrix = sparse.csr_array((values.ravel(), targets, ends), (1, self._sums.size))
@@ -78,15 +73,15 @@ class _Scatter:
         return self._sums
 
 
-def cluster_sums(ways: Sequence[InTile], tile: NDArray[np.floating[Any]]) -> list[Floats]:
+def cluster_sums(ways: Sequence[InTile], tile: Tile) -> list[Floats]:
     """(cluster, row) sums for each way of clustering. The ways share their frequency weights."""
     step = min(max(_VALUES_PER_STEP // tile.shape[1], 16), len(tile))
     values, multiplier = np.empty((step, tile.shape[1])), ways[0].multiplier
     scatters = [_Scatter(way, values) for way in ways]
-    sums = [np.empty((way.size, len(tile))) for way in ways]
+    sums = [np.empty((len(way.whole) + len(way.slots), len(tile))) for way in ways]
     with np.errstate(invalid="ignore", over="ignore"):
-        for first in range(0, len(tile), step):
-            rows, count = slice(first, first + step), min(step, len(tile) - first)
+        for rows in slices(len(tile), step):
+            count = rows.stop - rows.start
             values[:count] = tile[rows]
             if multiplier is not None:
                 values[:count] *= multiplier
@@ -104,7 +99,7 @@ class OpenClusters:
         limit = np.clip(two_tiles, OPEN_CLUSTER_BYTES // 4, OPEN_CLUSTER_BYTES)
         shape, fits = (n_slots, n_rows), 8 * n_slots * n_rows <= limit
         self._totals = np.empty(shape) if fits else RowFile(shape)
-        self._step = max(_VALUES_PER_STEP // n_rows // 8, 1)
+        self._step = _VALUES_PER_STEP // n_rows // 8
         self._per_run = max(_ENDED_BYTES_PER_RUN // (8 * n_rows), 1)
         # Runs of clusters that have ended, with their (cluster, row) sums. The last may have room.
         self._ended: list[tuple[list[int], Floats]] = []
@@ -115,8 +110,8 @@ class OpenClusters:
         n_ending, n_old = len(plan.ending), len(plan.slots) - plan.n_beginning
         yield from self._end(plan.ending, plan.slots[:n_ending], sums[:n_ending])
         with np.errstate(invalid="ignore", over="ignore"):
-            for start, stop in pairwise([*range(n_ending, n_old, self._step), n_old]):
-                self._totals[as_run(plan.slots[start:stop])] += sums[start:stop]
+            for run in slices(n_old, self._step, n_ending):
+                self._totals[as_run(plan.slots[run])] += sums[run]
         self._totals[plan.slots[n_old:]] = sums[n_old:]
         if tile == len(self.plans) - 1:
             yield self._take()
@@ -158,16 +153,9 @@ def _plans(design: Design, tiles: Sequence[slice]) -> tuple[list[InTile], int]:
         order = np.lexsort((slot_of[units], np.where(ends, is_old, 3 - is_old)))
         opened = units[order][len(whole) :]
         multiplier = None if design.multiplier is None else design.multiplier[tile]
-        plans.append(
-            InTile(
-                whole,
-                np.argsort(order)[place],
-                multiplier,
-                opened[: ending.sum()],
-                slot_of[opened],
-                len(beginning),
-            )
-        )
+        ended, slots = opened[: ending.sum()], slot_of[opened]
+        place = np.argsort(order)[place]
+        plans.append(InTile(whole, place, multiplier, ended, slots, len(beginning)))
     return plans, n_slots
 
 
@@ -189,11 +177,7 @@ class Padded:
 
     def tiles(self) -> Sequence[slice]:
         own = self.source.tiles()
-        starts = range(own[-1].stop, self.n_observations, _PADDING_PER_TILE)
-        return [
-            *own,
-            *(slice(at, min(at + _PADDING_PER_TILE, self.n_observations)) for at in starts),
-        ]
+        return [*own, *slices(self.n_observations, _PADDING_PER_TILE, own[-1].stop)]
 
     def map(self, tasks: Sequence[tuple[slice, Task[T]]]) -> Iterator[T]:
         end = self.source.tiles()[-1].stop
@@ -258,19 +242,20 @@ def map_jobs(
             size += 8 * job.n_rows * len(clusters.plans[tile].slots) if clusters else 0
         return tiles[tile], _Visit(plans, size)
 
-    def finish(job: Job[T], ended: tuple[Ints, Floats]) -> tuple[Ints, T]:
-        return ended[0], job.make_task(ended[0])(ended[1])
+    def finish(job: int, ended: tuple[Ints, Floats]) -> tuple[int, Ints, T]:
+        units, sums = ended
+        return job, units, jobs[job].make_task(units)(sums)
 
-    def results(tile: int, job: int, result: T, sums: Floats) -> Iterator[tuple[Ints, T]]:
+    def results(tile: int, job: int, result: T, sums: Floats) -> Iterator[tuple[int, Ints, T]]:
         if len(units := whole(tile, clusters := pending[job])):
-            yield units, result
+            yield job, units, result
         for runs in clusters.add(tile, sums) if clusters else ():
-            yield from spread(partial(finish, jobs[job]), runs)
+            yield from spread(partial(finish, job), runs)
 
     for tile, found in enumerate(source.map(list(map(visit, range(len(tiles)))))):
         for job in range(len(jobs)):
             # Popped, so that a tile's sums are freed before the next one's are waited for.
-            yield from ((job, *each) for each in results(tile, job, *found.pop(0)))
+            yield from results(tile, job, *found.pop(0))
 
 
 def map_units(
