@@ -153,9 +153,8 @@ class LeaveOut:
         if self.surrogate and self.surrogate.data_dominate:
             limit = min(limit, _INFINITE_VARIANCE)
         for run in slices(n_units, _VALUES_PER_STEP // n_draws):
-            with np.errstate(invalid="ignore", over="ignore"):
-                log_ratios = self._log_ratios(tile, run)
-                weights[run], pareto_k[run] = smoothed_weights(log_ratios)
+            log_ratios = self._log_ratios(tile, run)
+            weights[run], pareto_k[run] = smoothed_weights(log_ratios)
             for unit in np.flatnonzero(pareto_k[run] > limit):
                 better = self.surrogate.weights(log_ratios[unit]) if self.surrogate else None
                 if better is not None:
@@ -173,8 +172,7 @@ class LeaveOut:
 
 def _stratum_sums(rows: Ints, weights: Floats, tile: Tile) -> Floats:
     membership = np.equal.outer(np.arange(rows.max() + 1), rows) * weights
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.asarray(membership @ tile.T)
+    return np.asarray(membership @ tile.T)
 
 
 class Jackknife:

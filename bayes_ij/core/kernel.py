@@ -177,8 +177,7 @@ class Projection:
 
     def shortened(self, tile: Tile) -> Floats:
         """The same as (quantity and block, unit)."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            return self.stacked(tile).reshape(-1, tile.shape[1])
+        return self.stacked(tile).reshape(-1, tile.shape[1])
 
     def units_per_product(self, narrow: bool) -> int:
         """`narrow` is for products that hold more than the u of one group of quantities."""

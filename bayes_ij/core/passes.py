@@ -56,11 +56,8 @@ class _Shifts:
     ij: Reduction
     leave_out: LeaveOut
     reduce: Reduction
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether quiet units may take the IJ's shifts."""
-        return self.ij.scale is None and self.ij.log_prior is None and not self.ij.own
+    # Whether quiet units may take the IJ's shifts.
+    is_linear: bool
 
     def __call__(self, tile: Tile) -> tuple[Sums, tuple[Sums, Floats, Floats] | None]:
         """The IJ's sums; and those of the shifts, with the Pareto k and what was extrapolated."""
@@ -120,13 +117,15 @@ class _WithJackknife:
         # Without a unit, a mean moves the other way, and the other units' weights grow.
         dropped = _by_unit(own, design, -design.n_units / (design.n_units - 1))
         self.shifts = Accumulator(ij.projection, replace(ij.term, power=-1), dropped)
+        self.is_linear = ij.is_uniform and ij.log_prior is None and not ij.own
         self.pareto_k, self.extrapolated = np.zeros((2, len(design.labels)))
 
     def job(self) -> Job[Any]:
         return replace(self.ij.job(), make_task=self.task)
 
     def task(self, units: Ints) -> _Shifts:
-        return _Shifts(self.ij.task(units), self.jackknife.task(units), self.shifts.task(units))
+        ij, shifts = self.ij.task(units), self.shifts.task(units)
+        return _Shifts(ij, self.jackknife.task(units), shifts, self.is_linear)
 
     def add(self, units: Ints, found: Any) -> None:
         ij, left_out = found
@@ -165,7 +164,8 @@ def run_pass(
     sums = []
     for term, prior, control in zip_longest(variance.terms, log_priors, controls):
         added = _by_unit(own, term.design) + ([control] if control else [])
-        sums.append(Accumulator(projection, term, added, prior, not term.is_overlap, screening))
+        robust = not term.is_overlap
+        sums.append(Accumulator(projection, term, added, prior, robust, screening))
     both = _WithJackknife(sums[0], jackknife, own) if jackknife else None
     takers: Sequence[Accumulator | _WithJackknife] = [both] if both else sums
     for job, units, found in map_jobs(source, [each.job() for each in takers], spread):
@@ -202,7 +202,7 @@ def _by_unit(own: OwnScores | None, design: Design, factor: float = 1.0) -> list
 
 @dataclass
 class _Slabs:
-    """Those of all terms, which take so many bytes."""
+    """The slabs of all terms, with their size in bytes."""
 
     terms: list[Slabs]
     size: int

@@ -43,8 +43,7 @@ class Loud:
 
 def screen(tile: Tile) -> Loud | None:
     """From a few draws. None means that all units are loud."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        variances = tile[:: max(len(tile) // _SCREENED_DRAWS, 1)].var(axis=0, dtype=np.float64)
+    variances = tile[:: max(len(tile) // _SCREENED_DRAWS, 1)].var(axis=0, dtype=np.float64)
     loud = ~(variances < _QUIET_VARIANCE)
     if loud.mean() > 0.25 or variances[~loud].mean() > _QUIET_MEAN_VARIANCE:
         return None
@@ -168,8 +167,7 @@ class Reduction:
         assert second
         sums = self._reduced(tile, robust=False)
         c = sums.scores.T[:, loud.columns[loud.probes]]
-        with np.errstate(invalid="ignore", over="ignore"):
-            second.probed += (c * np.stack([second.k[:, loud.probes], c])).sum(axis=2)
+        second.probed += (c * np.stack([second.k[:, loud.probes], c])).sum(axis=2)
         sums.second, sums.loud = second, loud
         return sums
 
@@ -181,9 +179,8 @@ class Reduction:
             sums.second = Second(projection, n_units, strata)
         if self.keeps:
             sums.contributions = np.empty((*sums.products.shape[:2], n_units))
-        with np.errstate(invalid="ignore", over="ignore"):
-            for run in slices(n_units, projection.units_per_product(narrow=robust)):
-                self._add_run(sums, tile[:, run], run)
+        for run in slices(n_units, projection.units_per_product(narrow=robust)):
+            self._add_run(sums, tile[:, run], run)
         return sums
 
     def _add_run(self, sums: Sums, tile: Tile, run: slice) -> None:
@@ -204,6 +201,7 @@ class Reduction:
                 sums.contributions[rows, :, run] = u
             sums.scores.T[rows, run] = np.ones(u.shape[1]) @ u
             sums.totals[rows] += u @ membership
+            # This changes u in place, so it comes last.
             if self.scale is not None:
                 u *= self.scale[run]
             sums.products[rows] += u @ u.transpose(0, 2, 1)

@@ -110,9 +110,8 @@ def _crossed(labels: pd.Index, designs: list[Design], plan: Plan, power: int) ->
 
 def _over_time(labels: pd.Index, plan: Plan, power: int) -> Variance:
     lags, freq_weights = plan.lags, plan.freq_weights
-    if lags is not None and (
-        isinstance(lags, bool) or not isinstance(lags, Integral) or int(lags) < 0
-    ):
+    is_whole = isinstance(lags, Integral) and not isinstance(lags, bool)
+    if lags is not None and not (is_whole and lags >= 0):
         raise InputError(f"lags is {lags!r}. Give a whole number from 0 up.")
     periods = as_periods(one_each(plan.time, "time", labels).reset_index(drop=True))
     design = make_design(labels, periods, freq_weights=freq_weights, option="time")
@@ -192,11 +191,8 @@ def _over_places(labels: pd.Index, plan: Plan, power: int) -> Variance:
         vectors = places.eigenvectors(points, rows)
         coupling = Projections(vectors, vectors.shape[1], "eigenvector")
         return Variance((Term(design, power, coupling=coupling),))
-    if (
-        isinstance(plan.cutoff, bool)
-        or not isinstance(plan.cutoff, Real)
-        or not 0 < float(plan.cutoff) < np.inf
-    ):
+    is_number = isinstance(plan.cutoff, Real) and not isinstance(plan.cutoff, bool)
+    if not (is_number and 0 < plan.cutoff < np.inf):
         raise InputError(f"cutoff is {plan.cutoff!r}. Give a distance above 0.")
     neighbours = places.Neighbours(points, float(plan.cutoff))
     return Variance((Term(design, power, coupling=neighbours),), warnings=_reach(neighbours, plan))

@@ -28,6 +28,8 @@ Task = Callable[[Tile], T]
 MakeTask = Callable[[Ints], Task[T]]
 # Like `map`, and perhaps on threads.
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+# Values that are not finite run through every task, and show in the sums at the end of a pass.
+_quietly = np.errstate(invalid="ignore", over="ignore")
 
 
 @dataclass(frozen=True)
@@ -79,14 +81,13 @@ def cluster_sums(ways: Sequence[InTile], tile: Tile) -> list[Floats]:
     values, multiplier = np.empty((step, tile.shape[1])), ways[0].multiplier
     scatters = [_Scatter(way, values) for way in ways]
     sums = [np.empty((len(way.whole) + len(way.slots), len(tile))) for way in ways]
-    with np.errstate(invalid="ignore", over="ignore"):
-        for rows in slices(len(tile), step):
-            count = rows.stop - rows.start
-            values[:count] = tile[rows]
-            if multiplier is not None:
-                values[:count] *= multiplier
-            for own, scatter in zip(sums, scatters, strict=True):
-                own[:, rows] = scatter()[:, :count]
+    for rows in slices(len(tile), step):
+        count = rows.stop - rows.start
+        values[:count] = tile[rows]
+        if multiplier is not None:
+            values[:count] *= multiplier
+        for own, scatter in zip(sums, scatters, strict=True):
+            own[:, rows] = scatter()[:, :count]
     return sums
 
 
@@ -205,6 +206,7 @@ class _Visit:
     # Of those sums. A source that gathers many results at once holds fewer if they are large.
     result_bytes: int
 
+    @_quietly
     def __call__(self, tile: Tile) -> list[tuple[Any, Floats | None]]:
         together = [clusters for clusters, shorten, _ in self.plans if clusters and not shorten]
         sums = iter(cluster_sums(together, tile) if together else ())
@@ -242,6 +244,7 @@ def map_jobs(
             size += 8 * job.n_rows * len(clusters.plans[tile].slots) if clusters else 0
         return tiles[tile], _Visit(plans, size)
 
+    @_quietly
     def finish(job: int, ended: tuple[Ints, Floats]) -> tuple[int, Ints, T]:
         units, sums = ended
         return job, units, jobs[job].make_task(units)(sums)

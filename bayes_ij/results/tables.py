@@ -58,9 +58,9 @@ def display_table(
     return pd.DataFrame(shown, index=table.index, dtype=object)
 
 
-def wrapped(text: str, indent: str = "") -> str:
+def wrapped(text: str) -> str:
     """A paragraph that is safe to print and fits the terminal table's width."""
-    return textwrap.fill(printable(text), WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+    return textwrap.fill(printable(text), WIDTH, break_on_hyphens=False)
 
 
 def _columns(shown: pd.DataFrame, max_rows: int | None = None) -> list[list[str]]:
