@@ -161,42 +161,31 @@ class Reduction:
     def __call__(self, tile: Tile) -> Sums:
         tile = self.values(tile)
         loud = screen(tile) if self.screens else None
-        if not loud:
-            return self._reduced(tile, self.robust)
-        second = self.only(loud.columns)(tile[:, loud.columns]).second
-        assert second
-        sums = self._reduced(tile, robust=False)
-        c = sums.scores.T[:, loud.columns[loud.probes]]
-        second.probed += (c * np.stack([second.k[:, loud.probes], c])).sum(axis=2)
-        sums.second, sums.loud = second, loud
+        sums = self._reduced(tile, self.robust and not loud)
+        if loud:
+            second = self.only(loud.columns).second(tile[:, loud.columns], sums.strata)
+            c = sums.scores.T[:, loud.columns[loud.probes]]
+            second.probed += (c * np.stack([second.k[:, loud.probes], c])).sum(axis=2)
+            sums.second, sums.loud = second, loud
         return sums
+
+    def second(self, tile: Tile, strata: Ints) -> Second:
+        second = Second(self.projection, tile.shape[1], strata)
+        for part in self._parts(tile, True, strata):
+            self._add_second(second, tile, *part)
+        return second
 
     def _reduced(self, tile: Tile, robust: bool) -> Sums:
-        projection, n_units = self.projection, tile.shape[1]
-        strata = np.flatnonzero(np.bincount(self.stratum_of))
-        sums = Sums(projection, n_units, strata)
+        n_units, strata = tile.shape[1], np.flatnonzero(np.bincount(self.stratum_of))
+        sums = Sums(self.projection, n_units, strata)
         if robust:
-            sums.second = Second(projection, n_units, strata)
+            sums.second = Second(self.projection, n_units, strata)
         if self.keeps:
             sums.contributions = np.empty((*sums.products.shape[:2], n_units))
-        for run in slices(n_units, projection.units_per_product(narrow=robust)):
-            self._add_run(sums, tile[:, run], run)
-        return sums
-
-    def _add_run(self, sums: Sums, tile: Tile, run: slice) -> None:
-        projection, second, weights = self.projection, sums.second, np.array(self.weights[run])
-        membership = np.equal.outer(self.stratum_of[run], sums.strata) * weights[:, None]
-        if self.shortened:
-            u = np.array(tile, np.float64, order="C").reshape(*sums.products.shape[:2], -1)
-            parts = iter([Contributions(slice(0, len(u)), u)])
-        else:
-            parts = projection.contributions(tile, second is not None, (weights, sums.log_lik))
-        for part in parts:
+        for part, run, membership in self._parts(tile, robust, strata, sums.log_lik):
             rows, u = part.rows, part.u
-            for own in self.own:
-                own.only(run).add_to(u, rows.start, projection.blocks.shares)
-            if second:
-                self._add_second(second, tile, part, run, membership)
+            if sums.second:
+                self._add_second(sums.second, tile, part, run, membership)
             if sums.contributions is not None:
                 sums.contributions[rows, :, run] = u
             sums.scores.T[rows, run] = np.ones(u.shape[1]) @ u
@@ -205,6 +194,27 @@ class Reduction:
             if self.scale is not None:
                 u *= self.scale[run]
             sums.products[rows] += u @ u.transpose(0, 2, 1)
+        return sums
+
+    def _parts(
+        self, tile: Tile, second: bool, strata: Ints, total: Floats | None = None
+    ) -> Iterator[tuple[Contributions, slice, Floats]]:
+        """Contributions, with their run of units and its (unit, stratum) weights."""
+        projection = self.projection
+        for run in slices(tile.shape[1], projection.units_per_product(narrow=second)):
+            weights = np.array(self.weights[run])
+            membership = np.equal.outer(self.stratum_of[run], strata) * weights[:, None]
+            if self.shortened:
+                u = np.array(tile[:, run], np.float64, order="C")
+                u = u.reshape(projection.n_quantities, len(projection.blocks), -1)
+                parts = iter([Contributions(slice(0, len(u)), u)])
+            else:
+                summing = None if total is None else (weights, total)
+                parts = projection.contributions(tile[:, run], second, summing)
+            for part in parts:
+                for own in self.own:
+                    own.only(run).add_to(part.u, part.rows.start, projection.blocks.shares)
+                yield part, run, membership
 
     def _add_second(
         self, second: Second, tile: Tile, part: Contributions, run: slice, membership: Floats
@@ -212,7 +222,7 @@ class Reduction:
         rows, u, k, v = part.rows, part.u, part.k, part.v
         assert k is not None and v is not None and part.quantities is not None
         second.k[rows, run], second.v[rows, run] = np.ones(k.shape[1]) @ k, v.sum(axis=1)
-        second.absorbed += absorbed(part.quantities, tile, second.v[rows, run], rows.start)
+        second.absorbed += absorbed(part.quantities, tile[:, run], second.v[rows, run], rows.start)
         second.totals[rows] += k @ membership
         if self.scale is not None:
             k *= self.scale[run] ** 2
