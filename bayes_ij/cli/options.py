@@ -184,7 +184,6 @@ class FitOptions:
             filter_vars=self.filter_vars,
             quantities=_named(self.quantity, "--quantity"),
             averages=_named(self.average, "--average"),
-            plan=self.plan,
             jackknife=self.jackknife or method == "jackknife",
             seed=self.seed,
             mentioned_in=mentioned_in,
@@ -192,7 +191,9 @@ class FitOptions:
         with dask_client(self.scheduler) if self.scheduler else nullcontext():
             return run(
                 self.paths[0] if len(self.paths) == 1 else self.paths,
+                self.plan,
                 request,
+                model=None,
                 log_lik=split_names(self.log_lik),
                 combine=self.combine and self.combine.value,
                 on_dask=bool(self.scheduler),

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from bayes_ij.core.total import (
     total,
 )
 from bayes_ij.core.units import Padded
-from bayes_ij.errors import InputError, unknown_name
+from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.fit import Fit, LogLik, Tile
 from bayes_ij.io.labels import label_files
 from bayes_ij.io.not_finite import log_lik_not_finite
@@ -42,6 +42,7 @@ from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.posterior.reported import Request
 from bayes_ij.posterior.sampling import Sampling, given_options, sampling
 from bayes_ij.support.arguments import whole_number
+from bayes_ij.support.boxes import runs
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import single_threaded_blas, threaded_map
 
@@ -61,24 +62,17 @@ T = TypeVar("T")
 _MANY_QUANTITIES = 400
 
 
-@dataclass(frozen=True)
-class Totals:
-    columns: dict[str, Floats]
-    densities: Densities
-    scores_cancel: NDArray[np.bool_]
+def _runs(draws: QuantityDraws) -> list[slice]:
+    return runs(slice(0, len(draws.names)), _QUANTITIES_PER_STEP)
 
 
-def totals(
-    draws: QuantityDraws, sampled: Sampling, passed: Passed, robust: Robust, log_scales: Floats
-) -> Totals:
-    densities = Densities(_log_density_of_data(sampled, passed), sampled.fit.lp, log_scales)
-
-    def measure(first: int) -> tuple[Floats, Floats]:
-        values = draws.values[:, first : first + _QUANTITIES_PER_STEP]
-        return data_share(values, densities, passed.ij.blocks)
-
-    parts = threaded_map(measure, range(0, len(draws.names), _QUANTITIES_PER_STEP))
-    share, error = map(np.concatenate, zip(*parts, strict=True))
+def _totals(
+    draws: QuantityDraws, sampled: Sampling, passed: Passed, robust: Robust, densities: Densities
+) -> dict[str, NDArray[Any]]:
+    """The table's columns of the total error, and "scores_cancel" for the flags."""
+    parts = [draws.values[:, run] for run in _runs(draws)]
+    measure = partial(data_share, densities=densities, blocks=passed.ij.blocks)
+    share, error = np.hstack(list(threaded_map(measure, parts)))
     posterior, is_scale = passed.posterior_variance, _are_group_scales(draws, sampled)
     # Along a group-level scale the effects' volume changes, which their density does not show.
     error[is_scale] = np.inf
@@ -93,16 +87,7 @@ def totals(
     keeps_sd = cancel | robust.high_leverage | is_scale
     part = Sampled(robust.variance, robust.variance_mcse, robust.df, robust.measured)
     found = total(part, posterior, share, error, keeps_sd)
-    return Totals({**asdict(found), "keeps_sd": keeps_sd.astype(np.float64)}, densities, cancel)
-
-
-def _log_density_of_data(sampled: Sampling, passed: Passed) -> Floats:
-    """New groups bring their effects, so the effects' prior counts as data, and only once."""
-    density = passed.log_lik.copy()
-    for term, prior in zip(sampled.variance.terms, sampled.log_priors, strict=False):
-        if prior is not None:
-            density += term.sign * (prior @ np.array(term.design.weights))
-    return density
+    return {**asdict(found), "keeps_sd": keeps_sd, "scores_cancel": cancel}
 
 
 def _are_group_scales(draws: QuantityDraws, sampled: Sampling) -> NDArray[np.bool_]:
@@ -152,7 +137,7 @@ class Analysis:
     draws: QuantityDraws
     ij: Sensitivity
     left_out: LeftOut | None
-    # From `statistics`, with the column `flags`.
+    # From `_statistics`, with the column `flags`.
     table: pd.DataFrame
     about: About
     # None for a result that was saved before the total error existed.
@@ -208,9 +193,9 @@ def _source(sampled: Sampling, n_quantities: int = 1) -> Padded:
     return Padded(_WithProgress(log_lik), int(fit.kept.sum()), size)
 
 
-def analyse(fit: Fit, request: Request) -> Analysis:
+def analyse(fit: Fit, plan: Plan, request: Request) -> Analysis:
     whole_number("seed", request.seed, 0)
-    sampled = sampling(fit, request.plan)
+    sampled = sampling(fit, plan)
     if request.jackknife and not sampled.variance.is_independent:
         raise InputError(
             "The jackknife leaves out independent units, and with time, places, replicate weights, "
@@ -218,15 +203,18 @@ def analyse(fit: Fit, request: Request) -> Analysis:
             "leverage here too."
         )
     fit, per_observation = sampled.fit, structure.per_observation_variables(sampled.fit)
-    chosen = reported.choose(sampled, request, per_observation)
-    draws = chosen.draws
+    draws, own = reported.choose(sampled, request, per_observation)
+    is_new = reported.among(draws, sampled.new_effects)
+    is_fixed = reported.among(draws, sampled.fixed_effects)
+    folds = not (request.selects or request.coords or is_fixed.all())
+    folded = tuple(draws.names[is_fixed]) if folds else ()
     ess, r_hat = ess_and_r_hat(draws)
-    controls: tuple[OwnScores, ...] = ()
+    blocks = _blocks(draws, ess)
+    controls = []
     if request.gradients:
         from bayes_ij.posterior.gradients import control_variates
 
-        controls, notes = control_variates(sampled, chosen, _blocks(draws, ess))
-        chosen = replace(chosen, notes=(*chosen.notes, *notes))
+        controls = control_variates(sampled, draws, folded, blocks)
     # The work is spread over threads of our own, which BLAS's would only get in the way of.
     with single_threaded_blas():
         scales = reported.log_scales(fit, per_observation)
@@ -236,56 +224,59 @@ def analyse(fit: Fit, request: Request) -> Analysis:
             design.refuse_strata(design.stratum_sizes < 2, ", or leave the jackknife out")
             parameters = structure.parameter_draws(fit, per_observation)
             jackknife = Jackknife(_source(sampled), design, parameters)
-        passed, corrected, total = _errors(
-            sampled, draws, ess, scales, request.seed, jackknife, chosen.own_scores, controls
+        passed, corrected, densities = _errors(
+            sampled, draws, blocks, scales, request.seed, jackknife, own, controls
         )
-        if chosen.is_new_effect.any():
-            _take_same_groups(total, sampled, draws, ess, np.flatnonzero(chosen.is_new_effect))
-        table = statistics(draws, ess, r_hat, passed, corrected, total.columns)
-    thin = draws.names[list(chosen.own_scores.thin if chosen.own_scores else ())]
+        totals = _totals(draws, sampled, passed, corrected, densities)
+        if is_new.any():
+            _take_same_groups(totals, sampled, draws, ess, scales, np.flatnonzero(is_new))
+        cancel = totals.pop("scores_cancel")
+        table = _statistics(draws, ess, r_hat, passed, corrected, totals)
+    thin = draws.names[list(own.thin if own else ())]
+    is_own = is_new | is_fixed
+    may_use_gradients = fit.model is not None and not request.gradients
     evidence = Evidence(
-        table,
-        draws,
-        passed,
-        corrected,
-        sampled,
-        chosen.is_own_effect,
-        total.scores_cancel,
-        thin,
-        may_use_gradients=fit.model is not None and not request.gradients,
+        table, draws, passed, corrected, sampled, is_own, cancel, thin, may_use_gradients
     )
-    flags, warnings = raise_flags(evidence, chosen.folded)
-    table["flags"] = flags
+    table["flags"], warnings = raise_flags(evidence, folded)
     about = About(
         log_lik=fit.log_lik.name,
         question=f"The errors say how much the posterior means would vary over {sampled.question}.",
-        options=given_options(fit, request.plan),
+        options=given_options(fit, plan),
         files=tuple(path.name for path in fit.paths),
         version=__version__,
-        notes=(*fit.notes, *chosen.notes),
-        warnings=(*fit.warnings, *chosen.warnings, *warnings),
+        notes=tuple(dict.fromkeys([*fit.notes, *sampled.notes])),
+        warnings=tuple(dict.fromkeys([*fit.warnings, *sampled.warnings, *warnings])),
         heading=sampled.heading,
-        folded=chosen.folded,
+        folded=folded,
         same_groups=sampled.same_groups,
     )
-    tables = label_files(value for _, value in request.plan.given())
+    tables = label_files(value for _, value in plan.given())
     inputs = tuple(str(path.resolve()) for path in (*fit.paths, *tables))
-    return Analysis(draws, passed.ij, passed.left_out, table, about, total.densities, inputs)
+    return Analysis(draws, passed.ij, passed.left_out, table, about, densities, inputs)
 
 
 def _take_same_groups(
-    total: Totals, sampled: Sampling, draws: QuantityDraws, ess: Floats, rows: Ints
+    totals: dict[str, NDArray[Any]],
+    sampled: Sampling,
+    draws: QuantityDraws,
+    ess: Floats,
+    scales: Floats,
+    rows: Ints,
 ) -> None:
     """Gives the new groups' own effects the total of new observations from the same groups."""
-    fit, counts = sampled.fit, sampled.copies
-    same = Sampling(fit, make_variance(fit.log_lik.labels, Plan(freq_weights=counts)), question="")
-    own = replace(draws, values=draws.values[:, rows], names=draws.names[rows], variables=())
-    found = _errors(same, own, ess[rows], total.densities.log_scales, seed=0)[2]
-    for name, column in total.columns.items():
-        column[rows] = found.columns[name]
+    fit, own = sampled.fit, draws.only(rows)
+    same = Sampling(fit, make_variance(fit.log_lik.labels, Plan(freq_weights=sampled.copies)))
+    found = _totals(own, same, *_errors(same, own, _blocks(own, ess[rows]), scales))
+    for name, column in totals.items():
+        column[rows] = found[name]
     # A contrast of them has the scores of new groups, which say nothing of its error.
-    total.columns["keeps_sd"][rows] = 1.0
-    total.scores_cancel[rows] = found.scores_cancel
+    totals["keeps_sd"][rows] = True
+    sampled.warnings.append(
+        "A group's own effect has no error under new groups. So the total error of "
+        f"{listing(own.names)} is that of the same groups, and their other errors answer no "
+        "question."
+    )
 
 
 def _blocks(draws: QuantityDraws, ess: Floats) -> Blocks:
@@ -295,35 +286,25 @@ def _blocks(draws: QuantityDraws, ess: Floats) -> Blocks:
 def _errors(
     sampled: Sampling,
     draws: QuantityDraws,
-    ess: Floats,
+    blocks: Blocks,
     scales: Floats,
-    seed: int,
+    seed: int = 0,
     jackknife: Jackknife | None = None,
     own: OwnScores | None = None,
     controls: Sequence[OwnScores] = (),
-) -> tuple[Passed, Robust, Totals]:
+) -> tuple[Passed, Robust, Densities]:
     """One pass over the log-likelihood, and the errors that follow from it."""
-    fit, variance, centred = sampled.fit, sampled.variance, draws.centred()
-    blocks = _blocks(draws, ess)
+    fit, variance, priors = sampled.fit, sampled.variance, sampled.log_priors
     information = partial(information_weights, log_scales=scales, blocks=blocks)
     n_units = len(variance.design.labels)
-    projection = Projection(centred, blocks, information, threaded_map, n_units)
-    del centred
+    projection = Projection(draws.centred(), blocks, information, threaded_map, n_units)
     source = _source(sampled, len(draws.names))
     if own:
         n_absent = source.n_observations - len(own.values)
         own = replace(own, values=np.pad(own.values, [(0, n_absent), (0, 0)]))
     try:
         passed = run_pass(
-            source,
-            variance,
-            projection,
-            int(seed),
-            sampled.log_priors,
-            jackknife,
-            threaded_map,
-            own,
-            controls,
+            source, variance, projection, int(seed), priors, jackknife, threaded_map, own, controls
         )
     except NotFiniteError:
         raise log_lik_not_finite(fit) or InputError(
@@ -332,10 +313,15 @@ def _errors(
         ) from None
     corrected = robust(passed.corrections, passed.posterior_variance, passed.ij.variances)
     corrected.scores_cancel[list(own.thin if own else ())] = True
-    return passed, corrected, totals(draws, sampled, passed, corrected, scales)
+    # New groups bring their effects, so the effects' prior counts as data, and only once.
+    density = passed.log_lik.copy()
+    for term, prior in zip(variance.terms, priors, strict=False):
+        if prior is not None:
+            density += term.sign * (prior @ np.array(term.design.weights))
+    return passed, corrected, Densities(density, fit.lp, scales)
 
 
-def statistics(
+def _statistics(
     draws: QuantityDraws,
     ess: Floats,
     r_hat: Floats,
@@ -346,8 +332,7 @@ def statistics(
     """One row for each quantity. The summary is a view of it, and a saved result stores it."""
     ij, left_out = passed.ij, passed.left_out
     shares = [each.shares for each in passed.corrections if not each.is_overlap]
-    firsts = range(0, len(draws.names), _QUANTITIES_PER_STEP)
-    parts = list(threaded_map(partial(_from_blocks, draws, passed), firsts))
+    parts = list(threaded_map(partial(_from_blocks, draws, passed), _runs(draws)))
     columns = {
         "mean": draws.mean,
         "posterior_variance": passed.posterior_variance,
@@ -370,9 +355,9 @@ def statistics(
     return pd.DataFrame(np.column_stack(list(columns.values())), draws.names, list(columns))
 
 
-def _from_blocks(draws: QuantityDraws, passed: Passed, first: int) -> dict[str, Floats]:
+def _from_blocks(draws: QuantityDraws, passed: Passed, run: slice) -> dict[str, Floats]:
     """The Monte Carlo errors and the debiased variance, for one run of quantities."""
-    run, blocks = slice(first, first + _QUANTITIES_PER_STEP), passed.ij.blocks
+    blocks = passed.ij.blocks
     weights, centred = resampling_weights(blocks.shares, passed.ij.seed), draws.centred(run)
     resampled = (weights @ (blocks.sums(centred**2) / (len(centred) - 1))).T
     errors = variance_errors(passed.ij.products[run], blocks.shares, weights)

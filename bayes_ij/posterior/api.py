@@ -195,30 +195,21 @@ def ij(
         **design,
     )
     request = Request(
-        var_names,
-        filter_vars,
-        coords,
-        quantities,
-        plan,
-        jackknife,
-        seed,
-        averages,
-        effects,
-        gradients,
+        var_names, filter_vars, coords, quantities, jackknife, seed, averages, effects, gradients
     )
-    return run(data, request, log_lik=log_lik, combine=combine, model=model, table=table)
+    return run(data, plan, request, model, table, log_lik=log_lik, combine=combine)
 
 
 def run(
-    data: Any, request: Request, model: Any = None, table: Any = None, **reading: Any
+    data: Any, plan: Plan, request: Request, model: Any, table: Any, **reading: Any
 ) -> IJResult:
     """`ij` for the command, which has one more way of reading than the library."""
-    plan, whole = request.plan, None
+    whole = None
     if plan.subpopulation is not None:
         whole, table = split_survey(table, plan.subpopulation)
     data, bridge = with_bridge(data, model)
     with open_fit(data, unit_dim=plan.unit_dim, model=bridge, table=table, **reading) as fit:
-        result = IJResult(analyse(replace(fit, whole_table=whole), request))
+        result = IJResult(analyse(replace(fit, whole_table=whole), plan, request))
     for message in result.warnings:
         warn(message)
     return result

@@ -84,7 +84,14 @@ def averages_of(
         raise InputError(
             f"The posterior already has {listing(taken)}. Give the average another name."
         )
-    return [_average(sampled, name, clauses) for name, clauses in wanted]
+    averages = [_average(sampled, name, clauses) for name, clauses in wanted]
+    weighted = "have no weights" if sampled.weights is None else "carry the survey's weights"
+    fixed = [each.name for each in averages if not (each.own_scores.any() or each.is_thin.any())]
+    sampled.notes.append(
+        f"The averages {weighted}. Their errors count the rows as a sample from a population"
+        + (f", but those of {listing(fixed)} are for these very rows." if fixed else ".")
+    )
+    return averages
 
 
 def _clauses(name: str, definition: Any) -> dict[str, Any]:
@@ -249,7 +256,7 @@ def own_scores_of(
             low, high = (defined(posterior.assign({average.name: each})) for each in moved)
             slopes.append((high.values - low.values).mean(axis=0) / (2 * step))
             names = high.names
-    used = np.any(slopes, axis=0) if averages else np.zeros(0, dtype=bool)
+    used = np.any(slopes, axis=0)
     if not used.any():
         return None
     used_slopes = np.array(slopes)[:, used]

@@ -1,6 +1,6 @@
 """Scores with less Monte Carlo noise, from the gradients of the model that was given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.stored_fit import DATA_GROUPS
 from bayes_ij.language.names import numbered_dims
-from bayes_ij.posterior.reported import Chosen
+from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.posterior.sampling import Sampling
 from bayes_ij.support import limits
 from bayes_ij.support.progress import progress
@@ -32,11 +32,10 @@ _MIN_DRAWS_PER_BLOCK, _DRAWS_COMPARED, _ROWS_COMPARED = 4, 3, 1000
 _MAX_GAP, _ROUNDING = 0.05, 1e-5
 
 
-# For each term of the variance, or none where the scores stay plain; and notes for the user.
-Controls = tuple[tuple[OwnScores, ...], list[str]]
-
-
-def control_variates(sampled: Sampling, chosen: Chosen, blocks: Blocks) -> Controls:
+def control_variates(
+    sampled: Sampling, draws: QuantityDraws, folded: Sequence[str], blocks: Blocks
+) -> list[OwnScores]:
+    """One for each term of the variance, or none where the scores stay plain."""
     if sampled.fit.model is None:
         raise InputError(
             "gradients=True needs the model that was fitted. Give it as model=: one from PyMC, "
@@ -44,13 +43,22 @@ def control_variates(sampled: Sampling, chosen: Chosen, blocks: Blocks) -> Contr
         )
     try:
         with np.errstate(all="ignore"):
-            return _controls(sampled, sampled.fit.model.space(sampled.fit), chosen, blocks)
+            return _controls(sampled, sampled.fit.model.space(sampled.fit), draws, folded, blocks)
     except UnsuitedError as error:
-        return (), [f"The scores are the plain ones, without gradients: {error}."]
+        sampled.notes.append(f"The scores are the plain ones, without gradients: {error}.")
+        return []
 
 
-def _controls(sampled: Sampling, space: Space, chosen: Chosen, blocks: Blocks) -> Controls:
-    rows, notes = _rows(chosen)
+def _controls(
+    sampled: Sampling, space: Space, draws: QuantityDraws, folded: Sequence[str], blocks: Blocks
+) -> list[OwnScores]:
+    rows, notes = np.flatnonzero(~draws.is_constant), []
+    if len(folded) > MAX_FOLDED:
+        rows = rows[~draws.names[rows].isin(folded)]
+        notes.append(
+            f"The {counted(len(folded), 'effect')} of single groups have the plain scores. For "
+            "their gradients, name those that you need in var_names=."
+        )
     if not len(rows) or len(blocks) < 3 or blocks.sizes.min() < _MIN_DRAWS_PER_BLOCK:
         raise UnsuitedError("the draws are too few, or do not vary")
     designs = [term.design for term in sampled.variance.terms]
@@ -75,7 +83,7 @@ def _controls(sampled: Sampling, space: Space, chosen: Chosen, blocks: Blocks) -
             "The gradients leave the noise of the clusters' log prior as it is, because the model "
             "does not give that prior. Write it as a line, or use groups=."
         )
-    centred = chosen.draws.centred()[:, rows]
+    centred = draws.centred()[:, rows]
     standard = standardised(centred)
     plain, parts = controls.block_parts(
         _evaluator(space, sampled, follows),
@@ -93,26 +101,14 @@ def _controls(sampled: Sampling, space: Space, chosen: Chosen, blocks: Blocks) -
         amounts, gain = controls.amounts_and_gain(u[:, first], z[:, first], designs[0], blocks)
         z *= sd * amounts[:, None]
         gains.append(gain)
-    by_term = (OwnScores(rows, each.transpose(2, 0, 1)) for each in np.split(parts, edges[1:-1], 2))
-    return tuple(by_term), [_described(gains), *notes]
-
-
-def _rows(chosen: Chosen) -> tuple[Ints, list[str]]:
-    varies, folded = ~chosen.draws.is_constant, chosen.folded
-    if len(folded) <= MAX_FOLDED:
-        return np.flatnonzero(varies), []
-    note = (
-        f"The {counted(len(folded), 'effect')} of single groups have the plain scores. For their "
-        "gradients, name those that you need in var_names=."
-    )
-    return np.flatnonzero(varies & ~chosen.draws.names.isin(folded)), [note]
+    sampled.notes.extend([_described(gains), *notes])
+    return [OwnScores(rows, each.transpose(2, 0, 1)) for each in np.split(parts, edges[1:-1], 2)]
 
 
 def _described(gains: list[float]) -> str:
     usual, least = (float(f"{gain:.2g}") for gain in (np.median(gains), min(gains)))
-    factor = f"{usual:,.10g}"
-    factor += f" for the median quantity, and by at least {least:,.10g}" * (least < usual)
-    return f"The model's gradients divide the scores' noise variance by {factor}."
+    more = f" for the median quantity, and by at least {least:,.10g}" if least < usual else ""
+    return f"The model's gradients divide the scores' noise variance by {usual:,.10g}{more}."
 
 
 def _slopes(space: Space, fit: Fit) -> Floats:

@@ -130,7 +130,7 @@ def _warn_of_shrinkage(analysis: Analysis, texts: list[str]) -> None:
 
 def _narrowed(analysis: Analysis, used: Ints) -> Analysis:
     """Without the other quantities, which would cost time and could move the correlations."""
-    draws, left_out = analysis.draws, analysis.left_out
+    left_out = analysis.left_out
 
     def narrow(whole: Sensitivity) -> Sensitivity:
         slabs = whole.slabs
@@ -144,7 +144,7 @@ def _narrowed(analysis: Analysis, used: Ints) -> Analysis:
 
     return replace(
         analysis,
-        draws=replace(draws, values=draws.values[:, used], names=draws.names[used], variables=()),
+        draws=analysis.draws.only(used),
         ij=narrow(analysis.ij),
         left_out=left_out and replace(left_out, sensitivity=narrow(left_out.sensitivity)),
         table=analysis.table.iloc[used],

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.not_finite import name_draws
@@ -51,6 +51,10 @@ class QuantityDraws:
         centred = self.values[:, columns] - self.mean[columns]
         centred[:, self.is_constant[columns]] = 0.0
         return centred
+
+    def only(self, columns: Ints) -> "QuantityDraws":
+        """Some of the quantities, which form no whole variables."""
+        return QuantityDraws(self.values[:, columns], self.names[columns], (), self.chain_lengths)
 
 
 def is_real(array: xr.DataArray) -> bool:

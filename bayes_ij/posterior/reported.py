@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
 from bayes_ij.core.moments import skewness
-from bayes_ij.core.plan import Plan
 from bayes_ij.core.reduction import OwnScores
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.fit import Fit
@@ -38,97 +37,69 @@ class Request:
     filter_vars: str | None = None
     coords: Mapping[str, Any] | None = None
     quantities: Quantities | None = None
-    plan: Plan = field(default_factory=Plan)
     jackknife: bool = False
     seed: int = 0
     averages: Mapping[str, Any] | None = None
     effects: str | Sequence[str] | None = None
     gradients: bool = False
-    # Formulas whose variables are to be reported, in place of `var_names`.
+    # Formulas whose variables are to be reported, in place of the `var_names` that were chosen.
     mentioned_in: Sequence[str] = ()
 
     @property
     def selects(self) -> bool:
         """Whether the user chose the quantities."""
-        return self.var_names is not None or bool(
-            self.quantities or self.averages or self.effects or self.mentioned_in
-        )
+        return self.var_names is not None or bool(self.quantities or self.averages or self.effects)
 
 
-@dataclass(frozen=True)
-class Chosen:
-    draws: QuantityDraws
-    # The own effects of any groups, and of those that are new.
-    is_own_effect: NDArray[np.bool_]
-    is_new_effect: NDArray[np.bool_]
-    folded: tuple[str, ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    own_scores: OwnScores | None
-
-
-def choose(sampled: Sampling, request: Request, per_observation: list[str]) -> Chosen:
-    fit, wanted_dims = sampled.fit, set(request.coords or ())
-    posterior, variables = fit.posterior, fit.posterior.data_vars
-    not_real = [str(name) for name, array in variables.items() if not is_real(array)]
-    bulky, effects = (
-        [
-            name
-            for name in names
-            if name in variables and not wanted_dims & set(variables[name].dims)
-        ]
-        for names in (per_observation, sampled.new_effects)
-    )
-    if len({*bulky, *effects, *not_real}) == len(variables):
-        bulky, effects = [], []
-    skip = [*bulky, *effects, *not_real]
-    if not request.selects and not wanted_dims:
-        posterior, partly = _without_rows(posterior, set(sampled.new_effects) - set(variables))
-        effects += partly
-    named = _mentioned(variables, request.mentioned_in)
+def choose(
+    sampled: Sampling, request: Request, per_observation: list[str]
+) -> tuple[QuantityDraws, OwnScores | None]:
+    """The quantities, and what the rows add to the scores of those that use averages."""
+    posterior = sampled.fit.posterior
+    skip: list[str] = []
+    if not request.selects:
+        posterior, skip = _by_default(sampled, set(request.coords or ()), per_observation)
+    named = _mentioned(posterior.data_vars, request.mentioned_in)
     wanted = (named, None) if named else (request.var_names, request.filter_vars)
     averages = averages_of(sampled, request.averages, request.effects)
     posterior = posterior.assign({each.name: each.draws for each in averages})
     # As definitions, so that they are reported whatever else is selected.
     defined = {each.name: each.name for each in averages} | definitions(request.quantities)
-    draws = quantity_draws(posterior, *wanted, request.coords, defined, kept=fit.kept, skip=skip)
-    reduced = partial(quantity_draws, coords=request.coords, quantities=defined, kept=fit.kept)
-    own_scores = own_scores_of(averages, posterior, reduced, draws)
+    drawn = partial(
+        quantity_draws, coords=request.coords, quantities=defined, kept=sampled.fit.kept
+    )
+    draws = drawn(posterior, *wanted, skip=skip)
+    if draws.is_constant.any():
+        constant = listing(draws.names[draws.is_constant])
+        sampled.notes.append(f"Constant over the draws, so their errors are 0: {constant}.")
+    return draws, own_scores_of(averages, posterior, drawn, draws)
+
+
+def _by_default(
+    sampled: Sampling, wanted_dims: set[str], per_observation: list[str]
+) -> tuple[xr.Dataset, list[str]]:
+    """The posterior to report if the user chose nothing, and the variables of it to leave out."""
+    posterior, variables = sampled.fit.posterior, sampled.fit.posterior.data_vars
+    not_real = [str(name) for name, array in variables.items() if not is_real(array)]
+    unasked = {name for name, array in variables.items() if wanted_dims.isdisjoint(array.dims)}
+    bulky = [name for name in per_observation if name in unasked]
+    effects = [name for name in sampled.new_effects if name in unasked and name not in bulky]
+    if len({*bulky, *effects, *not_real}) == len(variables):
+        bulky, effects = [], []
+    skip = [*bulky, *effects, *not_real]
+    if not wanted_dims:
+        posterior, partly = _without_rows(posterior, set(sampled.new_effects) - set(variables))
+        effects += [name for name in partly if name not in bulky]
     left_out = {
         "they hold a value for each observation: {}. Name them in var_names= / --var-names to see "
         "them.": bulky,
-        "a group's own effect has no error under new groups: {}.": [
-            name for name in effects if name not in bulky
-        ],
+        "a group's own effect has no error under new groups: {}.": effects,
         "they are not real numbers: {}.": not_real,
     }
-    notes = [
-        f"Left out, because {reason.format(listing(names))}"
-        for reason, names in left_out.items()
-        if names and not request.selects
-    ]
-    if draws.is_constant.any():
-        constant = draws.names[draws.is_constant]
-        notes.append(f"Constant over the draws, so their errors are 0: {listing(constant)}.")
-    is_new, is_fixed = (_among(draws, e) for e in (sampled.new_effects, sampled.fixed_effects))
-    warning = (
-        "A group's own effect has no error under new groups. So the total error of "
-        f"{listing(draws.names[is_new])} is that of the same groups, and their other errors answer "
-        "no question."
-    )
-    folds = not (request.selects or wanted_dims or is_fixed.all())
-    folded = tuple(draws.names[is_fixed]) if folds else ()
-    if averages:
-        weighted = "have no weights" if sampled.weights is None else "carry the survey's weights"
-        fixed = [
-            each.name for each in averages if not (each.own_scores.any() or each.is_thin.any())
-        ]
-        notes.append(
-            f"The averages {weighted}. Their errors count the rows as a sample from a population"
-            + (f", but those of {listing(fixed)} are for these very rows." if fixed else ".")
-        )
-    warnings = (warning,) if is_new.any() else ()
-    return Chosen(draws, is_new | is_fixed, is_new, folded, tuple(notes), warnings, own_scores)
+    for reason, names in left_out.items():
+        if names:
+            sampled.notes.append(f"Left out, because {reason.format(listing(names))}")
+    return posterior, skip
 
 
 def _mentioned(variables: Collection[object], texts: Sequence[str]) -> list[str]:
@@ -136,7 +107,7 @@ def _mentioned(variables: Collection[object], texts: Sequence[str]) -> list[str]
     return [name for name in whole if any(re.search(whole[name], text) for text in texts)]
 
 
-def _among(draws: QuantityDraws, names: Collection[str]) -> NDArray[np.bool_]:
+def among(draws: QuantityDraws, names: Collection[str]) -> NDArray[np.bool_]:
     """The rows that are named themselves, or whose variable is."""
     wanted = set(names)
     whole = [v.name in wanted or Name.printed(v.name).variable in wanted for v in draws.variables]

@@ -1,7 +1,7 @@
 """What is taken to be sampled anew: the units, their log priors, and the question in words."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import partial
@@ -36,14 +36,14 @@ _COORDINATES = ("degrees", "plane")
 
 @dataclass(frozen=True)
 class Sampling:
-    # With the notes and warnings that arose here, and without variables that held a log prior.
+    # Without the variables that held a log prior.
     fit: Fit
     variance: Variance
     # The end of "The errors say how much the posterior means would vary over".
-    question: str
-    # What the clusters or periods are called, where they have names.
-    names: tuple[str | None, ...] = ()
-    log_priors: tuple[Floats | None, ...] = ()
+    question: str = ""
+    # The units in words, as in "50 clusters of firm".
+    heading: str = ""
+    log_priors: Sequence[Floats | None] = ()
     # Variables or rows: the own effects of groups that are new, and of those that stay the same.
     new_effects: tuple[str, ...] = ()
     fixed_effects: tuple[str, ...] = ()
@@ -52,15 +52,18 @@ class Sampling:
     seen: SeenGroups | None = None
     # Whether some of the model's groups stay the same, while its posterior allows for new ones.
     same_groups: bool = False
-    # The plan, with each fitted observation's values.
-    plan: Plan = field(default_factory=Plan)
+    # Each fitted observation's, as they were given.
+    base_weights: Any = None
     # `log_priors` at other values of the parameters, which a fit holds in place of the draws.
     log_priors_of: Callable[[Fit], list[Floats | None]] = lambda fit: []
+    # What the user is told beyond the fit's own. Each step of the analysis adds to them.
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def weights(self) -> Floats | None:
         """The survey weights that the log-likelihood carries, where they are known."""
-        given, labels = self.plan.base_weights, self.fit.log_lik.labels
+        given, labels = self.base_weights, self.fit.log_lik.labels
         if given is None and self.fit.weights and self.fit.weights.applied:
             given = observation_values(self.fit, self.fit.weights.name, "base_weights")
         return None if given is None else numbers_of(given, "base_weights", labels)
@@ -71,27 +74,19 @@ class Sampling:
         design = self.variance.terms[0].design
         return design.copies if design.unit_of is None else design.multiplier
 
-    @property
-    def heading(self) -> str:
-        return self.variance.described(self.names)
-
 
 def sampling(fit: Fit, plan: Plan) -> Sampling:
     _check_fitted_weights(fit, plan)
-    read = read_plan(fit, plan)
+    shape, size = tuple(fit.log_lik.dims.values()), len(fit.log_lik.labels)
+    plan = replace(plan, cluster=ways_of_clustering(plan.cluster, shape, size) or None)
+    read = _read_plan(fit, plan)
     found = _of_groups(fit, read) if plan.groups is not None else _of_clusters(fit, plan, read)
-    fit, variance = found.fit, found.variance
-    doubts = [
-        pairing_warning(fit.log_lik, term.design, prior)
-        for term, prior in zip(variance.ways, found.log_priors, strict=False)
-        if prior is not None
-    ]
-    doubts = [*fit.matching_doubts, *variance.warnings, *dict.fromkeys(filter(None, doubts))]
-    return replace(found, fit=_telling(fit, variance.notes, doubts), plan=read)
-
-
-def _telling(fit: Fit, notes: Any, warnings: Any) -> Fit:
-    return replace(fit, notes=(*fit.notes, *notes), warnings=(*fit.warnings, *warnings))
+    found.notes.extend(found.variance.notes)
+    found.warnings.extend([*fit.matching_doubts, *found.variance.warnings])
+    for term, prior in zip(found.variance.ways, found.log_priors, strict=False):
+        if prior is not None and (doubt := pairing_warning(fit.log_lik, term.design, prior)):
+            found.warnings.append(doubt)
+    return replace(found, base_weights=read.base_weights)
 
 
 def _within(plan: Plan) -> str:
@@ -110,45 +105,46 @@ def _of_groups(fit: Fit, plan: Plan) -> Sampling:
     if found.fixed:
         question += f", while the groups of {listing(found.fixed)} stay the same"
     return Sampling(
-        _telling(fit, found.notes, found.warnings),
+        fit,
         variance,
         question,
-        tuple(factor.name for factor in found.factors),
-        tuple(priors(fit)),
+        variance.described([factor.name for factor in found.factors]),
+        priors(fit),
         found.own_effects,
         found.fixed_effects,
         same_groups=bool(found.fixed),
         log_priors_of=priors,
+        notes=list(found.notes),
+        warnings=list(found.warnings),
     )
 
 
 def _of_clusters(fit: Fit, plan: Plan, read: Plan) -> Sampling:
-    specs = clusters_of(fit, plan)
-    variance = make_variance(*with_the_rest_of_the_design(fit, plan, read))
+    specs = plan.cluster or []
+    variance = make_variance(*_with_the_rest_of_the_design(fit, plan, read))
     named = [plan.time, *specs] if variance.time else specs if not variance.notes else []
-    names = tuple(map(name_of, named))
+    heading = variance.described([_name_of(each) for each in named])
     grouped = bool(specs) or plan.unit_dim is not None
     designs = [term.design for term in variance.ways]
-    priors: list[Floats] = []
+    priors = []
     given = list(zip(designs, _log_prior_specs(plan, variance), strict=False))
     for design, spec in given:
         prior = cluster_log_prior(fit, spec, design)
-        fit = replace(
-            fit, posterior=fit.posterior.drop_vars(prior.used), faults=fit.faults + prior.faults
-        )
-        fit, priors = _telling(fit, prior.notes, prior.warnings), [*priors, prior.values]
-    effects = tuple(
-        name
-        for design in designs
-        for name in structure.effects_for_each_unit(
-            fit, design, grouped or design.unit_of is not None
-        )
-    )
+        posterior = fit.posterior.drop_vars(prior.used)
+        fit = replace(fit, posterior=posterior, faults=fit.faults + prior.faults)
+        priors.append(prior)
+    effects = structure.effects_for_each_unit(fit, designs, grouped)
     if priors:
-        question = f"new groups{_within(plan)}, each with effects of its own (an approximation)"
-        found = Sampling(fit, variance, question, names, tuple(priors), effects)
-        return replace(
-            found, log_priors_of=lambda of: [written_values(of, *each) for each in given]
+        return Sampling(
+            fit,
+            variance,
+            f"new groups{_within(plan)}, each with effects of its own (an approximation)",
+            heading,
+            [prior.values for prior in priors],
+            effects,
+            log_priors_of=lambda of: [written_values(of, *each) for each in given],
+            notes=[text for prior in priors for text in prior.notes],
+            warnings=[text for prior in priors for text in prior.warnings],
         )
     seen = seen_groups(fit)
     if effects:
@@ -161,7 +157,7 @@ def _of_clusters(fit: Fit, plan: Plan, read: Plan) -> Sampling:
             question += " (any groups in the model stay the same)"
     own = seen.own_effects if seen else ()
     same = bool(seen or effects)
-    return Sampling(fit, variance, question, names, (), (), own, effects, seen, same)
+    return Sampling(fit, variance, question, heading, (), (), own, effects, seen, same)
 
 
 def _log_prior_specs(plan: Plan, variance: Variance) -> list[Any]:
@@ -217,19 +213,13 @@ def given_options(fit: Fit, plan: Plan) -> dict[str, str]:
     return {name: text(value) for name, value in plan.given()}
 
 
-def clusters_of(fit: Fit, plan: Plan) -> list[Any]:
-    shape, size = tuple(fit.log_lik.dims.values()), len(fit.log_lik.labels)
-    return ways_of_clustering(plan.cluster, shape, size)
-
-
-def name_of(spec: Any) -> str | None:
+def _name_of(spec: Any) -> str | None:
     """What a column is called, without the file that it is in."""
     name = spec if isinstance(spec, str) else getattr(spec, "name", None)
     return label_column(name) if isinstance(name, str) else None
 
 
-def read_plan(fit: Fit, plan: Plan) -> Plan:
-    plan = replace(plan, cluster=clusters_of(fit, plan) or None)
+def _read_plan(fit: Fit, plan: Plan) -> Plan:
     plan.check()
     if plan.location is not None:
         location = _two_coordinates(plan.location)
@@ -258,7 +248,7 @@ def _two_coordinates(location: Any) -> list[Any]:
 def _kind_of(location: list[Any], plan: Plan) -> str:
     if plan.coordinates not in (None, *_COORDINATES):
         raise unknown_name("kind of coordinates", plan.coordinates, _COORDINATES)
-    first, second = (name_of(each) or "" for each in location)
+    first, second = (_name_of(each) or "" for each in location)
     if plan.coordinates != "plane" and (_LONGITUDE.search(first) or _LATITUDE.search(second)):
         raise InputError(
             f"location is {first}, {second}, which seem to be swapped. Give the latitude first."
@@ -334,7 +324,7 @@ def split_survey(given: Any, condition: Any) -> tuple[FittedTable, FittedTable]:
     return table, table.take(np.flatnonzero(values))
 
 
-def with_the_rest_of_the_design(fit: Fit, given: Plan, plan: Plan) -> tuple[pd.Index, Plan]:
+def _with_the_rest_of_the_design(fit: Fit, given: Plan, plan: Plan) -> tuple[pd.Index, Plan]:
     """For a fit to a subpopulation: one more observation for each unit that has no fitted row.
 
     Their scores are zero, but they count among their stratum's units.
@@ -342,7 +332,7 @@ def with_the_rest_of_the_design(fit: Fit, given: Plan, plan: Plan) -> tuple[pd.I
     labels, whole = fit.log_lik.labels, fit.whole_table
     if whole is None or fit.table is None or plan.replicate_weights is not None:
         return labels, plan
-    clusters = clusters_of(fit, given)
+    clusters = given.cluster or []
     specs = {"cluster": clusters[0] if clusters else None, "strata": given.strata, "fpc": given.fpc}
     specs = {name: spec for name, spec in specs.items() if spec is not None}
     if len(clusters) > 1 or not all(isinstance(s, str) and whole.find(s) for s in specs.values()):

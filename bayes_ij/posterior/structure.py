@@ -1,6 +1,7 @@
 """What a fit's variables seem to be: values for each observation, or effects for each unit."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -58,16 +59,19 @@ def parameter_draws(fit: Fit, skip: list[str]) -> Floats:
     return np.concatenate([flat_draws(array, fit.kept) for array in arrays if array.size], axis=1)
 
 
-def effects_for_each_unit(fit: Fit, design: Design, grouped: bool) -> list[str]:
-    """Variables that seem to hold a free effect for each unit.
+def effects_for_each_unit(fit: Fit, designs: Sequence[Design], grouped: bool) -> tuple[str, ...]:
+    """Variables that seem to hold a free effect for each unit of any of the designs.
 
     `grouped` says that units are groups of observations. Where they are not, a variable must also
     drive its own observation's log-likelihood, which a prediction does not, and must not follow
     from the other variables, as a fitted mean does.
     """
     names = [str(name) for name in fit.posterior.data_vars]
-    found = [name for name in names if _is_unit_effect(fit, name, design, grouped)]
-    return [name for name in found if not _FITTED.fullmatch(name)] or found
+    effects: list[str] = []
+    for design in designs:
+        found = [name for name in names if _is_unit_effect(fit, name, design, grouped)]
+        effects += [name for name in found if not _FITTED.fullmatch(name)] or found
+    return tuple(effects)
 
 
 def is_an_effect(fit: Fit, name: str) -> bool:
@@ -88,6 +92,7 @@ def _is_unit_effect(fit: Fit, name: str, design: Design, grouped: bool) -> bool:
             values = flat_draws(array.isel(first), fit.kept)[:, positions[:n_columns]]
             return vary_freely(values) and (
                 grouped
+                or design.unit_of is not None
                 or (_drive_own_log_lik(values, fit) and not _follow_from_others(values, fit))
             )
     return False
