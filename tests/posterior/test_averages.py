@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from exact_fits import quiet_ij
+from exact_fits import SIGMAS, fit_regression, quiet_ij
 
 import bayes_ij as bij
-from bayes_ij.core import reduction
+from bayes_ij.core import passes, reduction
 
 RNG, N = np.random.default_rng(0), 120
 ROWS = pd.DataFrame({"x": RNG.normal(size=N), "t": np.arange(N) % 2, "w": RNG.uniform(1, 3, N)})
@@ -146,6 +146,42 @@ def test_the_jackknife_two_ways_and_a_second_pass_have_the_own_scores(monkeypatc
     assert kept.se["ate"] ** 2 == pytest.approx(parts[0] + parts[1] - parts[2], rel=1e-6)
     monkeypatch.setattr(reduction, "KEEP_BYTES", 0)
     np.testing.assert_allclose(analysed(cluster=ways, **options).cov("total"), kept.cov("total"))
+
+
+def test_the_jackknife_on_so_many_units_that_they_are_screened():
+    rng, n = np.random.default_rng(0), passes.SCREEN_FROM_UNITS + 1
+    x, t = rng.normal(size=n), np.arange(n) % 2
+    design = np.column_stack([np.ones(n), t, x, t * x])
+    y = design @ [8, 1, 1, 2] + rng.normal(size=n)
+    fit = fit_regression(rng, design, y, draws=500, sigma=1.0)
+    assert reduction.screen(fit.log_lik.reshape(-1, n))
+    averages = {"ate": "beta[1] + beta[3] * x"}
+    result = fit.ij(table={"x": x}, averages=averages, jackknife=True)
+
+    hat = np.linalg.pinv(design).T
+    residuals = (y - design @ (y @ hat)) / (1 - (hat * design).sum(axis=1))
+    b = y @ hat - hat * residuals[:, None]
+    left_out = b[:, 1] + b[:, 3] * (x.sum() - x) / (n - 1)
+    found = result.most_influential("ate", n, "jackknife")["shift"].sort_index()
+    expected = left_out - (y @ hat) @ [0, 1, 0, x.mean()]
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
+    exact = (n - 1) * np.var(left_out)
+    error = result.cov_mcse("jackknife").iat[0, 0]
+    assert error < 0.05 * exact
+    assert abs(result.cov("jackknife").iat[0, 0] - exact) < SIGMAS * error
+
+
+@pytest.mark.parametrize("label", ["'paid by card'", '"from where due"'])
+def test_where_and_by_in_quoted_text_begin_no_clause(label):
+    kind = np.where(ROWS.t == 1, label[1:-1], "other")
+    table = ROWS.assign(**{"kind": kind, "x by x where t": ROWS.x})
+    averages = {
+        "quoted": f"b[1] * (kind == {label}) + b[3] * `x by x where t` where kind == {label} by sex",
+        "plain": f"{EFFECT} where t == 1 by sex",
+    }
+    result = quiet_ij(DRAWS, log_lik=LOG_LIK, table=table, averages=averages)
+    assert list(result.se.index) == ["quoted[F]", "quoted[M]", "plain[F]", "plain[M]"]
+    np.testing.assert_allclose(result.influence[:, :2], result.influence[:, 2:], atol=1e-10)
 
 
 def test_the_command(cli, tmp_path):
