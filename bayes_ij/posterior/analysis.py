@@ -238,7 +238,8 @@ def analyse(fit: Fit, plan: Plan, request: Request) -> Analysis:
     evidence = Evidence(
         table, draws, passed, corrected, sampled, is_own, cancel, thin, may_use_gradients
     )
-    table["flags"], warnings = raise_flags(evidence, folded)
+    table["flags"], of_flags = raise_flags(evidence, folded)
+    warnings = [*fit.warnings, *fit.matching_doubts, *sampled.warnings, *of_flags]
     about = About(
         log_lik=fit.log_lik.name,
         question=f"The errors say how much the posterior means would vary over {sampled.question}.",
@@ -246,7 +247,7 @@ def analyse(fit: Fit, plan: Plan, request: Request) -> Analysis:
         files=tuple(path.name for path in fit.paths),
         version=__version__,
         notes=tuple(dict.fromkeys([*fit.notes, *sampled.notes])),
-        warnings=tuple(dict.fromkeys([*fit.warnings, *sampled.warnings, *warnings])),
+        warnings=tuple(dict.fromkeys(warnings)),
         heading=sampled.heading,
         folded=folded,
         same_groups=sampled.same_groups,

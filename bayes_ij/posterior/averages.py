@@ -121,11 +121,15 @@ def _effect(fit: Fit, predictor: str) -> RowValues:
     return RowValues(*found)
 
 
-def _node(fit: Fit, text: str, posterior: xr.Dataset) -> Node:
+def _node(sampled: Sampling, text: str, posterior: xr.Dataset) -> Node:
     """A formula along the observations."""
+    fit = sampled.fit
     axes = axes_of(fit.log_lik.layouts[0])
     scope = Scope(posterior, fit.groups, fit.table, axes)
-    node = spread_over(Compiler(scope).node(parse(text, scope.known())), axes)
+    compiler = Compiler(scope)
+    node = spread_over(compiler.node(parse(text, scope.known())), axes)
+    sampled.notes.extend(scope.notes)
+    sampled.warnings.extend(compiler.warnings)
     if node is None:
         raise InputError(
             f"{text!r} does not have one value for each observation. Index a group's parameter by "
@@ -134,12 +138,13 @@ def _node(fit: Fit, text: str, posterior: xr.Dataset) -> Node:
     return node
 
 
-def _row_values(fit: Fit, name: str, of: Any) -> RowValues:
+def _row_values(sampled: Sampling, name: str, of: Any) -> RowValues:
+    fit = sampled.fit
     grid, size = fit.kept.shape, len(fit.log_lik.labels)
     if isinstance(of, RowValues):
         return of
     if isinstance(of, str):
-        node = _node(fit, of, fit.posterior)
+        node = _node(sampled, of, fit.posterior)
         if not node.varies:
             raise InputError(f"The average {name!r} names no parameter of the posterior.")
         stride, whole = prod(node.shape[1:]), tuple(slice(0, each) for each in grid)
@@ -173,13 +178,16 @@ def _in_order(fit: Fit, values: xr.DataArray) -> xr.DataArray:
     )
 
 
-def _subsets(fit: Fit, name: str, clauses: Mapping[str, Any]) -> tuple[Floats, dict[str, pd.Index]]:
+def _subsets(
+    sampled: Sampling, name: str, clauses: Mapping[str, Any]
+) -> tuple[Floats, dict[str, pd.Index]]:
     """(observation, subset) indicators, and the subsets' labels if there are several."""
-    where, by, labels = clauses.get("where"), clauses.get("by"), fit.log_lik.labels
+    fit, labels = sampled.fit, sampled.fit.log_lik.labels
+    where, by = clauses.get("where"), clauses.get("by")
     chosen = np.ones(len(labels))
     if isinstance(where, str):
         # A condition is on the data, also where a coefficient has its predictor's name.
-        node = _node(fit, where, xr.Dataset())
+        node = _node(sampled, where, xr.Dataset())
         chosen = np.broadcast_to(node.at(), node.shape).ravel()
     elif where is not None:
         chosen = np.asarray(observation_values(fit, where, "where"))
@@ -211,8 +219,8 @@ def _effective_units(sampled: Sampling, shares: Floats, copies: Floats) -> Float
 def _average(sampled: Sampling, name: str, clauses: Mapping[str, Any]) -> Average:
     fit, ones = sampled.fit, np.ones(len(sampled.fit.log_lik.labels))
     weights, copies = (ones if each is None else each for each in (sampled.weights, sampled.copies))
-    values = _row_values(fit, name, clauses.get("of"))
-    subsets, labels = _subsets(fit, name, clauses)
+    values = _row_values(sampled, name, clauses.get("of"))
+    subsets, labels = _subsets(sampled, name, clauses)
     shares = subsets * weights[:, None]
     if not (copies @ shares > 0).all() or not shares.size:
         raise InputError(f"The average {name!r} is over no rows, or over rows with no weight.")

@@ -82,7 +82,7 @@ def sampling(fit: Fit, plan: Plan) -> Sampling:
     read = _read_plan(fit, plan)
     found = _of_groups(fit, read) if plan.groups is not None else _of_clusters(fit, plan, read)
     found.notes.extend(found.variance.notes)
-    found.warnings.extend([*fit.matching_doubts, *found.variance.warnings])
+    found.warnings.extend(found.variance.warnings)
     for term, prior in zip(found.variance.ways, found.log_priors, strict=False):
         if prior is not None and (doubt := pairing_warning(fit.log_lik, term.design, prior)):
             found.warnings.append(doubt)

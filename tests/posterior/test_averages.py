@@ -184,6 +184,40 @@ def test_where_and_by_in_quoted_text_begin_no_clause(label):
     np.testing.assert_allclose(result.influence[:, :2], result.influence[:, 2:], atol=1e-10)
 
 
+def tree_of(log_lik, **constant_data):
+    draws = ("chain", "draw")
+    groups = {
+        "posterior": xr.Dataset({"b": ((*draws, "term"), DRAWS["b"][None, :2000])}),
+        "log_likelihood": xr.Dataset(log_lik),
+        "constant_data": xr.Dataset(constant_data),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+@pytest.mark.parametrize("average", [EFFECT, "b[1] where x > 0"])
+def test_a_note_on_the_names_in_a_formula_reaches_the_result_once(average):
+    log_lik = {"y": (("chain", "draw", "row"), LOG_LIK[None, :2000])}
+    tree = tree_of(log_lik, x=("row", ROWS.x - 1))
+    result = quiet_ij(tree, table=ROWS, averages={"first": average, "second": average})
+    assert result.notes.count("x is the fit's own. The table's is written table.x.") == 1
+
+
+def test_a_warning_on_a_formula_reaches_the_result():
+    data = {"X": X, "A": np.eye(4), "B": np.ones((4, 4))}
+    with pytest.warns(bij.IJWarning, match="two square matrices"):
+        result = bij.ij(DRAWS, log_lik=LOG_LIK, table=data, averages={"a": "X @ ((A * B) @ b)"})
+    assert any("two square matrices" in text for text in result.warnings)
+
+
+def test_a_doubt_about_the_order_of_the_subgroups_reaches_the_result():
+    half = xr.DataArray(
+        LOG_LIK[None, :2000].reshape(1, -1, 10, 12) / 2, dims=("chain", "draw", "i", "j")
+    )
+    tree = tree_of({"y": half, "z": half.transpose(..., "j", "i")})
+    result = quiet_ij(tree, combine="sum", averages={"a": {"of": "b[1]", "by": ROWS.sex.values}})
+    assert any(text.startswith("by is matched by position") for text in result.warnings)
+
+
 def test_the_command(cli, tmp_path):
     ROWS.to_csv(tmp_path / "rows.csv", index=False)
     np.savez(tmp_path / "fit.npz", b=DRAWS["b"][:2000], log_lik=LOG_LIK[:2000])
