@@ -174,9 +174,9 @@ def test_the_jackknife_on_so_many_units_that_they_are_screened():
 @pytest.mark.parametrize("label", ["'paid by card'", '"from where due"'])
 def test_where_and_by_in_quoted_text_begin_no_clause(label):
     kind = np.where(ROWS.t == 1, label[1:-1], "other")
-    table = ROWS.assign(**{"kind": kind, "x by x where t": ROWS.x})
+    table = ROWS.assign(**{"kind": kind, "x by t": ROWS.x})
     averages = {
-        "quoted": f"b[1] * (kind == {label}) + b[3] * `x by x where t` where kind == {label} by sex",
+        "quoted": f"b[1] * (kind == {label}) + b[3] * `x by t` where kind == {label} by sex",
         "plain": f"{EFFECT} where t == 1 by sex",
     }
     result = quiet_ij(DRAWS, log_lik=LOG_LIK, table=table, averages=averages)

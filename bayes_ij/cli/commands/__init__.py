@@ -1,1 +1,0 @@
-"""One module a subcommand. Each imports the numeric stack only when it runs."""
