@@ -40,8 +40,8 @@ class Command(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-for _module in (summarize, inspect, influence, report, fit, reproduce):
-    app.command(_module.__name__.rpartition(".")[2], cls=Command)(_module.command)
+for _command in (summarize, inspect, influence, report, fit, reproduce):
+    app.command(cls=Command)(_command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -18,28 +18,14 @@ from typer import Argument, Option
 
 from bayes_ij.cli.streams import tell
 from bayes_ij.core.plan import OPTIONS, Declaration, Plan
-from bayes_ij.errors import IJWarning, InputError, UnknownNameError, listing, warn
+from bayes_ij.errors import IJWarning, InputError, UnknownNameError, listing
 from bayes_ij.support.files import check_output
 
 if TYPE_CHECKING:
     from bayes_ij.posterior.result import IJResult
     from bayes_ij.report.formats import Tested
 
-
-class Format(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
-    markdown = "markdown"
-    latex = "latex"
-
-
-class Method(StrEnum):
-    ij = "ij"
-    debiased = "debiased"
-    jackknife = "jackknife"
-    robust = "robust"
-    total = "total"
+_NAMED = re.compile(r"([^=<>!]+)=(?!=)(.*)", re.DOTALL)
 
 
 class Combine(StrEnum):
@@ -54,28 +40,6 @@ class Filter(StrEnum):
 
 def option(metavar: str, help: str) -> Any:
     return Option(metavar=metavar, help=help, show_default=False)
-
-
-FormatOption = Annotated[Format, Option("--format", help="How to write the result.")]
-OutputOption = Annotated[
-    Path | None, Option("--output", "-o", metavar="FILE", help="Write here, not to the terminal.")
-]
-SaveOption = Annotated[
-    Path | None, Option(metavar="FILE", help="Keep the whole result, as NetCDF.")
-]
-MethodOption = Annotated[
-    Method | None,
-    Option(help="The error behind the interval: total for people, ij for ci_lower and ci_upper."),
-]
-AllErrorsOption = Annotated[
-    bool, Option("--all-errors", help="Also show robust_se, ij_se, the df and the prior's share.")
-]
-CiProbOption = Annotated[float, Option(metavar="P", help="The interval's probability.")]
-TestOption = Annotated[
-    list[str] | None,
-    option("A,B", "Test jointly that these, or contrasts such as A-B, are 0. Repeatable."),
-]
-_NAMED = re.compile(r"([^=<>!]+)=(?!=)(.*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -129,18 +93,18 @@ class FitOptions:
         if len({path.resolve() for path in wanted}) < len(wanted):
             raise InputError(f"Two outputs are both {wanted[0]}. Give each a name of its own.")
         tables = label_files(value for _, value in self.plan.given())
-        _check_outputs(wanted, [*self.paths, *tables, *filter(None, [self.table])])
+        for output in wanted:
+            check_output(output, [*self.paths, *tables, *filter(None, [self.table])])
         if len(self.paths) == 1 and storage.is_saved_result(self.paths[0]):
             self._refuse_options()
             result = api.load(self.paths[0])
-            for message in result.warnings:
-                warn(message)
+            tell("warning", *result.warnings)
         else:
             result = self._computed(method)
         # Only now is it known which files a pattern matched.
-        _check_outputs(wanted, analysis_of(result).inputs)
-        for note in result.notes:
-            tell("note", note)
+        for output in wanted:
+            check_output(output, analysis_of(result).inputs)
+        tell("note", *result.notes)
         return result
 
     def tested(
@@ -199,11 +163,6 @@ class FitOptions:
                 on_dask=bool(self.scheduler),
                 table=self.table,
             )
-
-
-def _check_outputs(outputs: list[Path], inputs: Any) -> None:
-    for output in outputs:
-        check_output(output, inputs)
 
 
 def split_names(given: list[str] | None) -> list[str] | None:

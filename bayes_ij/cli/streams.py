@@ -1,12 +1,14 @@
 """Results go to standard output or a file; everything else goes to standard error."""
 
 import sys
-import textwrap
 from pathlib import Path
+from textwrap import TextWrapper
 from typing import TextIO
 
 from bayes_ij.support.files import write_text
 from bayes_ij.support.text import printable
+
+_FOLDING = TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 
 
 def _write(stream: TextIO, text: str) -> None:
@@ -15,17 +17,13 @@ def _write(stream: TextIO, text: str) -> None:
     stream.flush()
 
 
-def tell(kind: str, message: str) -> None:
-    """Print a note, warning or error. Lines fold on a terminal only, so logs can be searched."""
-    lines = [printable(line) for line in f"{kind}: {message}".split("\n")]
-    if sys.stderr.isatty():
-        lines = [
-            textwrap.fill(
-                line, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-            )
-            for line in lines
-        ]
-    _write(sys.stderr, "\n  ".join(lines) + "\n")
+def tell(kind: str, *messages: str) -> None:
+    """Print notes, warnings or errors. Lines fold on a terminal only, so logs can be searched."""
+    for message in messages:
+        lines = [printable(line) for line in f"{kind}: {message}".split("\n")]
+        if sys.stderr.isatty():
+            lines = [_FOLDING.fill(line) for line in lines]
+        _write(sys.stderr, "\n  ".join(lines) + "\n")
 
 
 def emit(text: str, output: Path | None = None) -> None:
