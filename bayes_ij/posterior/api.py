@@ -1,10 +1,10 @@
 """The public functions for a posterior: `ij`, `summary` and `load`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from inspect import Parameter, cleandoc, signature
-from textwrap import fill
-from typing import Any, TypeVar
+from textwrap import fill, indent
+from typing import Any
 
 import pandas as pd
 
@@ -22,28 +22,7 @@ from bayes_ij.posterior.sampling import split_survey
 from bayes_ij.results.base import check_ci_prob
 from bayes_ij.support.files import PathLike
 
-F = TypeVar("F", bound=Callable[..., Any])
 
-
-def _with_design_options(function: F) -> F:
-    """Spells out `**design` in the signature and the docstring, from the options' declarations."""
-    own = signature(function)
-    *named, _ = own.parameters.values()
-    more = [name for name in OPTIONS if name not in own.parameters]
-    named += [Parameter(name, Parameter.KEYWORD_ONLY, default=None) for name in more]
-    function.__signature__ = own.replace(parameters=named)  # type: ignore[attr-defined]
-    indent = " " * 8
-    entries = (
-        f"{name}\n{fill(option.doc, 100, initial_indent=indent, subsequent_indent=indent)}"
-        for name, option in OPTIONS.items()
-    )
-    # Python 3.13 takes a docstring's margin away, and -OO the docstring.
-    text = "    " + "\n    ".join(cleandoc(function.__doc__ or "").splitlines())
-    function.__doc__ = text.replace("{design}", "\n    ".join(entries)).lstrip()
-    return function
-
-
-@_with_design_options
 def ij(
     data: Any,
     var_names: str | Sequence[str] | None = None,
@@ -215,18 +194,6 @@ def run(
     return result
 
 
-def _with_arguments_of_ij(function: F) -> F:
-    own = [
-        each for each in signature(function).parameters.values() if each.kind is each.KEYWORD_ONLY
-    ]
-    parameters = [*signature(ij).parameters.values(), *own]
-    function.__signature__ = signature(function).replace(parameters=parameters)  # type: ignore[attr-defined]
-    names = ", ".join(signature(ij).parameters)
-    function.__doc__ = (function.__doc__ or "").replace("{arguments}", names)
-    return function
-
-
-@_with_arguments_of_ij
 def summary(
     *arguments: Any, ci_prob: float = 0.95, method: str = "ij", **keywords: Any
 ) -> pd.DataFrame:
@@ -266,6 +233,29 @@ def summary(
     if method == "jackknife":
         given["jackknife"] = True
     return ij(**given).summary(ci_prob, method)
+
+
+def _spell_out(function: Any, parameters: list[Parameter], mark: str, text: str) -> None:
+    """Give a function these parameters, and put `text` for the mark in its docstring."""
+    function.__signature__ = signature(function).replace(parameters=parameters)
+    # Python 3.13 takes a docstring's margin away, and -OO the docstring.
+    function.__doc__ = cleandoc(function.__doc__ or "").replace(mark, text)
+
+
+def _spell_out_keywords() -> None:
+    """`ij` takes the design's options as they are declared, and `summary` all that `ij` takes."""
+    *named, _ = signature(ij).parameters.values()
+    more = [name for name in OPTIONS if name not in signature(ij).parameters]
+    named += [Parameter(name, Parameter.KEYWORD_ONLY, default=None) for name in more]
+    entries = (
+        f"{name}\n{indent(fill(option.doc, 92), ' ' * 4)}" for name, option in OPTIONS.items()
+    )
+    _spell_out(ij, named, "{design}", "\n".join(entries))
+    _, *own, _ = signature(summary).parameters.values()
+    _spell_out(summary, [*named, *own], "{arguments}", ", ".join(each.name for each in named))
+
+
+_spell_out_keywords()
 
 
 def load(path: PathLike) -> IJResult:

@@ -21,15 +21,13 @@ _NEGLIGIBLE = 1e-12
 def dropping_shifts(analysis: Analysis, quantity: str, method: str = "ij") -> Floats:
     """The predicted change in one posterior mean if each unit were dropped."""
     estimate(analysis, method)
-    if analysis.left_out and method == "jackknife":
-        shifts = analysis.left_out.sensitivity.scores[:, analysis.column(quantity)].astype(float)
-        return np.where(analysis.design.weights > 0, shifts, 0.0)
-    scores = analysis.ij.scores[:, [analysis.column(quantity)]].astype(float)
-    design = analysis.ij.design
+    design, source = analysis.design, analysis.sensitivity(method)
+    scores = source.scores[:, analysis.column(quantity)].astype(float)
+    shifts = scores if method == "jackknife" else -scores
     # With a log prior, all clusters share an entropy term that dropping one would not remove.
-    if analysis.about.new_groups and len(analysis.ij.variance.terms) == 1:
-        scores = scores - design.weights @ scores / design.n_units
-    return np.where(design.weights > 0, -scores[:, 0], 0.0)
+    if method != "jackknife" and analysis.about.new_groups and len(source.variance.terms) == 1:
+        shifts -= design.weights @ shifts / design.n_units
+    return np.where(design.weights > 0, shifts, 0.0)
 
 
 def most_influential(analysis: Analysis, quantity: str, k: int, method: str) -> pd.DataFrame:

@@ -83,10 +83,6 @@ def title(analysis: Analysis) -> str:
     )
 
 
-def reading(analysis: Analysis) -> list[str]:
-    return [analysis.about.question, *plain_reading(with_shown_names(analysis))]
-
-
 def shown_method(analysis: Analysis, method: str | None) -> str:
     """People get the total interval unless they ask for another."""
     return method or leading_method(analysis)
@@ -125,13 +121,11 @@ def display(
     values["lower"], values["upper"] = chosen.interval(ci_prob)
     errors["lower"] = errors["upper"] = chosen.end_mcse(ci_prob)
     shown = display_table(pd.DataFrame(values, chosen.names), errors)
-    void = is_void(analysis)
     for each in methods:
         cells = shown[ERROR_COLUMNS[each]]
-        cells = cells.mask(is_upper_bound(analysis, each) & (cells != "nan"), "<" + cells)
-        shown[ERROR_COLUMNS[each]] = cells.mask(void, cells + "?")
-    for end in ("lower", "upper"):
-        shown[end] = shown[end].mask(void, shown[end] + "?")
+        is_bound = is_upper_bound(analysis, each) & (cells != "nan")
+        shown[ERROR_COLUMNS[each]] = cells.mask(is_bound, "<" + cells)
+    shown.loc[is_void(analysis), shown.columns.drop(["mean", "sd"])] += "?"
     if all_errors:
         dfs = np.broadcast_to(chosen.df, len(shown))
         shown["df"] = [f"{df:.{int(df < 9.95)}f}" for df in dfs]
@@ -254,10 +248,12 @@ def _concentration(analysis: Analysis) -> Floats:
     return design.weights @ squares**2 / (design.weights @ squares) ** 2 - 1 / design.n_units
 
 
-def plain_reading(analysis: Analysis) -> list[str]:
+def reading(analysis: Analysis) -> list[str]:
+    """The question, and then the verdicts in plain words."""
+    analysis = with_shown_names(analysis)
     about, judged = analysis.about, verdicts(analysis).drop(list(analysis.about.folded))
     error = f"{_judging_method(analysis)} error".replace("debiased", "debiased IJ")
-    paragraphs = []
+    paragraphs = [about.question]
     for verdict in ("too small", "too large"):
         ratios = judged.ratio[judged.verdict == verdict]
         if len(ratios):

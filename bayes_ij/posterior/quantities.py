@@ -246,8 +246,8 @@ def select_names(
     if filter_vars not in (None, "like", "regex"):
         raise InputError(f"filter_vars is {filter_vars!r}. Give None, 'like' or 'regex'.")
     patterns = [var_names] if isinstance(var_names, str) else [str(name) for name in var_names]
-    is_name = [Name.printed(text, available).variable in available for text in patterns]
-    negated = [t for t, own in zip(patterns, is_name, strict=True) if t.startswith("~") and not own]
+    marked = [text for text in patterns if text.startswith("~")]
+    negated = [text for text in marked if Name.printed(text, available).variable not in available]
     wanted = [text for text in patterns if text not in negated]
     unwanted = {name for text in negated for name in _matches(text[1:], available, filter_vars)}
     if elements := unwanted - set(available):
