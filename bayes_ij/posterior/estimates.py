@@ -82,7 +82,7 @@ def _covariance(analysis: Analysis, method: str) -> Floats:
         centred = analysis.draws.centred()
         return centred.T @ centred / (len(centred) - 1)
     if method == "robust":
-        se = np.sqrt(analysis.table["robust_variance"].to_numpy())
+        se = np.sqrt(analysis.numbers["robust_variance"])
         return _robust_correlation(analysis) * np.outer(se, se)
     if method == "total":
         robust, variance = _covariance(analysis, "robust"), analysis.numbers["total_variance"]
@@ -97,9 +97,8 @@ def _robust_correlation(analysis: Analysis) -> Floats:
     A row whose debiased variance is lost in the noise, or far from the robust one because that was
     raised to a floor, takes the correlations of the plain positive terms.
     """
-    ij, table = analysis.ij, analysis.table
-    variance = table["debiased_variance"].to_numpy()
-    clear = variance > beyond_error(len(ij.blocks)) * table["debiased_variance_mcse"].to_numpy()
+    ij, variance = analysis.ij, analysis.numbers["debiased_variance"]
+    clear = variance > beyond_error(len(ij.blocks)) * analysis.numbers["debiased_variance_mcse"]
     correlation = _standardised(ij.debiased())
     if len(ij.variance.terms) > 1:
         largest = np.max(list(map(Term.diagonal, ij.variance.ways, ij.way_scores)), axis=0)
@@ -135,9 +134,10 @@ def _covariance_mcse(analysis: Analysis, method: str) -> Floats:
         return np.asarray(np.sqrt(matrix**2 + alike * np.outer(added, added)))
     is_debiased = method in ("debiased", "robust")
     matrix = source.debiased_mcse() if is_debiased else source.covariance_mcse()
+    own = analysis.numbers[f"{method}_variance_mcse"]
     if method == "robust":
-        own, plain = (analysis.table[f"{m}_variance_mcse"].to_numpy() for m in (method, "debiased"))
+        plain = analysis.numbers["debiased_variance_mcse"]
         factors = np.sqrt(own / np.where(plain > 0, plain, np.inf))
         matrix *= np.outer(factors, factors)
-    np.fill_diagonal(matrix, analysis.table[f"{method}_variance_mcse"].to_numpy())
+    np.fill_diagonal(matrix, own)
     return matrix

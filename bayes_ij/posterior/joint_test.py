@@ -157,15 +157,15 @@ def _own_corrections(analysis: Analysis, matrix: Floats) -> tuple[Floats, Floats
     The result has these for quantities alone. A contrast starts from its quantities' mean, and
     moves as far as its scores rest on fewer or more units than theirs do.
     """
-    rows, variance, scores = analysis.table, analysis.ij.variance, analysis.ij.way_scores
-    parts = matrix**2 * rows["robust_variance"].to_numpy()
+    rows, variance, scores = analysis.numbers, analysis.ij.variance, analysis.ij.way_scores
+    parts = matrix**2 * rows["robust_variance"]
     parts /= parts.sum(axis=1, keepdims=True)
     theirs = parts @ _concentration(variance, scores)
     own = _concentration(variance, [each @ matrix.T for each in scores])
 
-    before = parts @ rows["leverage"].to_numpy()
+    before = parts @ rows["leverage"]
     leverage = np.minimum(before + np.maximum(own - theirs, 0), MAX_LEVERAGE)
-    inverse_df = parts @ (1 / rows["robust_df"].to_numpy())
+    inverse_df = parts @ (1 / rows["robust_df"])
     # Weights over time or space cost every quantity the same.
     n_units = variance.ways[0].design.n_units
     shared = 1 / variance.df - 1 / (n_units - 1) if variance.coupling else 0.0

@@ -48,7 +48,7 @@ _TYPED_DIGITS = 6
 def summary(analysis: Analysis, ci_prob: float, method: str) -> pd.DataFrame:
     table = analysis.table
     lower, upper = estimate(analysis, method).interval(ci_prob)
-    ij, sd = estimate(analysis, "ij"), np.sqrt(table["posterior_variance"].to_numpy())
+    ij, sd = estimate(analysis, "ij"), np.sqrt(analysis.numbers["posterior_variance"])
     with np.errstate(invalid="ignore", divide="ignore"):
         columns = {
             "mean": ij.mean,
@@ -252,7 +252,7 @@ def reading(analysis: Analysis) -> list[str]:
     """The question, and then the verdicts in plain words."""
     analysis = with_shown_names(analysis)
     about, judged = analysis.about, verdicts(analysis).drop(list(analysis.about.folded))
-    error = f"{_judging_method(analysis)} error".replace("debiased", "debiased IJ")
+    error = ERROR_NAMES[_judging_method(analysis)]
     paragraphs = [about.question]
     for verdict in ("too small", "too large"):
         ratios = judged.ratio[judged.verdict == verdict]
@@ -260,7 +260,7 @@ def reading(analysis: Analysis) -> list[str]:
             sizes = worst_first(ratios, "{:.2f}", ascending=verdict == "too large")
             paragraphs.append(
                 f"The posterior sd is {verdict}, beyond chance, for {sizes}. In brackets: "
-                f"the {error} over the sd."
+                f"{error} over the sd."
             )
     if not analysis.has_total and (judged.verdict == "too large").any():
         paragraphs[-1] += " A strong prior does that too, and so does a multilevel model."
@@ -270,7 +270,7 @@ def reading(analysis: Analysis) -> list[str]:
             "take the model's word for its groups" if analysis.has_total else "hold groups fixed"
         )
     sentences = {
-        "agrees": f"The posterior sd and the {error} agree, within chance or 10%, for {{}}.",
+        "agrees": f"The posterior sd and {error} agree, within chance or 10%, for {{}}.",
         "other question": f"These errors {cause}, so they cannot show that the posterior sd is "
         "right, or too large, for {}.",
         "unknown": "The error is too uncertain to judge the posterior sd of {}.",

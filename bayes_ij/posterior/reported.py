@@ -42,7 +42,7 @@ class Request:
     averages: Mapping[str, Any] | None = None
     effects: str | Sequence[str] | None = None
     gradients: bool = False
-    # Formulas whose variables are to be reported, in place of the `var_names` that were chosen.
+    # Formulas whose variables are to be reported, in place of `var_names`.
     mentioned_in: Sequence[str] = ()
 
     @property

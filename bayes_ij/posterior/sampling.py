@@ -52,7 +52,7 @@ class Sampling:
     seen: SeenGroups | None = None
     # Whether some of the model's groups stay the same, while its posterior allows for new ones.
     same_groups: bool = False
-    # Each fitted observation's, as they were given.
+    # The option of that name, with each fitted observation's value.
     base_weights: Any = None
     # `log_priors` at other values of the parameters, which a fit holds in place of the draws.
     log_priors_of: Callable[[Fit], list[Floats | None]] = lambda fit: []
@@ -82,10 +82,12 @@ def sampling(fit: Fit, plan: Plan) -> Sampling:
     read = _read_plan(fit, plan)
     found = _of_groups(fit, read) if plan.groups is not None else _of_clusters(fit, plan, read)
     found.notes.extend(found.variance.notes)
-    found.warnings.extend(found.variance.warnings)
-    for term, prior in zip(found.variance.ways, found.log_priors, strict=False):
-        if prior is not None and (doubt := pairing_warning(fit.log_lik, term.design, prior)):
-            found.warnings.append(doubt)
+    doubts = [
+        pairing_warning(fit.log_lik, term.design, prior)
+        for term, prior in zip(found.variance.ways, found.log_priors, strict=False)
+        if prior is not None
+    ]
+    found.warnings.extend([*found.variance.warnings, *filter(None, doubts)])
     return replace(found, base_weights=read.base_weights)
 
 
