@@ -19,26 +19,9 @@ if TYPE_CHECKING:
     from bayes_ij.io.stored_fit import StoredFit
 
 
-class Format(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
-    markdown = "markdown"
-    latex = "latex"
-
-
-class Method(StrEnum):
-    ij = "ij"
-    debiased = "debiased"
-    jackknife = "jackknife"
-    robust = "robust"
-    total = "total"
-
-
-class Backend(StrEnum):
-    stanli = "stanli"
-    cmdstanpy = "cmdstanpy"
-    pymc = "pymc"
+Format = StrEnum("Format", ["table", "csv", "json", "markdown", "latex"])
+Method = StrEnum("Method", ["ij", "debiased", "jackknife", "robust", "total"])
+Backend = StrEnum("Backend", ["stanli", "cmdstanpy", "pymc"])
 
 
 FormatOption = Annotated[Format, Option("--format", help="How to write the result.")]

@@ -27,15 +27,8 @@ if TYPE_CHECKING:
 
 _NAMED = re.compile(r"([^=<>!]+)=(?!=)(.*)", re.DOTALL)
 
-
-class Combine(StrEnum):
-    sum = "sum"
-    stack = "stack"
-
-
-class Filter(StrEnum):
-    like = "like"
-    regex = "regex"
+Combine = StrEnum("Combine", ["sum", "stack"])
+Filter = StrEnum("Filter", ["like", "regex"])
 
 
 def option(metavar: str, help: str) -> Any:

@@ -31,7 +31,7 @@ from bayes_ij.core.total import (
 )
 from bayes_ij.core.units import Padded
 from bayes_ij.errors import InputError, listing, unknown_name
-from bayes_ij.io.fit import Fit, LogLik, Tile
+from bayes_ij.io.fit import Fit, Tile
 from bayes_ij.io.labels import label_files
 from bayes_ij.io.not_finite import log_lik_not_finite
 from bayes_ij.posterior import reported, structure
@@ -174,15 +174,9 @@ class Analysis:
         return int(self.draws.names.get_loc(quantity))
 
 
-@dataclass(frozen=True)
-class _WithProgress:
-    log_lik: LogLik
-
-    def tiles(self) -> Sequence[slice]:
-        return self.log_lik.tiles()
-
+class _WithProgress(Padded):
     def map(self, tasks: Sequence[tuple[slice, Callable[[Tile], T]]]) -> Iterator[T]:
-        return progress(self.log_lik.map(tasks), len(tasks), "Reading the log-likelihood")
+        return progress(super().map(tasks), len(tasks), "Reading the log-likelihood")
 
 
 def _source(sampled: Sampling, n_quantities: int = 1) -> Padded:
@@ -190,7 +184,7 @@ def _source(sampled: Sampling, n_quantities: int = 1) -> Padded:
     design, fit = sampled.variance.design, sampled.fit
     size = len(design.labels if design.unit_of is None else design.unit_of)
     log_lik = fit.log_lik.for_many_quantities() if n_quantities >= _MANY_QUANTITIES else fit.log_lik
-    return Padded(_WithProgress(log_lik), int(fit.kept.sum()), size)
+    return _WithProgress(log_lik, int(fit.kept.sum()), size)
 
 
 def analyse(fit: Fit, plan: Plan, request: Request) -> Analysis:
