@@ -176,6 +176,22 @@ def test_a_factor_may_be_likelihood():
     np.testing.assert_allclose(found[:, 100:], expected, rtol=1e-5, atol=1e-6)
 
 
+def test_a_factor_that_is_named_without_its_scale_is_no_prior():
+    def model():
+        tau = sample("tau", dist.HalfNormal())
+        with plate("schools", G):
+            u = sample("u", dist.Normal(0, tau))
+        with handlers.scale(scale=2.0):
+            numpyro.factor("terms", dist.Normal(u[SCHOOL]).log_prob(Y))
+
+    draws = some_draws(tau=(), u=(G,))
+    with open_fit(draws, model=bridge_to(model), log_lik="unscaled/terms") as fit:
+        prior = new_groups(fit, "schools").log_prior(fit, make_design(N, SCHOOL))
+    assert not any("as prior" in note for note in fit.notes)
+    expected = stats.norm.logpdf(flat(draws, "u"), 0, flat(draws, "tau"))
+    np.testing.assert_allclose(prior, expected, rtol=1e-5)
+
+
 def test_what_cannot_be_used_is_refused():
     def subsampled():
         with plate("rows", N, subsample_size=10) as rows:

@@ -181,7 +181,7 @@ class NumpyroBridge(Bridge):
             for name in names
             if name in program.sites and program.sites[name].is_scaled
         ]
-        if others := [name for name in factors if name not in names]:
+        if others := [name for name in factors if not {name, UNSCALED + name} & set(names)]:
             notes.append(f"These sites count as prior, not as observations: {listing(others)}.")
         return [replace(first, notes=tuple(notes)), *rest]
 

@@ -103,7 +103,8 @@ class NumpyroGraph(Graph):
 
         def whole(fit: Fit) -> Floats:
             for factor in program.named("factor"):
-                if factor not in self.likelihoods and name in self.parents(factor):
+                is_prior = not {factor, UNSCALED + factor} & set(self.likelihoods)
+                if is_prior and name in self.parents(factor):
                     raise not_understood(f"The site {factor} adds to {name}'s prior.")
             return np.asarray(at_draws(kept_values(program, fit)))
 
