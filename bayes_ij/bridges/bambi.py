@@ -12,10 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.bridges.factor import FACTOR_SUFFIX, Factor, Membership, columns_of, normal_effects
-from bayes_ij.bridges.protocol import Bridge, Effect, Space, no_draws
-from bayes_ij.bridges.pymc.bridge import model_log_lik
+from bayes_ij.bridges.protocol import Bridge, Effect, Space, another_model, sampled
+from bayes_ij.bridges.pymc.bridge import PymcBridge
 from bayes_ij.bridges.pymc.checks import check_model
-from bayes_ij.bridges.pymc.factors import LogPrior
+from bayes_ij.bridges.pymc.factors import log_prior_of
+from bayes_ij.bridges.pymc.graphs import upstream
 from bayes_ij.bridges.pymc.space import space_of
 from bayes_ij.core.design import Floats, as_run
 from bayes_ij.errors import InputError, counted, unknown_name
@@ -43,38 +44,68 @@ class BambiBridge(Bridge):
         return model.backend
 
     def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
-        return model_log_lik(self.backend.model, self._as_sampled(groups), draws, names)
+        return PymcBridge(self.backend.model).log_lik(self._as_sampled(groups), draws, names)
 
     def check(self, groups: Groups, draws: Draws) -> list[str]:
         return check_model(self.backend.model, self._as_sampled(groups), draws)
 
-    def effect(self, fit: Fit, predictor: str) -> Effect:
-        return effect_on_rows(self.given, fit, predictor)
-
     def space(self, fit: Fit) -> Space:
-        sampled = self._as_sampled({"posterior": fit.posterior})["posterior"]
-        return space_of(self.backend.model, replace(fit, posterior=sampled))
+        posterior = self._as_sampled({"posterior": fit.posterior})["posterior"]
+        return space_of(self.backend.model, replace(fit, posterior=posterior))
 
     def table(self) -> pd.DataFrame | None:
         return self.given.data
 
     def factors(self, fit: Fit) -> list[Factor]:
         """One factor for each term."""
-        found, density = [], cache(partial(LogPrior, self.backend.model))
+        model, found = self.backend.model, []
+        density = cache(partial(log_prior_of, model))
         for part in self.backend.distributional_components.values():
             for term in part.component.group_specific_terms.values():
                 name, label = term.name.rpartition("|")[2], _name(term)
                 own = tuple(each for each in (label, f"{label}_offset") if each in fit.posterior)
-                found.append(
-                    Factor(
-                        name,
-                        own,
-                        partial(_from_model, term),
-                        partial(_of_term, self.backend.model, term, density),
-                        aliases=(":".join(columns_of(name)),),
-                    )
-                )
+                groups, prior = partial(_from_model, term), partial(_of_term, model, term, density)
+                found.append(Factor(name, own, groups, prior, (":".join(columns_of(name)),)))
         return found
+
+    def effect(self, fit: Fit, predictor: str) -> Effect:
+        """A factor or a two-valued number gives each level less the first; others the slope."""
+        model = self.given
+        data = _fitted_rows(model, len(fit.log_lik.labels))
+        if predictor not in data.columns:
+            raise unknown_name("predictor in the model's data", predictor, data.columns)
+        if model.family.name.startswith(("zero_inflated", "hurdle")):
+            raise InputError(
+                f"The mean of the family {model.family.name} has two parts, which effects does not "
+                "join. Write it yourself, with averages=."
+            )
+        column = data[predictor]
+        levels = column.dropna().drop_duplicates().sort_values().tolist()
+        labels, divisor = {}, 1.0
+        if column.dtype.kind in "iuf" and len(levels) > 2 and not _is_factor(model, predictor):
+            divisor = 2 * _STEP * column.std()
+            settings = [column - divisor / 2, column + divisor / 2]
+        else:
+            settings = [pd.Series(level, column.index).astype(column.dtype) for level in levels]
+            if len(levels) != 2 or set(levels) != {0, 1}:
+                labels["contrast"] = pd.Index([f"{level} - {levels[0]}" for level in levels[1:]])
+        posterior = fit.posterior.drop_dims(_ROWS, errors="ignore").compute()
+
+        def predicted(rows: slice, setting: pd.Series) -> xr.DataArray:
+            return _mean(
+                model, posterior, data.iloc[rows].assign(**{predictor: setting.iloc[rows]})
+            )
+
+        def read(rows: slice) -> Floats:
+            first, *others = (predicted(rows, each).to_numpy() for each in settings)
+            changes = np.stack([(each - first) / divisor for each in others], axis=3)
+            return changes.reshape(*changes.shape[:3], -1)
+
+        some = slice(0, min(len(data), 20))
+        if len(levels) < 2 or not _is_predictor(model, predictor):
+            raise InputError(f"{predictor} is no predictor of the model, or has only one value.")
+        example = predicted(some, settings[0])
+        return read, labels | {str(dim): example.get_index(dim) for dim in example.dims[3:]}
 
     def _as_sampled(self, groups: Groups) -> Groups:
         """The fit with the values that the free variables of the PyMC model had.
@@ -83,10 +114,10 @@ class BambiBridge(Bridge):
         the same name. It also drops the standardised effects, `_offset`.
         """
         backend, posterior = self.backend, groups["posterior"]
-        sampled = _centred_intercepts(backend, posterior) | _offsets(backend, posterior)
+        restored = _centred_intercepts(backend, posterior) | _offsets(backend, posterior)
         # Bambi's predictions overwrite the stored deterministics, so these are no witnesses.
         computed = [each.name for each in backend.model.deterministics]
-        posterior = posterior.assign(sampled).drop_vars(computed, errors="ignore")
+        posterior = posterior.assign(restored).drop_vars(computed, errors="ignore")
         return ChainMap({"posterior": posterior}, cast(dict[str, xr.Dataset], groups))
 
 
@@ -107,27 +138,21 @@ def _centred_intercepts(backend: Any, posterior: xr.Dataset) -> dict[str, xr.Dat
 def _at_mean(model: Any, term: Any, posterior: xr.Dataset) -> xr.DataArray:
     """A term's part in the linear predictor, at the mean of its columns."""
     name = _name(term)
-    if name not in posterior:
-        raise no_draws(name)
+    slopes = sampled(posterior, name)
     means = np.atleast_1d(np.asarray(term.data, float).mean(axis=0))
     if not term.coords:
-        return posterior[name] * means.item()
+        return slopes * means.item()
     dim = model.named_vars_to_dims[name][0]
-    levels, slopes = list(model.coords[dim]), posterior[name]
+    levels = list(model.coords[dim])
     if dim in slopes.xindexes and set(slopes.indexes[dim]) == set(levels):
         slopes = slopes.sel({dim: levels})
     if slopes.sizes.get(dim) != len(levels):
-        raise InputError(
-            f"{name} has other levels in the posterior than in the model. Give the model that was "
-            "fitted."
-        )
+        raise another_model(f"{name} has other levels in the posterior than in the model.")
     return (slopes * xr.DataArray(means, dims=dim)).sum(dim, skipna=False)
 
 
 def _offsets(backend: Any, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
     """An effect is its offset times a scale, whose name an alias may have changed."""
-    from pytensor.graph import ancestors
-
     named = backend.model.named_vars
     offsets = {}
     for effect in backend.model.deterministics:
@@ -135,11 +160,9 @@ def _offsets(backend: Any, posterior: xr.Dataset) -> dict[str, xr.DataArray]:
         if name not in named or name in posterior:
             continue
         others = [variable for variable in named.values() if variable is not effect]
-        parents = set(ancestors([effect], others)) & set(others)
+        parents = upstream([effect], others) & set(others)
         (scale,) = (parent.name for parent in parents if parent.name != name)
-        if absent := [each for each in (effect.name, scale) if each not in posterior]:
-            raise no_draws(absent[0])
-        offsets[name] = posterior[effect.name] / posterior[scale]
+        offsets[name] = sampled(posterior, effect.name) / sampled(posterior, scale)
     return offsets
 
 
@@ -150,73 +173,26 @@ def _name(term: Any) -> str:
 def _from_model(term: Any, fit: Fit) -> Membership:
     level_of = np.asarray(term.group_index, dtype=np.intp).ravel()
     if len(level_of) != len(fit.log_lik.labels):
-        raise InputError(
-            f"The model has {counted(len(level_of), 'row')}, and the log-likelihood "
-            f"{counted(len(fit.log_lik.labels), 'observation')}. Give the model that was fitted."
-        )
+        rows, size = counted(len(level_of), "row"), counted(len(fit.log_lik.labels), "observation")
+        raise another_model(f"The model has {rows}, and the log-likelihood {size}.")
     levels = pd.Index([str(level) for level in term.groups])
     if levels.str.fullmatch(r"0|-?[1-9][0-9]{0,17}").all():
         levels = levels.astype(np.int64)
     return Membership(level_of, levels)
 
 
-def _of_term(model: Any, term: Any, density: Callable[[str, int], LogPrior], fit: Fit) -> Floats:
+def _of_term(model: Any, term: Any, density: Callable[[str, int], Any], fit: Fit) -> Floats:
     label = _name(term)
-    scale = f"{label}_{term.hyperprior_alias.get('sigma', 'sigma')}"
-    centred = f"{label}_offset" not in model.named_vars
-    for name in (label,) if centred else (label, scale):
-        if name not in fit.posterior:
-            raise InputError(
-                f"The posterior has no draws of {name}. Give the model that was fitted."
-            )
-    dim = next(str(dim) for dim in fit.posterior[label].dims if str(dim).endswith(FACTOR_SUFFIX))
+    effects = sampled(fit.posterior, label)
+    dim = next(str(dim) for dim in effects.dims if str(dim).endswith(FACTOR_SUFFIX))
     saved, wanted = pd.Index(label_texts(fit.posterior.get_index(dim))), list(map(str, term.groups))
     if sorted(saved) != sorted(wanted):
-        raise InputError(
-            f"{label} has other groups in the posterior than in the model. Give the model that was "
-            "fitted."
-        )
-    if centred:
+        raise another_model(f"{label} has other groups in the posterior than in the model.")
+    if f"{label}_offset" not in model.named_vars:
         axis = list(model.named_vars_to_dims[label]).index(dim)
         return density(label, axis)(fit)
-    return normal_effects(label, scale, dim, fit)[:, as_run(saved.get_indexer(pd.Index(wanted)))]
-
-
-def effect_on_rows(model: Any, fit: Fit, predictor: str) -> Effect:
-    """A factor, or a number with two values, gives each level less the first; others the slope."""
-    data = _fitted_rows(model, len(fit.log_lik.labels))
-    if predictor not in data.columns:
-        raise unknown_name("predictor in the model's data", predictor, data.columns)
-    if model.family.name.startswith(("zero_inflated", "hurdle")):
-        raise InputError(
-            f"The mean of the family {model.family.name} has two parts, which effects does not "
-            "join. Write it yourself, with averages=."
-        )
-    column = data[predictor]
-    levels = column.dropna().drop_duplicates().sort_values().tolist()
-    labels, divisor = {}, 1.0
-    if column.dtype.kind in "iuf" and len(levels) > 2 and not _is_factor(model, predictor):
-        divisor = 2 * _STEP * column.std()
-        settings = [column - divisor / 2, column + divisor / 2]
-    else:
-        settings = [pd.Series(level, column.index).astype(column.dtype) for level in levels]
-        if len(levels) != 2 or set(levels) != {0, 1}:
-            labels["contrast"] = pd.Index([f"{level} - {levels[0]}" for level in levels[1:]])
-    posterior = fit.posterior.drop_dims(_ROWS, errors="ignore").compute()
-
-    def predicted(rows: slice, setting: pd.Series) -> xr.DataArray:
-        return _mean(model, posterior, data.iloc[rows].assign(**{predictor: setting.iloc[rows]}))
-
-    def read(rows: slice) -> Floats:
-        first, *others = (predicted(rows, each).to_numpy() for each in settings)
-        changes = np.stack([(each - first) / divisor for each in others], axis=3)
-        return changes.reshape(*changes.shape[:3], -1)
-
-    some = slice(0, min(len(data), 20))
-    if len(levels) < 2 or not _is_predictor(model, predictor):
-        raise InputError(f"{predictor} is no predictor of the model, or has only one value.")
-    example = predicted(some, settings[0])
-    return read, labels | {str(dim): example.get_index(dim) for dim in example.dims[3:]}
+    scale = sampled(fit.posterior, f"{label}_{term.hyperprior_alias.get('sigma', 'sigma')}")
+    return normal_effects(effects, scale, dim, fit)[:, as_run(saved.get_indexer(pd.Index(wanted)))]
 
 
 def _components(model: Any) -> list[Any]:

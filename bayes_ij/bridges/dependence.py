@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import cycle
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayes_ij.bridges.factor import Factor, Membership, agreed, not_understood
+from bayes_ij.bridges.factor import Factor, Membership, NotUnderstoodError, agreed
 from bayes_ij.bridges.protocol import no_draws
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
@@ -22,30 +23,10 @@ Array = NDArray[Any]
 MIN_POOLED_LEVELS = 3
 
 
-def sole_parents(
-    function: Callable[[Array], Array], value: Array, other: Array, axis: int
-) -> Ints | None:
-    """For each element of the output, the position along `axis` that it depends on, or -1.
-
-    None if some element depends on several. `other` is a valid value that differs everywhere.
-    """
-    # NaN also passes through a predictor that is zero, but not through a matrix of dummies.
-    trials = [np.full_like(value, np.nan)] if value.dtype.kind == "f" else []
-    for changed in (*trials, other):
-        try:
-            with np.errstate(all="ignore"):
-                parents = _bit_by_bit(function, value, changed, axis)
-        except (ValueError, AssertionError, IndexError):
-            # The function checks its arguments, as for a vector that must sum to zero.
-            continue
-        if parents is not None and (parents >= 0).any():
-            return parents
-    return None
-
-
 def _bit_by_bit(
     function: Callable[[Array], Array], value: Array, changed: Array, axis: int
 ) -> Ints | None:
+    """Each position along `axis` is spelled out by which bits of it move the output."""
     base, size = np.array(function(value)), value.shape[axis]
     positions = np.arange(size).reshape([-1 if a == axis else 1 for a in range(value.ndim)])
 
@@ -68,7 +49,7 @@ def likelihood_names(fit: Fit, known: Collection[str], observed: Sequence[str]) 
     if set(fit.log_lik.variable_names) <= set(known):
         return fit.log_lik.variable_names
     if len(observed) != 1:
-        raise not_understood(
+        raise NotUnderstoodError(
             f"It is unclear which variables of the model {fit.log_lik.name} comes from."
         )
     return list(observed)
@@ -82,6 +63,11 @@ class Graph(ABC):
     # The free variables, each after those that its prior uses; and the observed ones.
     free: list[str]
     likelihoods: list[str]
+    # The variables that are computed from the free ones.
+    derived: list[str]
+    # The terms that were added to the density and count as prior, and what those are called.
+    penalties: list[str]
+    kind: ClassVar[str]
 
     @abstractmethod
     def draws(self, name: str) -> Array:
@@ -98,10 +84,6 @@ class Graph(ABC):
     @abstractmethod
     def axes(self, name: str) -> Sequence[tuple[str | None, Sequence[Any] | None]]:
         """The name and the labels of each dimension of a free variable, where it has them."""
-
-    @abstractmethod
-    def derived(self) -> list[str]:
-        """The variables that are computed from the free ones."""
 
     @abstractmethod
     def log_prior(self, name: str, axis: int) -> Callable[[Fit], Floats]:
@@ -155,9 +137,21 @@ class Graph(ABC):
         return found
 
     def _sole_parents(self, variable: str, name: str, axis: int) -> Ints | None:
+        """For each element of a density, the position along `axis` that it depends on, or -1.
+
+        None if some element depends on several.
+        """
         self.at(variable)
         first, other, _ = self.values[name]
-        return sole_parents(lambda value: self.at(variable, **{name: value}), first, other, axis)
+        # NaN also passes through a predictor that is zero, but not through a matrix of dummies.
+        trials = [np.full_like(first, np.nan)] if first.dtype.kind == "f" else []
+        for changed in (*trials, other):
+            # The density may check its arguments, as for a vector that must sum to zero.
+            with np.errstate(all="ignore"), suppress(ValueError, AssertionError, IndexError):
+                found = _bit_by_bit(lambda x: self.at(variable, **{name: x}), first, changed, axis)
+                if found is not None and (found >= 0).any():
+                    return found
+        return None
 
     def _direct(self, name: str, axis: int) -> Ints | None:
         layouts, parts = self.fit.log_lik.layouts, []
@@ -168,7 +162,7 @@ class Graph(ABC):
             elif (parents := self._sole_parents(variable, name, axis)) is None:
                 return None
             elif parents.size != layout.size:
-                raise not_understood(
+                raise NotUnderstoodError(
                     f"The model's {variable} has {parents.size:,} values, and the "
                     f"log-likelihood {layout.size:,}, as with unit_dim or another model."
                 )
@@ -204,6 +198,18 @@ class Graph(ABC):
             )
         return membership
 
+    def _whole_prior(self, name: str, axis: int) -> Callable[[Fit], Floats]:
+        """The same as `log_prior`, but compiled on first use, and refused if it is only a part."""
+        compiled = cache(partial(self.log_prior, name, axis))
+
+        def evaluate(fit: Fit) -> Floats:
+            for penalty in self.penalties:
+                if name in self.parents(penalty):
+                    raise NotUnderstoodError(f"The {self.kind} {penalty} adds to {name}'s prior.")
+            return compiled()(fit)
+
+        return evaluate
+
     def _is_pooled(self, name: str, size: int) -> bool:
         return size >= MIN_POOLED_LEVELS and (bool(self.parents(name)) or self.is_scaled(name))
 
@@ -224,7 +230,7 @@ class Graph(ABC):
                         dim or (own[-1] if is_longest else f"{name}_dim_{axis}"),
                         own,
                         partial(self._checked, Membership(level_of, levels)),
-                        self.log_prior(name, axis),
+                        self._whole_prior(name, axis),
                         aliases=own if is_longest else (),
                         pooled=is_longest and self._is_pooled(name, size),
                     )
@@ -235,7 +241,7 @@ class Graph(ABC):
 
     def _in_several(self, name: str, dim: str | None, size: int) -> Factor:
         def refuse(_: Fit) -> Any:
-            raise not_understood(f"An observation depends on several elements of {name}.")
+            raise NotUnderstoodError(f"An observation depends on several elements of {name}.")
 
         own = self._own_effects(name, dim, size)
         return Factor(dim or own[-1], own, refuse, refuse, aliases=own)
@@ -250,14 +256,14 @@ class Graph(ABC):
                 for d in array.dims[2:]
             )
 
-        stored = (other for other in self.derived() if other in self.fit.posterior)
+        stored = (other for other in self.derived if other in self.fit.posterior)
         derived = [other for other in stored if along(other) and name in self.parents(other)]
         # The first that is derived, such as alpha from z, is the best name for the factor.
         return name, *reversed(derived)
 
 
 def joint_prior(name: str, kind: str) -> InputError:
-    return not_understood(
+    return NotUnderstoodError(
         f"The elements of {name} have one joint prior ({kind}), so that a group has no density of "
         "its own."
     )

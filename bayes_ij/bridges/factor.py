@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError
@@ -27,15 +28,8 @@ BY_HAND = (
 class NotUnderstoodError(InputError):
     """Effects of a form that is not handled, as opposed to input that can be mended."""
 
-    what = ""
-
-
-def not_understood(what: str) -> NotUnderstoodError:
-    error = NotUnderstoodError(
-        f"{what} groups= / --groups does not handle that. Instead, {BY_HAND}"
-    )
-    error.what = what
-    return error
+    def __str__(self) -> str:
+        return f"{self.args[0]} groups= / --groups does not handle that. Instead, {BY_HAND}"
 
 
 @dataclass(frozen=True)
@@ -48,7 +42,7 @@ class Membership:
     warning: str = ""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factor:
     """Effects that vary over some levels. Finding one reads no draws and needs no table."""
 
@@ -102,10 +96,10 @@ def independent_log_density(effects: Floats, sd: Floats | float) -> Floats:
     return np.asarray(density)
 
 
-def normal_effects(term: str, scale: str, dim: str, fit: Fit) -> Floats:
+def normal_effects(term: xr.DataArray, scale: xr.DataArray, dim: str, fit: Fit) -> Floats:
     """Summed over the columns of a term with several, and over a categorical response's levels."""
-    effects = fit.posterior[term].variable.transpose(*DRAW_DIMS, dim, ...)
-    sd = fit.posterior[scale].variable.compute().set_dims(effects.dims)
+    effects = term.variable.transpose(*DRAW_DIMS, dim, ...)
+    sd = scale.variable.compute().set_dims(effects.dims)
     values, scales = fit.kept_rows(effects.values), fit.kept_rows(sd.values).astype(np.float64)
     density = np.empty(values.shape[:2])
 

@@ -3,14 +3,15 @@
 import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.bridges.factor import Factor
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError
+from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
@@ -82,6 +83,45 @@ class Bridge:
         raise NotImplementedError
 
 
+class _UnknownModel(Bridge):
+    """Refused only on use, since a fit with its own log-likelihood may not need it."""
+
+    library = ""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise InputError(
+            f"model is a {type(self.given).__name__}, and must be a PyMC model or a Bambi "
+            "model, a NumPyro model's function, or a BridgeStan model."
+        )
+
+    log_lik = check = factors = space = _refuse
+
+
+def note_on_priors(names: list[str], observed: list[str], terms: list[str], kind: str) -> list[str]:
+    """Check the names of the likelihood, and say which of the model's `terms` are not among them.
+
+    `kind` is what the library calls such a term.
+    """
+    if not names:
+        raise InputError(
+            f"The model has no observed variables. Give it its outcome, or if its likelihood is a "
+            f"{kind}, give that {kind}'s name as log_lik=."
+        )
+    known = [*observed, *terms]
+    for name in names:
+        if name not in known:
+            raise unknown_name(f"observed variable or {kind} in the model", name, known)
+    priors = [term for term in terms if term not in names]
+    return [f"{kind}s count as prior, not as observations: {listing(priors)}."] if priors else []
+
+
+def sampled(posterior: xr.Dataset, name: str) -> xr.DataArray:
+    """The draws of a variable that the model needs."""
+    if name not in posterior.data_vars:
+        raise no_draws(name)
+    return posterior[name]
+
+
 def no_draws(name: str) -> InputError:
     return InputError(
         f"The posterior has no draws of {name}, which the model needs. Give the model that was "
@@ -89,10 +129,19 @@ def no_draws(name: str) -> InputError:
     )
 
 
-def other_shape(name: str, found: object, declared: object) -> InputError:
-    return InputError(
-        f"{name} has the shape {found} in the posterior and {declared} in the model. Give the "
-        "model that was fitted."
+def another_model(sign: str) -> InputError:
+    return InputError(f"{sign} Give the model that was fitted.")
+
+
+def other_shape(name: str, found: object, own: object) -> InputError:
+    return another_model(f"{name} has the shape {found} in the posterior and {own} in the model.")
+
+
+def doubt_from_lp(gap: float) -> str:
+    return (
+        f"The model is not the one that was sampled: its log density at the draws is up to "
+        f"{gap:,.3g} from what the sampler stored. If its data or its likelihood have changed, and "
+        "not only a prior, the errors are wrong. Give the model and the data that were fitted."
     )
 
 
@@ -102,7 +151,7 @@ def _is(value: Any, module: str, kind: str) -> bool:
 
 
 def bridge_to(model: Any, data: Any = None) -> Bridge | None:
-    """Anything that is no other library's model goes to PyMC's bridge, which refuses it on use."""
+    """`data` may be NumPyro's MCMC object, which holds a model too."""
     runs = [each for each in (data, model) if _is(each, "numpyro.infer", "MCMC")]
     if runs or ("numpyro" in sys.modules and callable(model) and not hasattr(model, "free_RVs")):
         from bayes_ij.bridges.numpyro.bridge import NumpyroBridge
@@ -118,9 +167,11 @@ def bridge_to(model: Any, data: Any = None) -> Bridge | None:
         from bayes_ij.bridges.stan import StanBridge
 
         return StanBridge(model)
-    from bayes_ij.bridges.pymc.bridge import PymcBridge
+    if _is(model, "pymc", "Model"):
+        from bayes_ij.bridges.pymc.bridge import PymcBridge
 
-    return PymcBridge(model)
+        return PymcBridge(model)
+    return _UnknownModel(model)
 
 
 def with_bridge(data: Any, model: Any) -> tuple[Any, Bridge | None]:

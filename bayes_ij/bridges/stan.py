@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayes_ij.bridges.protocol import Bridge, Space, UnsuitedError, no_draws, other_shape
+from bayes_ij.bridges.protocol import Bridge, Space, UnsuitedError, other_shape, sampled
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError
 from bayes_ij.io.draws import Draws
@@ -63,11 +63,10 @@ def _parameters(model: Any, fit: Fit) -> Floats:
     """The kept draws in the program's own order."""
     values = np.empty((int(fit.kept.sum()), model.param_num()))
     for name, positions in _columns(model.param_names()).items():
-        if name not in fit.posterior:
-            raise no_draws(name)
-        if fit.posterior[name].shape[2:] != positions.shape:
-            raise other_shape(name, fit.posterior[name].shape[2:], positions.shape)
-        values[:, positions] = fit.posterior[name].values[fit.kept]
+        array = sampled(fit.posterior, name)
+        if array.shape[2:] != positions.shape:
+            raise other_shape(name, array.shape[2:], positions.shape)
+        values[:, positions] = array.values[fit.kept]
     return values
 
 

@@ -11,15 +11,14 @@ import jax
 import numpy as np
 import xarray as xr
 from jax.flatten_util import ravel_pytree
-from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from bayes_ij.bridges.factor import Factor
-from bayes_ij.bridges.numpyro.factors import NumpyroGraph, kept_values, likelihoods, terms_function
-from bayes_ij.bridges.numpyro.program import UNSCALED, Program, Values, counted_cells, site_variable
-from bayes_ij.bridges.protocol import Bridge, Space, UnsuitedError
+from bayes_ij.bridges.numpyro.factors import NumpyroGraph, kept_values, likelihoods
+from bayes_ij.bridges.numpyro.program import UNSCALED, Program, Values, site_variable
+from bayes_ij.bridges.protocol import Bridge, Space, UnsuitedError, doubt_from_lp, note_on_priors
 from bayes_ij.core.design import Floats
-from bayes_ij.errors import InputError, listing, unknown_name
+from bayes_ij.errors import InputError, listing
 from bayes_ij.io.draws import Draws, find_draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
@@ -101,24 +100,22 @@ class NumpyroBridge(Bridge):
         return self._on_the_draws({name: variable(name).array for name in self._values})
 
     def _unconstrained(self, values: Values) -> Values:
-        return unconstrain_fn(handlers.seed(self.program.model, 0), (), {}, values)
+        return unconstrain_fn(self.program.seeded(), (), {}, values)
 
     def _density(self, position: Values) -> Any:
-        return -potential_energy(handlers.seed(self.program.model, 0), (), {}, position)
+        return -potential_energy(self.program.seeded(), (), {}, position)
 
     @cached_property
     def _own_lp(self) -> Floats:
         """At each stored draw."""
         size, rank = self._draws.size, len(self._draws.dims)
         rows = {name: a.reshape(size, *a.shape[rank:]) for name, a in self._values.items()}
-        return np.asarray(
-            self.program.at_each(lambda v: self._density(self._unconstrained(v)))(rows)
-        )
+        density = self.program.at_each(lambda values: self._density(self._unconstrained(values)))
+        return np.asarray(density(rows))
 
     def _lp(self) -> xr.Dataset:
-        return self._on_the_draws(
-            {"lp": (self._draws.dims, self._own_lp.reshape(self._draws.shape))}
-        )
+        lp = self._own_lp.reshape(self._draws.shape)
+        return self._on_the_draws({"lp": (self._draws.dims, lp)})
 
     def _doubts(self, stored: Groups) -> list[str] | None:
         """That this model, with these data, gave the draws. None if the fit has no witness."""
@@ -126,9 +123,8 @@ class NumpyroBridge(Bridge):
         if "observed_data" in stored:
             names = [n for n in program.named("observed") if n in stored["observed_data"]]
             data = program.at_example(lambda trace: {n: trace[n]["value"] for n in names})
-            if changed := [
-                n for n in names if not _same(data[n], stored["observed_data"][n].values)
-            ]:
+            changed = [n for n in names if not _same(data[n], stored["observed_data"][n].values)]
+            if changed:
                 raise InputError(
                     f"The model's data differ from those saved in the fit: {listing(changed)}. "
                     "Give it the arguments that it was fitted with."
@@ -146,44 +142,30 @@ class NumpyroBridge(Bridge):
             return None
         # ArviZ stores either sign.
         gap = min(np.abs(own - lp).max(), np.abs(own + lp).max())
-        if not gap > 0.01 + _ROUNDING * np.abs(lp).max():
-            return []
-        return [
-            f"The model is not the one that was sampled: its log density at the draws is up to "
-            f"{gap:,.3g} from the sampler's. If its data or its likelihood have changed, and not "
-            "only a prior, the errors are wrong. Give the model and the data that were fitted."
-        ]
+        return [doubt_from_lp(gap)] if gap > 0.01 + _ROUNDING * np.abs(lp).max() else []
 
     @cached_property
     def _observed(self) -> list[str]:
         """Without sites that are masked throughout."""
-        cells = {name: counted_cells(self.program, name) for name in self.program.named("observed")}
-        return [name for name, own in cells.items() if own is None or own.any()]
+        sites = (self.program.sites[name] for name in self.program.named("observed"))
+        return [site.name for site in sites if site.cells is None or site.cells.any()]
 
     def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
-        program, factors = self.program, self.program.named("factor")
+        program = self.program
         names = [name.removeprefix("log_likelihood/") for name in names] or self._observed
-        if not names:
-            raise InputError(
-                "The NumPyro model observes no data. Give it its outcome, or if its likelihood is "
-                "a numpyro.factor, give that site's name as log_lik=."
-            )
-        for name in names:
-            if name.removeprefix(UNSCALED) not in (*self._observed, *factors):
-                raise unknown_name("observed site in the model", name, [*self._observed, *factors])
+        sites = [name.removeprefix(UNSCALED) for name in names]
+        on_priors = note_on_priors(sites, self._observed, program.named("factor"), "numpyro.factor")
         first, *rest = (
             site_variable(program, n, self._values, draws) for n in dict.fromkeys(names)
         )
-        notes = [
+        on_scales = [
             f"{name} has a scale, and each scaled term counts as one observation, as with survey "
             f"weights. If the scale counts identical rows, give log_lik='{UNSCALED}{name}' and "
             "the counts as freq_weights=."
             for name in names
             if name in program.sites and program.sites[name].is_scaled
         ]
-        if others := [name for name in factors if not {name, UNSCALED + name} & set(names)]:
-            notes.append(f"These sites count as prior, not as observations: {listing(others)}.")
-        return [replace(first, notes=tuple(notes)), *rest]
+        return [replace(first, notes=(*on_scales, *on_priors)), *rest]
 
     def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
         return dict.fromkeys(self._observed, ObservedData(None))
@@ -202,20 +184,22 @@ class NumpyroBridge(Bridge):
             raise UnsuitedError("the model has discrete parameters")
         if self._is_another:
             raise UnsuitedError("the model's log density is not the one that the sampler stored")
+        names = likelihoods(program, fit)
         shapes = jax.eval_shape(self._unconstrained, dict(program.example))
         unravel = ravel_pytree(jax.tree.map(lambda each: np.zeros(each.shape), shapes))[1]
 
         def constrained(point: Any, with_derived: bool = False) -> Values:
-            return constrain_fn(
-                handlers.seed(program.model, 0), (), {}, unravel(point), with_derived
-            )
+            return constrain_fn(program.seeded(), (), {}, unravel(point), with_derived)
+
+        def log_lik(point: Any) -> list[Any]:
+            trace = program.trace(constrained(point))
+            return [program.terms(trace, name) for name in names]
 
         flat = program.at_each(lambda values: ravel_pytree(self._unconstrained(values))[0])
-        terms = terms_function(program, likelihoods(program, fit))
         return Space(
             flat(kept_values(program, fit)),
             program.at_each(jax.value_and_grad(lambda point: self._density(unravel(point)))),
-            program.at_each(lambda point: terms(program.trace(constrained(point)))),
+            program.at_each(log_lik),
             program.at_each(partial(constrained, with_derived=True)),
         )
 

@@ -8,15 +8,8 @@ import jax
 import numpy as np
 
 from bayes_ij.bridges.dependence import Array, Graph, joint_prior, likelihood_names
-from bayes_ij.bridges.factor import Factor, not_understood
-from bayes_ij.bridges.numpyro.program import (
-    UNSCALED,
-    Program,
-    Values,
-    counted_cells,
-    log_density,
-    terms_of,
-)
+from bayes_ij.bridges.factor import Factor
+from bayes_ij.bridges.numpyro.program import UNSCALED, Program, Values, log_density
 from bayes_ij.core.design import Floats
 from bayes_ij.io.fit import Fit
 from bayes_ij.language.names import is_unnamed
@@ -30,34 +23,25 @@ def likelihoods(program: Program, fit: Fit) -> list[str]:
     return [UNSCALED + name if UNSCALED + name in fit.log_lik.name else name for name in names]
 
 
-def terms_function(program: Program, names: list[str]) -> Callable[[Values], list[Any]]:
-    """From a trace to the pointwise terms of these sites."""
-    sites = [program.sites[name.removeprefix(UNSCALED)] for name in names]
-    cells = [None if s.role == "latent" else counted_cells(program, s.name) for s in sites]
-
-    def terms(trace: Values) -> list[Any]:
-        return [
-            trace[name]["value"] if site.role == "derived" else terms_of(trace, name, own)
-            for name, site, own in zip(names, sites, cells, strict=True)
-        ]
-
-    return terms
-
-
 def kept_values(program: Program, fit: Fit) -> dict[str, Array]:
     return {name: fit.posterior[name].values[fit.kept] for name in program.named("latent")}
 
 
 class NumpyroGraph(Graph):
+    kind = "site"
+
     def __init__(self, program: Program, fit: Fit) -> None:
-        super().__init__(fit, program.named("latent"), likelihoods(program, fit))
+        used = likelihoods(program, fit)
+        penalties = [
+            name for name in program.named("factor") if not {name, UNSCALED + name} & {*used}
+        ]
+        super().__init__(fit, program.named("latent"), used, program.named("derived"), penalties)
         self.program = program
-        terms = terms_function(program, self.likelihoods)
 
         def densities(values: Values) -> dict[str, Any]:
             trace = program.trace(values)
             priors = {name: log_density(trace[name], elementwise=True) for name in self.free}
-            return priors | dict(zip(self.likelihoods, terms(trace), strict=True))
+            return priors | {name: program.terms(trace, name) for name in used}
 
         self._densities = jax.jit(densities)
 
@@ -87,9 +71,6 @@ class NumpyroGraph(Graph):
             found.append(replace(factor, aliases=(*factor.aliases, *plates)))
         return found
 
-    def derived(self) -> list[str]:
-        return self.program.named("derived")
-
     def log_prior(self, name: str, axis: int) -> Callable[[Fit], Floats]:
         program = self.program
 
@@ -100,15 +81,7 @@ class NumpyroGraph(Graph):
             return terms.sum(axis=[each for each in range(terms.ndim) if each != axis])
 
         at_draws = program.at_each(summed)
-
-        def whole(fit: Fit) -> Floats:
-            for factor in program.named("factor"):
-                is_prior = not {factor, UNSCALED + factor} & set(self.likelihoods)
-                if is_prior and name in self.parents(factor):
-                    raise not_understood(f"The site {factor} adds to {name}'s prior.")
-            return np.asarray(at_draws(kept_values(program, fit)))
-
-        return whole
+        return lambda fit: np.asarray(at_draws(kept_values(program, fit)))
 
     def _moved(self, name: str, element: int, **fixed: Array) -> Array | None:
         """Which observations one element moves. None if their density is not finite."""

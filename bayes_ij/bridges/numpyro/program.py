@@ -48,6 +48,8 @@ class Site:
     parents: frozenset[str]
     is_scaled: bool = False
     is_masked: bool = False
+    # Where the fixed mask of an observed site or a factor is true, if it is false anywhere.
+    cells: NDArray[np.bool_] | None = None
     is_discrete: bool = False
     distribution: str = ""
 
@@ -100,13 +102,17 @@ class Program:
     # One draw of everything in the posterior.
     example: Values
 
+    def seeded(self) -> Any:
+        return handlers.seed(self.model, 0)
+
     def trace(self, values: Values) -> Values:
         def value_of(site: Values) -> Any:
             is_free = site["type"] == "sample" and not site["is_observed"]
             return values.get(site["name"]) if is_free else None
 
-        seeded = handlers.seed(self.model, 0)
-        return handlers.trace(handlers.substitute(seeded, substitute_fn=value_of)).get_trace()
+        return handlers.trace(
+            handlers.substitute(self.seeded(), substitute_fn=value_of)
+        ).get_trace()
 
     @cached_property
     def sites(self) -> dict[str, Site]:
@@ -143,6 +149,8 @@ class Program:
         inner = fn
         while isinstance(inner, (*_WRAPPERS, distributions.MaskedDistribution)):
             inner = inner.base_dist
+        # A mask that moves with the parameters is a part of the density.
+        is_masked = bool(_masks(fn)) and not used[2]
         return Site(
             name,
             role,
@@ -150,11 +158,15 @@ class Program:
             _plates(site, shape if role == "latent" else terms, len(terms)),
             used[0] - {name},
             is_scaled=site["scale"] is not None,
-            # A mask that moves with the parameters is a part of the density.
-            is_masked=bool(_masks(fn)) and not used[2],
+            is_masked=is_masked,
+            cells=self._cells(name) if is_masked and role != "latent" else None,
             is_discrete=np.asarray(self.example.get(name, 0.0)).dtype.kind != "f",
             distribution=type(inner).__name__,
         )
+
+    def _cells(self, name: str) -> NDArray[np.bool_] | None:
+        mask = self.at_example(lambda trace: mask_of(trace[name]))
+        return None if mask.all() else mask
 
     def _value_moves(self, name: str) -> bool:
         """Inside a scan, fixed data too seem to depend on the parameters."""
@@ -164,6 +176,14 @@ class Program:
 
     def named(self, role: str) -> list[str]:
         return [name for name, site in self.sites.items() if site.role == role]
+
+    def terms(self, trace: Values, name: str) -> Any:
+        """As the fit's log-likelihood has them: masked cells are no observations."""
+        site = self.sites[name.removeprefix(UNSCALED)]
+        if site.role == "derived":
+            return trace[name]["value"]
+        terms = log_density(trace[site.name], scaled=name == site.name)
+        return terms if site.cells is None else terms[site.cells]
 
     def at_example(self, function: Callable[[Values], Any]) -> Any:
         """A function of the trace."""
@@ -199,39 +219,21 @@ def _refuse_subsample(site: Values) -> None:
         )
 
 
-def dims_of(site: Site, count: int) -> list[str]:
-    numbered = numbered_dims(site.name, count)
-    return [plate or other for plate, other in zip(site.plates, numbered, strict=False)]
-
-
-def counted_cells(program: Program, name: str) -> NDArray[np.bool_] | None:
-    """Where a site's fixed mask is true, if it is false anywhere."""
-    if not program.sites[name].is_masked:
-        return None
-    mask = program.at_example(lambda trace: mask_of(trace[name]))
-    return None if mask.all() else mask
-
-
-def terms_of(trace: Mapping[str, Any], name: str, cells: NDArray[np.bool_] | None) -> Any:
-    """As the fit's log-likelihood has them: masked cells are no observations."""
-    terms = log_density(trace[name.removeprefix(UNSCALED)], not name.startswith(UNSCALED))
-    return terms if cells is None else terms[cells]
-
-
 def site_variable(
     program: Program, name: str, values: Mapping[str, NDArray[Any]], draws: Draws
 ) -> Named:
     """`values` are the (*draws, ...) arrays of the latent sites."""
     site = program.sites[name.removeprefix(UNSCALED)]
-    cells = counted_cells(program, site.name) if site.role != "latent" else None
-    dims, shape, observed = dims_of(site, len(site.terms)), site.terms, None
-    if cells is not None:
-        observed = xr.DataArray(cells, dims=dims)
-        dims, shape = [f"{site.name}_observed_dim_0"], (int(cells.sum()),)
+    numbered = numbered_dims(site.name, len(site.terms))
+    dims = [plate or other for plate, other in zip(site.plates, numbered, strict=False)]
+    shape, observed = site.terms, None
+    if site.cells is not None:
+        observed = xr.DataArray(site.cells, dims=dims)
+        dims, shape = [f"{site.name}_observed_dim_0"], (int(site.cells.sum()),)
     length = shape[0] if shape else 1
 
     def run(point: Mapping[str, Any], start: int, width: NDArray[Any]) -> Any:
-        terms = jax.numpy.atleast_1d(terms_of(program.trace(point), name, cells))
+        terms = jax.numpy.atleast_1d(program.terms(program.trace(point), name))
         # XLA moves the slice inward where it can, so that other observations are not computed.
         return jax.lax.dynamic_slice_in_dim(terms, start, len(width))
 

@@ -1,6 +1,5 @@
 """A PyMC model as a `Bridge`. Its log-likelihood is computed for a run of rows at a time."""
 
-import sys
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from threading import Lock
@@ -11,16 +10,18 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.bridges.factor import Factor
-from bayes_ij.bridges.protocol import Bridge, Space
+from bayes_ij.bridges.protocol import Bridge, Space, note_on_priors
 from bayes_ij.bridges.pymc.checks import check_model, refuse_minibatches
 from bayes_ij.bridges.pymc.graphs import (
     current_data,
     draws_of,
+    free_parents,
+    function_of,
     labelled_dims,
     pointwise_logp,
+    upstream,
     without_c_compiler,
 )
-from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
@@ -34,47 +35,54 @@ _DRAWS_TRIED = 4
 class PymcBridge(Bridge):
     library = "PyMC"
 
-    @property
-    def _is_pymc(self) -> bool:
-        return "pymc" in sys.modules and isinstance(self.given, sys.modules["pymc"].Model)
-
-    @property
-    def model(self) -> Any:
-        if not self._is_pymc:
-            raise InputError(
-                f"model is a {type(self.given).__name__}, and must be a PyMC model or a Bambi "
-                "model, a NumPyro model's function, or a BridgeStan model."
-            )
-        return self.given
-
     def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
-        return model_log_lik(self.model, groups, draws, names)
+        """One variable for each observed variable, or for those and the Potentials named."""
+        model = self.given
+        observed = [rv.name for rv in model.observed_RVs]
+        names = [name.removeprefix("log_likelihood/") for name in names] or observed
+        potentials = [each.name for each in model.potentials]
+        notes = note_on_priors(names, observed, potentials, "Potential")
+        refuse_minibatches(model, names)
+        doubts, posterior = self.check(groups, draws), groups["posterior"]
+        first, *rest = [_variable(model, model[n], posterior, draws) for n in dict.fromkeys(names)]
+        return [replace(first, notes=tuple(notes), warnings=tuple(doubts)), *rest]
 
     def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
-        if not self._is_pymc:
-            return {}
-        refuse_minibatches(self.model, used)
-        return {rv.name: _observed_data(self.model, rv.name) for rv in self.model.observed_RVs}
+        refuse_minibatches(self.given, used)
+        return {rv.name: _observed_data(self.given, rv.name) for rv in self.given.observed_RVs}
 
     def check(self, groups: Groups, draws: Draws) -> list[str]:
-        return check_model(self.model, groups, draws)
+        return check_model(self.given, groups, draws)
 
     def left_out(self, groups: Groups, draws: Draws) -> list[str]:
-        return (
-            likelihood_potentials(self.model, groups["posterior"], draws) if self._is_pymc else []
-        )
+        """The Potentials that may hold observations, as those of censored rows do.
+
+        The others are hard constraints, penalties on one vector, or of hyperparameters alone.
+        """
+        model, posterior = self.given, groups["posterior"]
+        fitted, found = free_parents(model, model.observed_RVs), []
+        for potential in model.potentials:
+            parents = free_parents(model, [potential])
+            if not parents & fitted or any(rv.name not in posterior for rv in parents):
+                continue
+            with without_c_compiler():
+                terms = _variable(model, potential, posterior, draws)
+                some = terms.array.isel(dict.fromkeys(draws.dims, slice(_DRAWS_TRIED))).compute()
+            is_on_vector = len(parents & fitted) == 1 and any(rv.ndim for rv in parents)
+            is_penalty = is_on_vector and not _holds_reals(potential, model)
+            if np.ptp(some.sum(terms.dims).values) > 0 and not is_penalty:
+                found.append(potential.name)
+        return found
 
     def factors(self, fit: Fit) -> list[Factor]:
-        model = self.model
         from bayes_ij.bridges.pymc.factors import PymcGraph
 
-        return PymcGraph(model, fit).factors()
+        return PymcGraph(self.given, fit).factors()
 
     def space(self, fit: Fit) -> Space:
-        model = self.model
         from bayes_ij.bridges.pymc.space import space_of
 
-        return space_of(model, fit)
+        return space_of(self.given, fit)
 
 
 def _observed_data(model: Any, name: str) -> ObservedData:
@@ -88,10 +96,8 @@ def _observed_data(model: Any, name: str) -> ObservedData:
 
 def _observed_cells(model: Any, whole: str) -> xr.DataArray | None:
     """The model joins the two parts by setting each at its own mask."""
-    from pytensor.graph import ancestors
-
     part = model[f"{whole}_observed"]
-    for step in ancestors([model[whole]], model.basic_RVs):
+    for step in upstream([model[whole]], model.basic_RVs):
         inputs = step.owner.inputs if step.owner else []
         mask = getattr(inputs[2], "data", None) if len(inputs) == 3 and inputs[1] is part else None
         if isinstance(mask, np.ndarray) and mask.dtype == bool:
@@ -100,84 +106,27 @@ def _observed_cells(model: Any, whole: str) -> xr.DataArray | None:
     return None
 
 
-def model_log_lik(
-    model: Any, groups: Mapping[str, xr.Dataset], draws: Draws, names: list[str]
-) -> list[Named]:
-    """One variable for each observed variable, or for those and the Potentials that are named."""
-    observed = {rv.name: rv for rv in (*model.observed_RVs, *model.potentials)}
-    names = [name.removeprefix("log_likelihood/") for name in names]
-    names = names or [rv.name for rv in model.observed_RVs]
-    if not names:
-        raise InputError(
-            "The model has no observed variables. If its likelihood is a Potential, give that "
-            "Potential's name as log_lik=."
-        )
-    for name in names:
-        if name not in observed:
-            raise unknown_name("observed variable or Potential in the model", name, observed)
-    refuse_minibatches(model, names)
-    doubts = check_model(model, groups, draws)
-    posterior = groups["posterior"]
-    first, *rest = [_variable(model, observed[n], posterior, draws) for n in dict.fromkeys(names)]
-    potentials = [potential.name for potential in model.potentials if potential.name not in names]
-    note = f"Potentials count as prior, not as observations: {listing(potentials)}."
-    return [replace(first, notes=(note,) if potentials else (), warnings=tuple(doubts)), *rest]
-
-
-def likelihood_potentials(model: Any, posterior: xr.Dataset, draws: Draws) -> list[str]:
-    """The Potentials that may hold observations, as those of censored rows do.
-
-    The others are hard constraints, or penalties on one vector, or concern hyperparameters alone.
-    """
-    from pytensor.graph import ancestors
-
-    def free_parents(variables: list[Any]) -> set[Any]:
-        return set(ancestors(variables, model.free_RVs)) & set(model.free_RVs)
-
-    fitted, found = free_parents(model.observed_RVs), []
-    for potential in model.potentials:
-        parents = free_parents([potential])
-        if not parents & fitted or any(rv.name not in posterior for rv in parents):
-            continue
-        with without_c_compiler():
-            terms = _variable(model, potential, posterior, draws).array
-            some = terms.isel({dim: slice(_DRAWS_TRIED) for dim in draws.dims}).compute()
-        own_dims = [dim for dim in some.dims if dim not in draws.dims]
-        vectors = [rv for rv in parents if rv.ndim]
-        is_penalty = (
-            len(parents & fitted) == 1 and bool(vectors) and not _holds_reals(potential, model)
-        )
-        if np.ptp(some.sum(own_dims).values) > 0 and not is_penalty:
-            found.append(potential.name)
-    return found
-
-
 def _holds_reals(potential: Any, model: Any) -> bool:
     """Whether arrays of real data enter it. A penalty's arrays are indexes."""
-    from pytensor.graph import ancestors
-
-    leaves = (each for each in ancestors([potential], model.free_RVs) if each.owner is None)
+    leaves = (each for each in upstream([potential], model.free_RVs) if each.owner is None)
     arrays = (each.get_value() if hasattr(each, "get_value") else each.data for each in leaves)
     return any(np.size(each) > 1 and np.asarray(each).dtype.kind == "f" for each in arrays)
 
 
 def _variable(model: Any, rv: Any, posterior: xr.Dataset, draws: Draws) -> Named:
     import pytensor.tensor as pt
-    from pymc import pytensorf
 
     inputs, logp = pointwise_logp(model, rv)
     arguments: list[Any] = [draws_of(model, value, posterior, draws) for value in inputs.values()]
     start, stop = pt.lscalar(), pt.lscalar()
     # PyTensor moves the slice inward where it can, so that other observations are not computed.
-    compiled = pytensorf.compile(
-        [start, stop, *inputs.values()],
-        logp[start:stop] if logp.ndim else logp,
-        on_unused_input="ignore",
+    compiled = function_of(
+        [start, stop, *inputs.values()], [logp[start:stop] if logp.ndim else logp]
     )
     lock = Lock()
 
     def evaluate(draw: tuple[int, ...], side: slice) -> NDArray[Any]:
-        return np.asarray(compiled(side.start, side.stop, *(a[(*draw, ...)] for a in arguments)))
+        return np.asarray(compiled(side.start, side.stop, *(a[(*draw, ...)] for a in arguments))[0])
 
     shape = evaluate((0,) * len(draws.dims), slice(0, 2**62)).shape
 

@@ -8,12 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from bayes_ij.bridges.protocol import doubt_from_lp
 from bayes_ij.bridges.pymc.graphs import (
     current_data,
     draws_of,
     function_of,
     in_model_order,
     unconstraining,
+    upstream,
     without_c_compiler,
 )
 from bayes_ij.errors import InputError, listing
@@ -39,10 +41,9 @@ def refuse_minibatches(model: Any, names: Collection[str]) -> None:
     """Refuse these observed variables or Potentials if they stand for rows that they lack."""
     from pymc.data import MinibatchIndexRV, MinibatchOp
     from pymc.variational.minibatch_rv import MinibatchRandomVariable
-    from pytensor.graph import ancestors
 
     for variable in (v for v in (*model.observed_RVs, *model.potentials) if v.name in names):
-        graph = ancestors([variable, model.rvs_to_values.get(variable, variable)], model.free_RVs)
+        graph = upstream([variable, model.rvs_to_values.get(variable, variable)], model.free_RVs)
         if any(v.owner and isinstance(v.owner.op, MinibatchOp | MinibatchIndexRV) for v in graph):
             raise InputError(
                 f"{variable.name} uses pm.Minibatch, so its log-likelihood is of other rows each "
@@ -66,10 +67,14 @@ def check_model(model: Any, groups: Groups, draws: Draws) -> list[str]:
     pm.set_data, as used for predictions, would pair the draws with data they never saw. The
     witnesses are the fit's stored data, the sampler's log density, and its deterministics.
     """
-    unseen = _changeable_data(model) - _check_stored_data(model, groups)
+    used = upstream([*model.observed_RVs, *map(model.rvs_to_values.get, model.observed_RVs)])
+    changeable = {data.name for data in model.data_vars if data in used}
+    unseen = changeable - _check_stored_data(model, groups)
     posterior = groups["posterior"]
     kept = [each for each in model.deterministics if each.name in posterior]
-    lp = _sampler_lp(groups, draws)
+    lp = stored_lp(groups, draws)
+    if lp is not None and _OTHER_STEPS & set(groups["sample_stats"].data_vars):
+        lp = None
     try:
         with without_c_compiler(), np.errstate(all="ignore"):
             points = _points(model, posterior, draws) if kept or lp is not None else []
@@ -83,33 +88,18 @@ def check_model(model: Any, groups: Groups, draws: Draws) -> list[str]:
             f"The model's data differ from those that were fitted: it gives {listing(changed)} "
             f"other values or another shape than the posterior holds. {_SET_BACK}"
         )
-    if not gap:
-        return []
-    found = f"its log density at the draws is up to {gap:,.3g} from what the sampler stored"
     # Another prior also moves the density, and does no harm.
-    if unseen and gap > 10:
+    if gap and unseen and gap > 10:
         raise InputError(
             f"The model's data ({listing(sorted(unseen))}) differ from those that were fitted, or "
-            f"it is another model: {found}. {_SET_BACK}"
+            f"it is another model: its log density at the draws is up to {gap:,.3g} from what the "
+            f"sampler stored. {_SET_BACK}"
         )
-    return [
-        f"The model is not the one that was sampled: {found}. If its data or its likelihood have "
-        "changed, and not only a prior, the errors are wrong. Give the model and the data that "
-        "were fitted."
-    ]
-
-
-def _changeable_data(model: Any) -> set[str]:
-    from pytensor.graph import ancestors
-
-    used = set(ancestors([*model.observed_RVs, *map(model.rvs_to_values.get, model.observed_RVs)]))
-    return {data.name for data in model.data_vars if data in used}
+    return [doubt_from_lp(gap)] if gap else []
 
 
 def _check_stored_data(model: Any, groups: Groups) -> set[str]:
     """Refuse data that differ from the stored ones, and return the names of those that agree."""
-    from pytensor.graph import ancestors
-
     changed, same = [], set()
     for group in (groups[name] for name in ("observed_data", "constant_data") if name in groups):
         for name, saved in group.data_vars.items():
@@ -120,7 +110,7 @@ def _check_stored_data(model: Any, groups: Groups) -> set[str]:
             if now.shape != then.shape or not np.allclose(now, then, 1e-6, 0, True):
                 changed.append(name)
             value = model.rvs_to_values.get(model[name], model[name])
-            same |= {each.name for each in ancestors([value])}
+            same |= {each.name for each in upstream([value])}
     if changed:
         raise InputError(
             f"The model's data differ from those saved in the fit: {listing(changed)}. {_SET_BACK}"
@@ -131,22 +121,12 @@ def _check_stored_data(model: Any, groups: Groups) -> set[str]:
 def _points(model: Any, posterior: xr.Dataset, draws: Draws) -> list[_Point]:
     forward, points = unconstraining(model), []
     for row in np.unique(np.linspace(0, draws.size - 1, _DRAWS_TRIED).astype(int)):
-        draw = posterior.isel(
-            dict(zip(draws.dims, np.unravel_index(row, draws.shape), strict=True))
-        )
+        place = np.unravel_index(row, draws.shape)
+        draw = posterior.isel(dict(zip(draws.dims, place, strict=True)))
         values = forward(*(draws_of(model, rv, draw, Draws((), ())) for rv in model.free_RVs))
         if all(np.isfinite(value).all() for value in values):
             points.append(_Point(int(row), draw, values))
     return points
-
-
-def _inputs(model: Any) -> list[Any]:
-    return [model.rvs_to_values[rv] for rv in model.free_RVs]
-
-
-def _sampler_lp(groups: Groups, draws: Draws) -> NDArray[Any] | None:
-    lp = stored_lp(groups, draws)
-    return None if lp is None or _OTHER_STEPS & set(groups["sample_stats"].data_vars) else lp
 
 
 def _gap_in_lp(
@@ -158,7 +138,7 @@ def _gap_in_lp(
     stats = groups["sample_stats"]
     everywhere = next(stats[name].values for name in LP_NAMES if name in stats)
     stored = lp[[point.row for point in points]]
-    logp = function_of(_inputs(model), [model.logp()])
+    logp = function_of(model.value_vars, [model.logp()])
     own = np.array([logp(*point.values)[0] for point in points], float)
     if not np.isfinite(own + stored).all():
         return None
@@ -177,13 +157,11 @@ def _gap_in_lp(
 
 def _changed_deterministics(model: Any, kept: list[Any], points: list[_Point]) -> list[str]:
     """Of those that a likelihood uses, the ones that the model does not reproduce."""
-    from pytensor.graph import ancestors
-
-    used = set(ancestors(model.observed_RVs))
+    used = upstream(model.observed_RVs)
     kept = [each for each in kept if each in used]
     if not kept or not points:
         return []
-    compute = function_of(_inputs(model), model.replace_rvs_by_values(kept))
+    compute = function_of(model.value_vars, model.replace_rvs_by_values(kept))
     changed = {}
     for point in points[:: max(len(points) - 1, 1)]:
         for variable, now in zip(kept, compute(*point.values), strict=True):

@@ -1,6 +1,6 @@
 """What is read from a PyMC model: a pointwise density, its labels, and draws in its order."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.bridges.protocol import no_draws, other_shape
+from bayes_ij.bridges.protocol import other_shape, sampled
 from bayes_ij.io.draws import Draws, find_draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.language.names import is_positions, numbered_dims
@@ -19,6 +19,17 @@ def without_c_compiler() -> Any:
     import pytensor
 
     return pytensor.config.change_flags(cxx="", mode="FAST_COMPILE")
+
+
+def upstream(variables: Iterable[Any], stops: Sequence[Any] = ()) -> set[Any]:
+    """The variables and all that enters them, without looking behind any of the `stops`."""
+    from pytensor.graph import ancestors
+
+    return set(ancestors(variables, stops))
+
+
+def free_parents(model: Any, variables: Iterable[Any]) -> set[Any]:
+    return upstream(variables, model.free_RVs) & set(model.free_RVs)
 
 
 def plain(variable: Any) -> Any:
@@ -55,7 +66,7 @@ def _unsummed(potential: Any) -> Any:
 def pointwise_logp(model: Any, rv: Any) -> tuple[dict[str, Any], Any]:
     """The free variables that the log density of `rv` needs, on their own scale, and its graph."""
     from pytensor.compile import SharedVariable
-    from pytensor.graph import ancestors, clone_replace
+    from pytensor.graph import clone_replace
     from pytensor.tensor import TensorType, constant
 
     def now(data: Any) -> Any:
@@ -63,18 +74,26 @@ def pointwise_logp(model: Any, rv: Any) -> tuple[dict[str, Any], Any]:
         return make(data.get_value())
 
     values, logp = pointwise(model, rv)
-    shared = [each for each in ancestors([logp]) if isinstance(each, SharedVariable)]
+    shared = [each for each in upstream([logp]) if isinstance(each, SharedVariable)]
     arrays = [each for each in shared if isinstance(each.get_value(borrow=True), np.ndarray)]
     # The data are frozen, so that a later pass sees the same ones.
     logp = clone_replace(logp, {each: now(each) for each in arrays})
-    used = set(ancestors([logp]))
+    used = upstream([logp])
     return {value.name: value for value in values.values() if value in used}, logp
 
 
-def function_of(inputs: list[Any], outputs: list[Any]) -> Any:
+def function_of(inputs: Iterable[Any], outputs: list[Any], mode: Any = None) -> Any:
     from pymc import pytensorf
 
-    return pytensorf.compile(inputs, [plain(each) for each in outputs], on_unused_input="ignore")
+    outputs = [plain(each) for each in outputs]
+    return pytensorf.compile(list(inputs), outputs, mode=mode, on_unused_input="ignore")
+
+
+def at_each(function: Any, arguments: list[NDArray[Any]]) -> list[NDArray[Any]]:
+    """The (point, ...) outputs of a compiled function, from its (point, ...) arguments."""
+    points = range(len(arguments[0]))
+    found = [function(*(each[at, ...] for each in arguments)) for at in points]
+    return [np.array(each) for each in zip(*found, strict=True)]
 
 
 def unconstraining(model: Any) -> Any:
@@ -88,7 +107,7 @@ def unconstraining(model: Any) -> Any:
     free = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
     observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     outputs = clone_replace([unconstrained(rv) for rv in free], observed | free)
-    return function_of(list(free.values()), outputs)
+    return function_of(free.values(), outputs)
 
 
 def current_data(model: Any, name: str) -> NDArray[Any] | None:
@@ -134,9 +153,7 @@ def in_model_order(model: Any, array: xr.DataArray, draw_dims: Sequence[Hashable
 
 def draws_of(model: Any, value: Any, posterior: xr.Dataset, draws: Draws) -> NDArray[Any]:
     """A free variable's draws, as the model takes them."""
-    if value.name not in posterior.data_vars:
-        raise no_draws(value.name)
-    values = in_model_order(model, posterior[value.name], draws.dims)
+    values = in_model_order(model, sampled(posterior, value.name), draws.dims)
     shape = values.shape[len(draws.dims) :]
     declared = value.type.shape
     if len(shape) != len(declared) or any(

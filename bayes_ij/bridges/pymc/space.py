@@ -14,6 +14,7 @@ from pytensor.graph import clone_replace
 from bayes_ij.bridges.protocol import Space, UnsuitedError
 from bayes_ij.bridges.pymc.factors import likelihoods
 from bayes_ij.bridges.pymc.graphs import (
+    at_each,
     function_of,
     kept_draws,
     labelled_dims,
@@ -30,9 +31,9 @@ Arrays = list[NDArray[Any]]
 def space_of(model: Any, fit: Fit) -> Space:
     if model.discrete_value_vars:
         raise UnsuitedError("the model has discrete parameters")
-    inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
+    inputs = model.value_vars
     with without_c_compiler():
-        parts = _at_each(unconstraining(model), [kept_draws(model, v, fit) for v in model.free_RVs])
+        parts = at_each(unconstraining(model), [kept_draws(model, v, fit) for v in model.free_RVs])
     edges = np.cumsum([part[0].size for part in parts])[:-1]
     forms = [(part.shape[1:], each.dtype) for part, each in zip(parts, inputs, strict=True)]
 
@@ -45,7 +46,7 @@ def space_of(model: Any, fit: Fit) -> Space:
             shaped = [
                 own.astype(dtype).reshape(len(own), *shape) for own, (shape, dtype) in columns
             ]
-            return _at_each(function, shaped)
+            return at_each(function, shaped)
 
         return evaluate
 
@@ -77,12 +78,6 @@ def _on_the_samplers_scale(model: Any, name: str) -> Any:
     stand_ins, logp = pointwise_logp(model, model[name])
     values = model.replace_rvs_by_values([model[own] for own in stand_ins])
     return clone_replace(logp, dict(zip(stand_ins.values(), values, strict=True)))
-
-
-def _at_each(function: Any, arguments: Arrays) -> Arrays:
-    points = range(len(arguments[0]))
-    found = [function(*(each[at, ...] for each in arguments)) for at in points]
-    return [np.array(each) for each in zip(*found, strict=True)]
 
 
 def _joined(parts: Arrays) -> Floats:

@@ -14,11 +14,11 @@ from bayes_ij.bridges.factor import (
     FACTOR_SUFFIX,
     Factor,
     Membership,
+    NotUnderstoodError,
     columns_of,
     independent_log_density,
     normal_effects,
     normal_log_density,
-    not_understood,
 )
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError
@@ -128,7 +128,7 @@ class _BrmsGroup:
                 level, _, term = label.rpartition(",")
                 found.setdefault(prefix, {}).setdefault(prefix + term, {})[level] = position
         if not found:
-            raise not_understood(
+            raise NotUnderstoodError(
                 f"The draws have sd_{self.name}__{self.scaled[0]} but not the effects "
                 f"r_{self.name}, as after save_pars(group = FALSE)."
             )
@@ -138,7 +138,7 @@ class _BrmsGroup:
         if fit.table and self.name.startswith("mm"):
             absent = not has_column(fit, columns_of(self.name)[0])
             if absent and any(self.name[2:].startswith(name) for name in fit.table.names):
-                raise not_understood(
+                raise NotUnderstoodError(
                     f"{self.name} is a term mm(), which puts an observation in several groups."
                 )
         levels = _levels(*self.terms.values())
@@ -166,16 +166,16 @@ class _BrmsGroup:
 
     def _check(self, terms: list[str], n_levels: int) -> None:
         if f"correlated_{self.name}" in self.posterior:
-            raise not_understood(f"The groups of {self.name} are correlated, by gr(cov = ).")
+            raise NotUnderstoodError(f"The groups of {self.name} are correlated, by gr(cov = ).")
         if f"df_{self.name}" in self.posterior:
-            raise not_understood(f'The effects of {self.name} have gr(dist = "student").')
+            raise NotUnderstoodError(f'The effects of {self.name} have gr(dist = "student").')
         for term in (term for term in terms if term not in self.scaled):
             if any(scaled.startswith(f"{term}:") for scaled in self.scaled):
-                raise not_understood(f"The sd of {self.name}'s effects differs by gr(by = ).")
-            raise not_understood(f"The draws lack sd_{self.name}__{term}.")
+                raise NotUnderstoodError(f"The sd of {self.name}'s effects differs by gr(by = ).")
+            raise NotUnderstoodError(f"The draws lack sd_{self.name}__{term}.")
         sizes = {len(own) for part in self.terms.values() for own in part.values()}
         if set(self.scaled) - set(terms) or sizes != {n_levels}:
-            raise not_understood(f"The draws hold only some of the effects r_{self.name}.")
+            raise NotUnderstoodError(f"The draws hold only some of the effects r_{self.name}.")
 
 
 def rstanarm_factors(posterior: xr.Dataset) -> list[Factor]:
@@ -237,9 +237,9 @@ def _rstanarm_log_prior(
     position = {label: at for at, label in enumerate(covariances.labels)}
     for term, own in terms.items():
         if f"{name}:{term},{term}" not in position:
-            raise not_understood(f"The draws have b[{term} {name}:...] but not its Sigma.")
+            raise NotUnderstoodError(f"The draws have b[{term} {name}:...] but not its Sigma.")
         if len(own) < len(levels):
-            raise not_understood(f"The draws have b[{term} {name}:...] for only some groups.")
+            raise NotUnderstoodError(f"The draws have b[{term} {name}:...] for only some groups.")
     entries = covariances.draws(fit)
     covariance = np.zeros((len(entries), len(terms), len(terms)))
     for (i, first), (j, second) in product(enumerate(terms), repeat=2):
@@ -292,8 +292,9 @@ def _by_names(dim: str, terms: list[str], fit: Fit) -> Floats:
         if "sigma" not in arguments or arguments & {"mu", "nu", "lam", "alpha", "beta"}:
             raise _needs_model(f"The effects {term} do not have Bambi's default prior.")
     if not terms:
-        raise not_understood(f"The draws hold only the offsets along {dim}.")
-    return reduce(np.add, (normal_effects(term, f"{term}_sigma", dim, fit) for term in terms))
+        raise NotUnderstoodError(f"The draws hold only the offsets along {dim}.")
+    pairs = ((fit.posterior[term], fit.posterior[f"{term}_sigma"]) for term in terms)
+    return reduce(np.add, (normal_effects(effects, sd, dim, fit) for effects, sd in pairs))
 
 
 def template_factors(posterior: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> list[Factor]:

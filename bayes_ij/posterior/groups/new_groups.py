@@ -14,7 +14,6 @@ from bayes_ij.bridges.factor import (
     NotUnderstoodError,
     agreed,
     columns_of,
-    not_understood,
 )
 from bayes_ij.core.design import Design, Floats, Ints, as_run
 from bayes_ij.errors import InputError, counted, listing, unknown_name
@@ -148,7 +147,7 @@ def _located(fit: Fit, factors: list[Factor], names: list[str]) -> tuple[_Locate
             if any(factor is each for each in named):
                 raise
             warnings.append(
-                f"{error.what} Its effects stay fixed. If they lie inside the new groups, the "
+                f"{error.args[0]} Its effects stay fixed. If they lie inside the new groups, the "
                 "errors are too small."
             )
     return located, warnings
@@ -183,7 +182,7 @@ def _outermost(named: _Named) -> _Named:
             kept.append((name, groups))
     for name, groups in kept:
         if outside := int((groups.level_of < 0).sum()):
-            raise not_understood(
+            raise NotUnderstoodError(
                 f"The model puts {counted(outside, 'observation')} in no group of {name}."
             )
     return kept
