@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,12 +16,12 @@ from bayes_ij.core.terms import MAX_WAYS
 from bayes_ij.errors import listing
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE
+from bayes_ij.io.stored_fit import Groups
 from bayes_ij.posterior import structure
 from bayes_ij.posterior.groups import libraries
 from bayes_ij.posterior.groups.by_draws import Pooled, pooled_vectors
 from bayes_ij.posterior.groups.levels import are_codes
 
-Groups = Mapping[str, xr.Dataset]
 _MAX_COLUMNS_TRIED, _MAX_OBSERVATIONS = 50, 2000
 
 
@@ -36,6 +36,14 @@ class SeenGroups:
     options: tuple[tuple[str, str], ...]
 
 
+def names_of(factors: Iterable[Factor]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(factor.name for factor in factors))
+
+
+def own_effects_of(factors: Iterable[Factor]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for factor in factors for name in factor.own_effects))
+
+
 def known_factors(fit: Fit) -> list[Factor] | None:
     """The factors that the model or a library's names give. None if neither tells."""
     is_bambi = fit.model is not None and fit.model.library == "Bambi"
@@ -47,16 +55,12 @@ def named_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor] | None:
     """The factors that a library's names give. None if the fit is no library's."""
     if found := libraries.template_factors(posterior, groups):
         return found
-    found = (
-        libraries.brms_factors(posterior)
-        + libraries.rstanarm_factors(posterior)
-        + libraries.bambi_factors(posterior)
-    )
+    for find in (libraries.brms_factors, libraries.rstanarm_factors, libraries.bambi_factors):
+        found += find(posterior)
     # These name all of their group effects, so a shrunken vector is a smooth or a coefficient.
-    by_library = posterior.attrs.get("modeling_interface") == "bambi" or any(
-        name in posterior for name in ("b_Intercept", "(Intercept)")
-    )
-    return found if found or by_library else None
+    is_bambi = posterior.attrs.get("modeling_interface") == "bambi"
+    is_from_r = "b_Intercept" in posterior or "(Intercept)" in posterior
+    return found if found or is_bambi or is_from_r else None
 
 
 def seen_groups(fit: Fit) -> SeenGroups | None:
@@ -100,7 +104,7 @@ def _from_factors(
     factors = [factor for factor in factors if factor.pooled]
     if not factors:
         return None
-    names = list(dict.fromkeys(factor.name for factor in factors))
+    names, own = names_of(factors), own_effects_of(factors)
     columns = {name: set(columns_of(name)) for name in names}
     outer = [name for name in names if not any(other < columns[name] for other in columns.values())]
     chosen = outer[:MAX_WAYS]
@@ -111,13 +115,12 @@ def _from_factors(
     arguments = ["model=model"] if with_model else ["table=data"] if needs_table else []
     arguments.append(f"groups={_python(chosen[0] if len(chosen) == 1 else chosen)}")
     advice = f"For new groups, call bij.ij(fit, {', '.join(arguments)})"
-    own = tuple(dict.fromkeys(name for factor in factors for name in factor.own_effects))
     # The command takes no model, and a PyMC fit does not hold its own prior.
     if not with_model or any(name.endswith("_offset") or "|" in name for name in own):
         advice += f", or give the command {_shell(options)}"
     if len(outer) > MAX_WAYS:
         advice += f". You may name any {MAX_WAYS} of {listing(outer)}"
-    return SeenGroups(tuple(names), own, f"{advice}.", tuple(options))
+    return SeenGroups(names, own, f"{advice}.", tuple(options))
 
 
 def _from_draws(found: list[Pooled], posterior: xr.Dataset, groups: Groups) -> SeenGroups | None:

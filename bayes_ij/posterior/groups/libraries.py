@@ -1,12 +1,13 @@
 """Where brms, rstanarm, Bambi and the templates keep their group effects, and their priors."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from itertools import permutations, product
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import gammaln
 
@@ -24,6 +25,7 @@ from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.log_lik.observations import paired
+from bayes_ij.io.stored_fit import Groups
 from bayes_ij.language.names import Variable, label_texts, own_dims
 from bayes_ij.posterior.groups.levels import has_column, matched, stored_column
 from bayes_ij.posterior.quantities import flat_draws
@@ -32,6 +34,7 @@ _SPACE = re.compile(r"[ \t\r\n]")
 _SD = re.compile(r"sd_(.+?)__(.+)")
 # For each term, the position among the labels of each level.
 _Terms = dict[str, dict[str, int]]
+_Prior = Callable[[Fit], Floats]
 
 # Priors that the templates fix, and that their fits do not store.
 POISSON_SHAPE, POISSON_RATE = 25.0, 2.5
@@ -297,7 +300,7 @@ def _by_names(dim: str, terms: list[str], fit: Fit) -> Floats:
     return reduce(np.add, (normal_effects(effects, sd, dim, fit) for effects, sd in pairs))
 
 
-def template_factors(posterior: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> list[Factor]:
+def template_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor]:
     """A template's fit is known by its variables and their dimensions, which any format keeps."""
     if "constant_data" not in groups:
         return []
@@ -309,34 +312,26 @@ def template_factors(posterior: xr.Dataset, groups: Mapping[str, xr.Dataset]) ->
     if not all(array.dims in (("observation",), ("poll",)) for array in columns.values()):
         return []
     found = []
+
+    def add(name: str, effect: str, levels: pd.Index, prior: _Prior, *aliases: str) -> None:
+        membership = partial(stored_column, name=name, levels=levels)
+        found.append(Factor(name, (effect,), membership, prior, aliases))
+
     is_poisson = set(posterior.data_vars) == {"gamma", "lambda"}
     if is_poisson and holds(posterior, "lambda", "group_level"):
-        found.append(_factor(posterior, "group", "lambda", "group_level", _gamma))
+        add("group", "lambda", posterior.get_index("group_level"), _gamma)
     if all(holds(posterior, f"{g}_effect", g) and f"sigma_{g}" in posterior for g in _PILOTS):
         for g in _PILOTS:
             prior = partial(_normal, g, f"sigma_{g}")
-            found.append(_factor(posterior, f"{g}_id", f"{g}_effect", g, prior, g))
+            add(f"{g}_id", f"{g}_effect", posterior.get_index(g), prior, g)
     for g, sd in ELECTION_SD.items():
         if "nonresponse_mean" in posterior and holds(posterior, f"{g}_effect", f"{g}_level"):
-            prior = partial(_normal, g, sd)
-            found.append(_factor(posterior, g, f"{g}_effect", f"{g}_level", prior))
+            add(g, f"{g}_effect", posterior.get_index(f"{g}_level"), partial(_normal, g, sd))
     stored = groups["log_prior"] if "log_prior" in groups else xr.Dataset()
     for g in map(str, columns):
         if holds(stored, f"{g}_log_prior", f"{g}_level"):
-            found.append(_factor(stored, g, f"{g}_effect", f"{g}_level", partial(_stored, g)))
+            add(g, f"{g}_effect", stored.get_index(f"{g}_level"), partial(_stored, g))
     return [factor for factor in found if factor.name in columns]
-
-
-def _factor(
-    labelled: xr.Dataset,
-    name: str,
-    effect: str,
-    dim: str,
-    log_prior: Callable[[Fit], Floats],
-    *aliases: str,
-) -> Factor:
-    membership = partial(stored_column, name=name, levels=labelled.get_index(dim))
-    return Factor(name, (effect,), membership, log_prior, aliases)
 
 
 def _stored(name: str, fit: Fit) -> Floats:

@@ -90,7 +90,7 @@ def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
             "Give the log density of each cluster's effects at every draw."
         )
     used = [name.removeprefix("posterior/") for name in names if name.startswith("posterior/")]
-    warnings += [left_out(fit, parts, matches[0].dim), unwritten(fit, parts, len(clusters))]
+    warnings.append(_incomplete(fit, parts, matches[0].dim, len(clusters)))
     notes = [note for part in parts if effects_of(part) for note in part.array.attrs["notes"]]
     notes += [each.note for each in matches]
     return LogPrior(
@@ -258,31 +258,20 @@ def _variable_behind(fit: Fit, part: Named) -> str | None:
     return name if stored is not None and part.array.variable.equals(stored) else None
 
 
-def left_out(fit: Fit, parts: list[Named], dim: Hashable) -> str:
-    """A warning if only some of the clusters' effects were named."""
-    if not all(part.name.startswith("log_prior/") for part in parts):
-        return ""
-    size = parts[0].array.sizes[dim]
-    others = [
-        name
-        for name, array in _stored(fit).items()
-        if all(part.name != f"log_prior/{name}" for part in parts)
-        and any(d == dim or (is_unnamed(d) and array.sizes[d] == size) for d in own_dims(array))
-    ]
-    if not others:
-        return ""
-    return (
-        f"The group log_prior also has a value for each cluster in {listing(others)}. Add all of "
-        f"the clusters' effects to {OPTION}, or the errors may be much too small."
-    )
-
-
-def unwritten(fit: Fit, parts: list[Named], n_clusters: int) -> str:
-    """A warning if expressions cover only some of the clusters' effects."""
-    if not all(map(effects_of, parts)):
-        return ""
-    written = {name for part in parts for name in effects_of(part)}
-    others = other_effects(fit.posterior, written, n_clusters)
+def _incomplete(fit: Fit, parts: list[Named], dim: Hashable, n_clusters: int) -> str:
+    """A warning if expressions, or stored priors, cover only some of the clusters' effects."""
+    others: list[str] = []
+    if all(map(effects_of, parts)):
+        written = {name for part in parts for name in effects_of(part)}
+        others = other_effects(fit.posterior, written, n_clusters)
+    elif all(part.name.startswith("log_prior/") for part in parts):
+        size, given = parts[0].array.sizes[dim], {part.name for part in parts}
+        for name, array in _stored(fit).items():
+            alike = (
+                d == dim or (is_unnamed(d) and array.sizes[d] == size) for d in own_dims(array)
+            )
+            if f"log_prior/{name}" not in given and any(alike):
+                others.append(name)
     if not others:
         return ""
     return (

@@ -1,6 +1,6 @@
 """From the factors that a user names to units, each with the log prior of all that is inside it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,7 +20,7 @@ from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import loosely
-from bayes_ij.posterior.groups.detection import known_factors, seen_groups
+from bayes_ij.posterior.groups.detection import known_factors, names_of, own_effects_of, seen_groups
 from bayes_ij.posterior.groups.levels import column, has_column
 from bayes_ij.support import limits
 
@@ -46,10 +46,10 @@ class NewGroups:
     # (kept draw, unit): that of all new effects inside a design's units, or None if there are none.
     log_prior: Callable[[Fit, Design], Floats | None]
     # Like own_effects, for the factors that stay fixed.
-    fixed_effects: tuple[str, ...] = ()
+    fixed_effects: tuple[str, ...]
 
 
-_Located = list[tuple[Factor, Membership]]
+_Located = dict[Factor, Membership]
 _Named = list[tuple[str, Membership]]
 
 
@@ -60,52 +60,51 @@ def new_groups(fit: Fit, groups: str | Sequence[str]) -> NewGroups:
     if not factors:
         raise _no_factors(fit)
     if "all" in names and not _called(factors, "all"):
-        names = list(dict.fromkeys(factor.name for factor in factors if factor.pooled))
+        names = names_of(factor for factor in factors if factor.pooled)
         if not names:
             raise InputError(
                 'groups is "all", but no effects have a prior that is learnt from the data. Name '
-                f"the groups: the model has effects for {listing(_distinct(factors))}."
+                f"the groups: the model has effects for {listing(names_of(factors))}."
             )
     for name in names:
         if not _called(factors, name) and not has_column(fit, name):
             columns = fit.table.names if fit.table else []
-            raise unknown_name("grouping factor", name, dict.fromkeys(_distinct(factors) + columns))
+            raise unknown_name(
+                "grouping factor", name, dict.fromkeys([*names_of(factors), *columns])
+            )
     located, warnings = _located(fit, factors, names)
     # Where the model gave the log-likelihood, opening the fit has checked it already.
     if fit.model is not None and not fit.log_lik.name.startswith("model/"):
         stored = {**fit.groups, "posterior": fit.posterior}
         warnings += fit.model.check(stored, find_draws(fit.posterior, "The posterior"))
     outermost = _outermost([each for name in names for each in _partitions(fit, name, located)])
-    inside = [
-        [(factor, own) for factor, own in located if _parents(own, outer) is not None]
-        for _, outer in outermost
-    ]
-    new = [f for f in factors if any(f is each for part in inside for each, _ in part)]
-    fixed = [f for f in factors if f.pooled and not any(f is each for each in new)]
+    inside = [_inside(located, outer) for _, outer in outermost]
+    new = {f: own for f, own in located.items() if any(f in part for part in inside)}
+    fixed = [factor for factor in factors if factor.pooled and factor not in new]
     notes = [factor.note for factor in new]
     for (name, outer), part in zip(outermost, inside, strict=True):
         notes.append(_on_a_column(name, outer, part))
-        warnings += [own.warning for _, own in part] + _doubts(name, outer, part, located)
+        warnings += _doubts(name, outer, part, located)
     return NewGroups(
         tuple(NewFactor(name, outer.levels.take(outer.level_of)) for name, outer in outermost),
-        tuple(_distinct(new)),
-        tuple(_distinct(fixed)),
-        _effects(new),
+        names_of(new),
+        names_of(fixed),
+        own_effects_of(new),
         tuple(dict.fromkeys(filter(None, notes))),
         tuple(dict.fromkeys(filter(None, warnings))),
-        partial(_summed, [each for each in located if any(each[0] is f for f in new)]),
-        _effects(fixed),
+        partial(_summed, new),
+        own_effects_of(fixed),
     )
 
 
-def _names(groups: object) -> list[str]:
+def _names(groups: object) -> tuple[str, ...]:
     names = [groups] if isinstance(groups, str) else groups
     if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
         raise InputError(
             'groups takes the name of a grouping factor, a list of names, or "all". If you have '
             f"arrays, {BY_HAND}"
         )
-    return list(dict.fromkeys(names))
+    return tuple(dict.fromkeys(names))
 
 
 def _no_factors(fit: Fit) -> InputError:
@@ -122,29 +121,21 @@ def _no_factors(fit: Fit) -> InputError:
     )
 
 
-def _distinct(factors: Sequence[Factor]) -> list[str]:
-    return list(dict.fromkeys(factor.name for factor in factors))
-
-
-def _effects(factors: Sequence[Factor]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for factor in factors for name in factor.own_effects))
-
-
-def _called(factors: Sequence[Factor], name: str) -> list[Factor]:
+def _called(factors: Collection[Factor], name: str) -> list[Factor]:
     exact = [f for f in factors if f.name == name] or [f for f in factors if name in f.aliases]
     alike = [f for f in factors if loosely(f.name.strip("`")) == loosely(name)]
-    return exact or (alike if len(_distinct(alike)) == 1 else [])
+    return exact or (alike if len(names_of(alike)) == 1 else [])
 
 
-def _located(fit: Fit, factors: list[Factor], names: list[str]) -> tuple[_Located, list[str]]:
+def _located(fit: Fit, factors: list[Factor], names: Sequence[str]) -> tuple[_Located, list[str]]:
     """All factors' groups are needed, since any of them may lie inside the named ones."""
     named = [factor for name in names for factor in _called(factors, name)]
-    located, warnings = [], []
+    located, warnings = {}, []
     for factor in factors:
         try:
-            located.append((factor, factor.membership(fit)))
+            located[factor] = factor.membership(fit)
         except NotUnderstoodError as error:
-            if any(factor is each for each in named):
+            if factor in named:
                 raise
             warnings.append(
                 f"{error.args[0]} Its effects stay fixed. If they lie inside the new groups, the "
@@ -155,8 +146,8 @@ def _located(fit: Fit, factors: list[Factor], names: list[str]) -> tuple[_Locate
 
 def _partitions(fit: Fit, name: str, located: _Located) -> _Named:
     """The groups that a name stands for: several where two factors share a PyMC dimension."""
-    called = _called([factor for factor, _ in located], name)
-    found = [own for factor, own in located if any(factor is each for each in called)]
+    called = _called(located, name)
+    found = [located[factor] for factor in called]
     if not found:
         return [(name, column(fit, name))]
     joined = agreed([own.level_of for own in found])
@@ -172,6 +163,10 @@ def _parents(inner: Membership, outer: Membership) -> Ints | None:
     parents = np.full(len(inner.levels), -1)
     parents[ours] = theirs
     return parents if (theirs >= 0).all() and (parents[ours] == theirs).all() else None
+
+
+def _inside(located: _Located, outer: Membership) -> _Located:
+    return {factor: own for factor, own in located.items() if _parents(own, outer) is not None}
 
 
 def _outermost(named: _Named) -> _Named:
@@ -194,33 +189,30 @@ def _on_a_column(name: str, groups: Membership, inside: _Located) -> str:
             f"None of the model's effects lie inside the groups of {name}. To sample them as "
             "clusters, while all effects stay as they are, give it as cluster= / --cluster."
         )
-    if any(_parents(groups, own) is not None for _, own in inside):
+    if any(_parents(groups, own) is not None for own in inside.values()):
         return ""
     return (
         f"The model has no effect for {name} itself. Each of its {len(groups.levels):,} groups "
-        f"brings new effects for {listing(_distinct([factor for factor, _ in inside]))}."
+        f"brings new effects for {listing(names_of(inside))}."
     )
 
 
 def _doubts(name: str, groups: Membership, inside: _Located, located: _Located) -> list[str]:
-    doubts = []
-    around = [
-        factor
-        for factor, own in located
-        if factor.pooled and _parents(groups, own) is not None and _parents(own, groups) is None
-    ]
+    doubts = [own.warning for own in inside.values()]
+    holding = [factor for factor, own in located.items() if _parents(groups, own) is not None]
+    around = [factor for factor in holding if factor.pooled and factor not in inside]
     if around:
-        outer = listing(_distinct(around))
+        outer = listing(names_of(around))
         doubts.append(
             f"{name} is nested in {outer}, so these errors are for new groups of {name} within the "
             f"same groups of {outer}. For a claim beyond those, name {around[0].name} in groups= / "
             "--groups, which makes both new."
         )
-    if all(_parents(groups, own) is None for _, own in inside):
+    if inside.keys().isdisjoint(holding):
         doubts += [
             f"The groups of {name} are {listing(groups.levels)}, each taken as one unit wherever "
             f"it occurs. If you mean the factor {factor.name}, name that."
-            for factor, _ in inside
+            for factor in inside
             if name in columns_of(factor.name)
         ]
     return doubts
@@ -229,11 +221,8 @@ def _doubts(name: str, groups: Membership, inside: _Located, located: _Located) 
 def _summed(new: _Located, fit: Fit, design: Design) -> Floats | None:
     unit_of = np.arange(len(design.labels)) if design.unit_of is None else design.unit_of
     units = Membership(unit_of, design.labels)
-    inside = [(factor, own) for factor, own in new if _parents(own, units) is not None]
-    if not inside:
-        return None
     n_draws, total = int(fit.kept.sum()), None
-    for factor, own in inside:
+    for factor, own in _inside(new, units).items():
         size = n_draws * len(own.levels)
         limits.check_limit(
             f"Draws times groups of {factor.name}", size, limits.MAX_VALUES_IN_MEMORY, "Thin them."
@@ -256,9 +245,8 @@ def _by_unit(values: Floats, parents: Ints, design: Design) -> Floats:
     size, used = len(design.labels), np.flatnonzero(parents >= 0)
     if np.array_equal(np.sort(parents[used]), np.arange(size)):
         order = as_run(used[np.argsort(parents[used])])
-        return np.asarray(
-            values[:, order] if isinstance(order, slice) else values.take(order, 1), float
-        )
+        ordered = values[:, order] if isinstance(order, slice) else values.take(order, 1)
+        return np.asarray(ordered, float)
     from scipy import sparse
 
     into = sparse.csr_array((np.ones(len(used)), (parents[used], used)), (size, len(parents)))

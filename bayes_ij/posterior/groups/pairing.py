@@ -5,37 +5,22 @@ the draws. Large groups pin their effects down and show almost none of that, so 
 proves nothing. What counts is that other groups' priors fit clearly better than a group's own.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_ij.core.design import Design, Floats, Ints, as_run
-from bayes_ij.core.units import Tile, Tiled, map_units
+from bayes_ij.core.units import Tiled, map_units
 from bayes_ij.errors import listing
 from bayes_ij.support.threads import threaded_map
 
-T = TypeVar("T")
 _MAX_DRAWS, _MIN_DRAWS, _MIN_CLUSTERS = 4000, 200, 5
 # A sample of the clusters is compared with many rivals: the more rivals, the smaller the sample.
 _MAX_CLUSTERS, _FEWEST_SAMPLED, _MAX_RIVALS, _MAX_PAIRS = 200, 50, 5000, 100_000
 _MIN_Z = 5.0
-
-
-@dataclass(frozen=True)
-class _Some:
-    """The tiles that hold some of the observations."""
-
-    source: Tiled
-    wanted: Sequence[slice]
-
-    def tiles(self) -> Sequence[slice]:
-        return self.wanted
-
-    def map(self, tasks: Sequence[tuple[slice, Callable[[Tile], T]]]) -> Iterator[T]:
-        return self.source.map(tasks)
 
 
 def pairing_warning(log_lik: Tiled, design: Design, log_prior: Floats) -> str:
@@ -49,7 +34,7 @@ def pairing_warning(log_lik: Tiled, design: Design, log_prior: Floats) -> str:
         return ""
     own = np.searchsorted(rivals, clusters)
     found = better_pairs(values, log_prior[rows][:, as_run(rivals)], own)
-    if found is None:
+    if not found:
         return ""
     labels = design.labels
     examples = [f"{labels[clusters[j]]} with {labels[rivals[k]]}" for j, k in found[:3]]
@@ -71,15 +56,16 @@ def _sample(log_lik: Tiled, design: Design, n_draws: int, rows: slice) -> tuple[
     merged = np.where(chosen, np.searchsorted(clusters, unit_of), len(clusters))
     design = replace(design, labels=pd.RangeIndex(len(clusters) + 1), unit_of=merged)
     spans = ((tile.start, np.flatnonzero(chosen[tile])) for tile in log_lik.tiles())
-    source = _Some(log_lik, [slice(at + own[0], at + own[-1] + 1) for at, own in spans if len(own)])
+    tiles = [slice(at + own[0], at + own[-1] + 1) for at, own in spans if len(own)]
+    source = SimpleNamespace(tiles=lambda: tiles, map=log_lik.map)
     values = np.zeros((len(range(n_draws)[rows]), len(clusters) + 1))
     for units, part in map_units(source, design, n_draws, lambda _: np.array):
         values[:, units] = part[rows]
     return clusters, values[:, :-1]
 
 
-def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[int, int]] | None:
-    """Pairs of columns, best first, or None unless they are clearly better than the `own` ones.
+def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[int, int]]:
+    """Pairs of columns, best first, or none unless they are clearly better than the `own` ones.
 
     Each half of the draws picks the best partners, and the other half judges them.
     """
@@ -94,7 +80,7 @@ def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[in
     least_ratio = 1.5 + 6 / len(own)
     as_given = np.square([first[rows, own], second[rows, own]]).mean()
     if np.mean(judged) <= _MIN_Z * noise or np.square(judged).mean() <= least_ratio * as_given:
-        return None
+        return []
     squares = first * second
     order = np.argsort(squares[rows, own] - squares.max(axis=1))
     return [(int(row), int(squares[row].argmax())) for row in order]
