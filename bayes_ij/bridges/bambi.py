@@ -81,30 +81,28 @@ class BambiBridge(Bridge):
             )
         column = data[predictor]
         levels = column.dropna().drop_duplicates().sort_values().tolist()
+        if len(levels) < 2 or not _is_predictor(model, predictor):
+            raise InputError(f"{predictor} is no predictor of the model, or has only one value.")
         labels, divisor = {}, 1.0
         if column.dtype.kind in "iuf" and len(levels) > 2 and not _is_factor(model, predictor):
             divisor = 2 * _STEP * column.std()
             settings = [column - divisor / 2, column + divisor / 2]
         else:
             settings = [pd.Series(level, column.index).astype(column.dtype) for level in levels]
-            if len(levels) != 2 or set(levels) != {0, 1}:
+            if set(levels) != {0, 1}:
                 labels["contrast"] = pd.Index([f"{level} - {levels[0]}" for level in levels[1:]])
         posterior = fit.posterior.drop_dims(_ROWS, errors="ignore").compute()
 
         def predicted(rows: slice, setting: pd.Series) -> xr.DataArray:
-            return _mean(
-                model, posterior, data.iloc[rows].assign(**{predictor: setting.iloc[rows]})
-            )
+            changed = data.iloc[rows].assign(**{predictor: setting.iloc[rows]})
+            return _mean(model, posterior, changed)
 
         def read(rows: slice) -> Floats:
             first, *others = (predicted(rows, each).to_numpy() for each in settings)
             changes = np.stack([(each - first) / divisor for each in others], axis=3)
             return changes.reshape(*changes.shape[:3], -1)
 
-        some = slice(0, min(len(data), 20))
-        if len(levels) < 2 or not _is_predictor(model, predictor):
-            raise InputError(f"{predictor} is no predictor of the model, or has only one value.")
-        example = predicted(some, settings[0])
+        example = predicted(slice(20), settings[0])
         return read, labels | {str(dim): example.get_index(dim) for dim in example.dims[3:]}
 
     def _as_sampled(self, groups: Groups) -> Groups:

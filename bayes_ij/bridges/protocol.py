@@ -112,7 +112,8 @@ def note_on_priors(names: list[str], observed: list[str], terms: list[str], kind
         if name not in known:
             raise unknown_name(f"observed variable or {kind} in the model", name, known)
     priors = [term for term in terms if term not in names]
-    return [f"{kind}s count as prior, not as observations: {listing(priors)}."] if priors else []
+    note = f"These {kind}s count as prior, not as observations: {listing(priors)}."
+    return [note] if priors else []
 
 
 def sampled(posterior: xr.Dataset, name: str) -> xr.DataArray:

@@ -154,7 +154,7 @@ class NumpyroBridge(Bridge):
         program = self.program
         names = [name.removeprefix("log_likelihood/") for name in names] or self._observed
         sites = [name.removeprefix(UNSCALED) for name in names]
-        on_priors = note_on_priors(sites, self._observed, program.named("factor"), "numpyro.factor")
+        on_priors = note_on_priors(sites, self._observed, program.named("factor"), "factor")
         first, *rest = (
             site_variable(program, n, self._values, draws) for n in dict.fromkeys(names)
         )

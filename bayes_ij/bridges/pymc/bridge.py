@@ -91,19 +91,15 @@ def _observed_data(model: Any, name: str) -> ObservedData:
     whole = name.removesuffix("_observed")
     if whole == name or f"{whole}_unobserved" not in model.named_vars:
         return ObservedData(shape)
-    return ObservedData(shape, is_part=True, cells=_observed_cells(model, whole))
-
-
-def _observed_cells(model: Any, whole: str) -> xr.DataArray | None:
-    """The model joins the two parts by setting each at its own mask."""
-    part = model[f"{whole}_observed"]
+    # The model joins the two parts by setting each at its own mask.
+    part = model[name]
     for step in upstream([model[whole]], model.basic_RVs):
         inputs = step.owner.inputs if step.owner else []
         mask = getattr(inputs[2], "data", None) if len(inputs) == 3 and inputs[1] is part else None
         if isinstance(mask, np.ndarray) and mask.dtype == bool:
             dims, coords = labelled_dims(model, whole, mask.shape)
-            return xr.DataArray(mask, coords, dims)
-    return None
+            return ObservedData(shape, is_part=True, cells=xr.DataArray(mask, coords, dims))
+    return ObservedData(shape, is_part=True)
 
 
 def _holds_reals(potential: Any, model: Any) -> bool:
@@ -120,13 +116,13 @@ def _variable(model: Any, rv: Any, posterior: xr.Dataset, draws: Draws) -> Named
     arguments: list[Any] = [draws_of(model, value, posterior, draws) for value in inputs.values()]
     start, stop = pt.lscalar(), pt.lscalar()
     # PyTensor moves the slice inward where it can, so that other observations are not computed.
-    compiled = function_of(
-        [start, stop, *inputs.values()], [logp[start:stop] if logp.ndim else logp]
-    )
+    rows = logp[start:stop] if logp.ndim else logp
+    compiled = function_of([start, stop, *inputs.values()], [rows])
     lock = Lock()
 
     def evaluate(draw: tuple[int, ...], side: slice) -> NDArray[Any]:
-        return np.asarray(compiled(side.start, side.stop, *(a[(*draw, ...)] for a in arguments))[0])
+        (terms,) = compiled(side.start, side.stop, *(a[(*draw, ...)] for a in arguments))
+        return np.asarray(terms)
 
     shape = evaluate((0,) * len(draws.dims), slice(0, 2**62)).shape
 

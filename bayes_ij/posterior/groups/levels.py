@@ -57,7 +57,8 @@ def matched(
 ) -> Membership:
     """The library joins an interaction's labels by `separator`, and writes each as `spelled`."""
     cell_of, parts = _cells(fit, factor)
-    texts = [separator.join(map(spelled, cell)) for cell in zip(*parts, strict=True)]
+    cells = list(zip(*map(label_texts, parts), strict=True))
+    texts = [separator.join(map(spelled, cell)) for cell in cells]
     level_of_cell = _positions(texts, levels, separator)
     if (level_of_cell < 0).any():
         raise InputError(
@@ -67,10 +68,7 @@ def matched(
         )
     names = np.array(levels, dtype=object)
     level_of = level_of_cell[cell_of]
-    if len(parts) == 1:
-        names[level_of_cell] = column(fit, columns_of(factor)[0]).levels
-    else:
-        names[level_of_cell] = [":".join(cell) for cell in zip(*parts, strict=True)]
+    names[level_of_cell] = parts[0] if len(parts) == 1 else [":".join(cell) for cell in cells]
     unused, warning = np.delete(names, level_of_cell), ""
     # Bambi has an effect for every combination, also for those that do not occur.
     if len(unused) and len(parts) == 1:
@@ -81,7 +79,7 @@ def matched(
     return Membership(level_of, pd.Index(names, dtype=object, tupleize_cols=False), warning)
 
 
-def _cells(fit: Fit, factor: str) -> tuple[Ints, list[list[str]]]:
+def _cells(fit: Fit, factor: str) -> tuple[Ints, list[pd.Index]]:
     """Each observation's combination of the columns, and each column's label in each of them."""
     names = columns_of(factor)
     for name in names:
@@ -100,7 +98,7 @@ def _cells(fit: Fit, factor: str) -> tuple[Ints, list[list[str]]]:
         cell_of = pd.factorize(cell_of * len(other.levels) + other.level_of)[0]
     row = np.empty(cell_of.max() + 1, dtype=np.intp)
     row[cell_of] = np.arange(len(cell_of))
-    return cell_of, [label_texts(each.levels[each.level_of[row]]) for each in columns]
+    return cell_of, [each.levels[each.level_of[row]] for each in columns]
 
 
 def _positions(texts: Sequence[str], levels: Sequence[str], separator: str) -> Ints:

@@ -267,11 +267,9 @@ def _incomplete(fit: Fit, parts: list[Named], dim: Hashable, n_clusters: int) ->
     elif all(part.name.startswith("log_prior/") for part in parts):
         size, given = parts[0].array.sizes[dim], {part.name for part in parts}
         for name, array in _stored(fit).items():
-            alike = (
-                d == dim or (is_unnamed(d) and array.sizes[d] == size) for d in own_dims(array)
-            )
-            if f"log_prior/{name}" not in given and any(alike):
-                others.append(name)
+            unnamed = [array.sizes[own] for own in own_dims(array) if is_unnamed(own)]
+            if f"log_prior/{name}" not in given and (dim in array.dims or size in unnamed):
+                others.append(f"log_prior/{name}")
     if not others:
         return ""
     return (

@@ -68,10 +68,8 @@ def new_groups(fit: Fit, groups: str | Sequence[str]) -> NewGroups:
             )
     for name in names:
         if not _called(factors, name) and not has_column(fit, name):
-            columns = fit.table.names if fit.table else []
-            raise unknown_name(
-                "grouping factor", name, dict.fromkeys([*names_of(factors), *columns])
-            )
+            known = [*names_of(factors), *(fit.table.names if fit.table else ())]
+            raise unknown_name("grouping factor", name, dict.fromkeys(known))
     located, warnings = _located(fit, factors, names)
     # Where the model gave the log-likelihood, opening the fit has checked it already.
     if fit.model is not None and not fit.log_lik.name.startswith("model/"):

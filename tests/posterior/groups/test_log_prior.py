@@ -155,7 +155,7 @@ def test_an_effect_that_was_left_out_is_pointed_out(fit):
     tree["log_prior"]["slope"] = tree["log_prior"]["effect"] / 100
     for names, pointed_out in (("effect", True), (["effect", "slope"], False)):
         result = quiet_ij(tree, "mu", cluster="where", cluster_log_prior=names)
-        assert any("each cluster in slope" in text for text in result.warnings) == pointed_out
+        assert any("log_prior/slope also seems" in text for text in result.warnings) == pointed_out
 
 
 def test_the_table_says_that_the_groups_prior_decides_unless_the_groups_are_new(fit):
