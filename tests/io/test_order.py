@@ -63,6 +63,20 @@ def test_positional_values_ask_for_the_order_of_stacking(option):
     assert not said(named)
 
 
+@pytest.mark.parametrize("option", ["base_weights", "location"])
+def test_numbers_ask_for_the_order_even_where_clusters_would_not(option):
+    # Exchanging the two halves keeps the rows that share a value together, but moves the values.
+    fit = tree(log_likelihood=arms("ab", {"a": np.arange(6), "b": np.arange(6, N)}))
+    numbers = np.arange(N) + 1.0
+    options = {
+        "base_weights": {"base_weights": numbers},
+        "location": {"location": [numbers, numbers**2], "coordinates": "plane", "cutoff": 5},
+    }[option]
+    (doubt,) = said(bij.ij(fit, combine="stack", **options))
+    assert doubt.startswith(f"{option} is matched by position") and "order a, b" in doubt
+    assert not said(bij.ij(fit, combine="stack", log_lik=["a", "b"], **options))
+
+
 def test_every_positional_form_asks_and_keeps_the_stored_order(tmp_path):
     table = pd.DataFrame({"site": SITES})
     table.to_csv(tmp_path / "t.csv", index=False)
