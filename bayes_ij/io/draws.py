@@ -176,7 +176,7 @@ def pair(posterior: Draws, other: Draws, name: str) -> Rows:
         if not keys.is_unique:
             raise InputError(
                 f"These (chain, draw) labels occur more than once in {what}, so draws cannot be "
-                f"paired with their log-likelihood: {_named(keys[keys.duplicated()])}. Number the "
+                f"paired with their log-likelihood: {listing(keys[keys.duplicated()])}. Number the "
                 "chains and draws uniquely, and alike in both."
             )
     rows = other.keys.get_indexer(posterior.keys)
@@ -185,7 +185,7 @@ def pair(posterior: Draws, other: Draws, name: str) -> Rows:
         raise InputError(
             f"{name} has no values for {int(unpaired.sum()):,} of the posterior's "
             f"{counted(posterior.size, 'draw')}, by (chain, draw) label: "
-            f"{_named(posterior.keys[unpaired])}. Its own labels start {_named(other.keys[:3])}. "
+            f"{listing(posterior.keys[unpaired])}. Its own labels start {listing(other.keys[:3])}. "
             "Each draw needs its own log-likelihood: select the same draws in both groups, as "
             "fit.sel(draw=...) does, or compute the log-likelihood again."
         )
@@ -206,11 +206,6 @@ def _check_order_is_plain(posterior: Draws, other: Draws, name: str) -> None:
                 "them out of order, so it is unclear how to pair the draws. Label both, or, if "
                 "they are in the same order, give the log-likelihood as a plain array."
             )
-
-
-def _named(keys: pd.MultiIndex) -> str:
-    shown = [f"({chain}, {draw})" for chain, draw in keys[:10]]
-    return listing(shown + [""] * (len(keys) - len(shown)))
 
 
 def padding(posterior: xr.Dataset) -> NDArray[np.bool_] | None:

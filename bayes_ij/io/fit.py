@@ -1,28 +1,23 @@
 """A fit as the rest of the package sees it, whatever it was read from."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fitted_table import FittedTable
+from bayes_ij.io.log_lik.tiling import LogLik
+from bayes_ij.io.log_lik.tiling import Tile as Tile
 from bayes_ij.io.stored_fit import LP_NAMES, Groups, stored_lp
 from bayes_ij.language.names import DRAW_DIMS
-from bayes_ij.support.threads import threaded_map
 
 if TYPE_CHECKING:
     from bayes_ij.bridges.protocol import Bridge
-
-T = TypeVar("T")
-Tile = NDArray[np.floating[Any]]
 
 
 @dataclass(frozen=True)
@@ -54,63 +49,6 @@ class ObservedData:
     # Whether it is the observed part of an imputed variable, and if known, which cells of that.
     is_part: bool = False
     cells: xr.DataArray | None = None
-
-
-class Observations:
-    """The columns of a log-likelihood, without their values."""
-
-    # For the output, as in "log_likelihood/y".
-    name: str
-    # One label for each observation.
-    labels: pd.Index
-    # The dimensions that index observations, with their sizes, in the order of flattening.
-    dims: Mapping[str, int]
-    # For each stacked variable, an array without values that has the dimensions and the
-    # coordinates of its observations. Its attribute `summed` lists the other dimensions.
-    layouts: Sequence[xr.DataArray] = ()
-    # Where the order of several variables decides that of the observations and is not the user's:
-    # whose it is, and how to name it.
-    guessed_order: str | None = None
-    # Where missing rows were imputed and so are no observations: one entry for each row.
-    all_rows: "Observations | None" = None
-    is_observed: NDArray[np.bool_] | None = None
-
-
-class LogLik(Observations, ABC):
-    """A (draw, observation) log-likelihood that is read in tiles of consecutive observations.
-
-    Its rows are the fit's kept draws, chain after chain. It can be read any number of times.
-    """
-
-    # What the user should know of its variables, and doubts about them.
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-    # The names of its variables, without their groups.
-    variable_names: list[str]
-
-    @abstractmethod
-    def arranged(self, values: Sequence[NDArray[Any]]) -> Any:
-        """Other (row, ...) values of its variables as (row, observation), or None if unlike."""
-
-    @abstractmethod
-    def for_many_quantities(self) -> "LogLik":
-        """The same, cut for work whose cost and memory for each tile are large at any width."""
-
-    @abstractmethod
-    def tiles(self) -> Sequence[slice]:
-        """Consecutive runs of observations that cover them all, and are cheap to read."""
-
-    @abstractmethod
-    def read(self, tile: slice) -> Tile:
-        """One tile, (draw, observation). It may be a view of the user's array: do not write."""
-
-    def map(self, tasks: Sequence[tuple[slice, Callable[[Tile], T]]]) -> Iterator[T]:
-        """Run each task on its tile, in parallel, and yield the results in order.
-
-        Tasks can be pickled, so a distributed log-likelihood may run them where its data are.
-        """
-        return threaded_map(lambda pair: pair[1](self.read(pair[0])), tasks)
 
 
 @dataclass(frozen=True)

@@ -137,18 +137,16 @@ def _with_text_names(frame: pd.DataFrame) -> pd.DataFrame:
 def _read_file(path: Path) -> FittedTable:
     start = first_bytes(path)
     stamp = Stamp.of(path)
-    if path.suffix.lower() == ".json" or start.lstrip().startswith(b"{"):
-        with reading(path, "Stan's JSON"):
-            data = json.loads(decode(path.read_bytes())[0])
+    is_json = path.suffix.lower() == ".json" or start.lstrip().startswith(b"{")
+    if is_json or _ASSIGNMENT.match(_without_comments(start.decode("utf-8-sig", "replace"))):
+        with reading(path, "Stan's JSON" if is_json else "Stan's data"):
+            text = decode(path.read_bytes())[0]
+            data = json.loads(text) if is_json else read_r_dump(text, path)
         if not isinstance(data, dict):
             raise InputError(
                 f'{path} is not Stan\'s JSON, which is one object such as {{"y": [1, 2]}}. Save '
                 "the data in that form, or as CSV."
             )
-        return FittedTable(pd.DataFrame(), path, arrays=_arrays(data, str(path)))
-    if is_r_dump(start):
-        with reading(path, "Stan's data"):
-            data = read_r_dump(decode(path.read_bytes())[0], path)
         return FittedTable(pd.DataFrame(), path, arrays=_arrays(data, str(path)))
     with warnings.catch_warnings():
         # Doubts about a column's labels are raised when that column is asked for.
@@ -182,10 +180,6 @@ def _with_special_numbers(values: NDArray[Any]) -> NDArray[Any]:
         with suppress(TypeError, ValueError):
             return values.astype(np.float64)
     return values.astype(object)
-
-
-def is_r_dump(start: bytes) -> bool:
-    return bool(_ASSIGNMENT.match(_without_comments(start.decode("utf-8-sig", "replace"))))
 
 
 def _without_comments(text: str) -> str:

@@ -18,7 +18,6 @@ from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE, FittedTable, read_fitted_table
 from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik import finding
-from bayes_ij.io.log_lik.finding import no_log_lik
 from bayes_ij.io.opening import make_fit
 from bayes_ij.io.readers.formats import read_source
 from bayes_ij.io.stored_fit import StoredFit
@@ -46,7 +45,7 @@ GroupFinder = Callable[[Fit | StoredFit], Sequence[tuple[str, str]]]
 
 
 def inspect_fit(
-    paths: Sequence[str], table_path: str | None = None, find_groups: GroupFinder = lambda _: ()
+    paths: Sequence[str], table_path: str | None, find_groups: GroupFinder
 ) -> tuple[str, StoredFit]:
     source = read_source(list(paths))
     table = None if table_path is None else read_fitted_table(table_path)
@@ -103,17 +102,9 @@ def _variable_lines(group: xr.Dataset) -> Iterator[str]:
 def _advice(
     source: StoredFit, paths: Sequence[str], table: FittedTable | None, find_groups: GroupFinder
 ) -> list[str]:
-    groups = source.groups
-    usual = finding.usual_locations(groups)
-    guessed = [] if usual else finding.likely_names(groups)[:MAX_LISTED]
-    if not usual and not guessed:
-        raise no_log_lik(source, [], table)
-    arrays = [groups[group][name] for group, name in usual] or [groups["posterior"][guessed[0]]]
-    suggestions = (
-        [(f"If {name} is the pointwise log-likelihood", [("--log-lik", name)]) for name in guessed]
-        or _weighted(source)
-        or _combinations(arrays)
-    )
+    suggestions = _readings(source)
+    if not suggestions:
+        raise finding.no_log_lik(source, [], table)
     working, refusals = [], []
     for when, options in suggestions:
         reading: Any = {_READING[flag]: value for flag, value in options if flag in _READING}
@@ -146,17 +137,19 @@ def _advice(
     return lines
 
 
-def _weighted(source: StoredFit) -> list[Suggestion]:
-    """A template that was fitted with weights has its log-likelihood with and without them."""
-    if "weighted" not in source.groups or "weights" not in source.groups.get("constant_data", ()):
-        return []
-    return [
-        ("If the weights are survey weights", [("--log-lik", "weighted/log_lik")]),
-        ("If the weights count identical observations", [("--freq-weights", "weights")]),
-    ]
-
-
-def _combinations(arrays: list[xr.DataArray]) -> list[Suggestion]:
+def _readings(source: StoredFit) -> list[Suggestion]:
+    """Ways to choose the log-likelihood's variables, and to combine them."""
+    groups = source.groups
+    arrays = [groups[group][name] for group, name in finding.usual_locations(groups)]
+    if not arrays:
+        names = finding.likely_names(groups)[:MAX_LISTED]
+        return [(f"If {n} is the pointwise log-likelihood", [("--log-lik", n)]) for n in names]
+    # A template that was fitted with weights has its log-likelihood with and without them.
+    if "weighted" in groups and "weights" in groups.get("constant_data", ()):
+        return [
+            ("If the weights are survey weights", [("--log-lik", "weighted/log_lik")]),
+            ("If the weights count identical observations", [("--freq-weights", "weights")]),
+        ]
     if len(arrays) == 1:
         return [("To treat each observation as sampled independently", [])]
     dims = [
@@ -173,7 +166,7 @@ def _combinations(arrays: list[xr.DataArray]) -> list[Suggestion]:
 
 def _groupings(fit: Fit, options: Options) -> Iterator[Suggestion]:
     """Ways in which observations may form larger units."""
-    dims = [dim for dim, size in fit.log_lik.dims.items() if size > 1]
+    dims = [str(dim) for dim, size in fit.log_lik.dims.items() if size > 1]
     if len(dims) > 1 and len(fit.log_lik.layouts) == 1 and ("--combine", "sum") not in options:
         for dim in dims:
             yield f"If each {dim} is one unit", [*options, ("--unit-dim", dim)]

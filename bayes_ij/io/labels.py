@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, permutations
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, UnknownNameError, counted, listing, unknown_name
-from bayes_ij.io.fit import Fit, LogLik
+from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.log_lik.observations import levels_of, may_be_positions, order_by_levels
 from bayes_ij.io.stored_fit import DATA_GROUPS
@@ -36,20 +36,17 @@ def observation_values(fit: Fit, spec: Any, what: str) -> Any:
 
     Doubts about the match are added to `fit.matching_doubts`.
     """
-    if spec is None:
-        return None
     rows, observed = fit.log_lik.all_rows, fit.log_lik.is_observed
-    if rows is None or observed is None:
-        return _matched(fit, spec, what)
     # Values may be given for the observed rows, or for the imputed ones as well.
-    with suppress(InputError):
-        values = _matched(fit, spec, what)
-        if np.shape(values) == (observed.sum(),):
-            return values
-    with suppress(InputError):
-        values = _matched(replace(fit, log_lik=cast(LogLik, rows)), spec, what)
-        if np.shape(values) == observed.shape:
-            return pd.Series(values)[observed]
+    if rows is not None and observed is not None:
+        with suppress(InputError):
+            values = _matched(fit, spec, what)
+            if np.shape(values) == (observed.sum(),):
+                return values
+        with suppress(InputError):
+            values = _matched(replace(fit, log_lik=rows), spec, what)
+            if np.shape(values) == observed.shape:
+                return pd.Series(values)[observed]
     return _matched(fit, spec, what)
 
 
@@ -100,7 +97,7 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
         return by_position(fit, fit.table.column(name, numeric=what in NUMBERS), what)
     layouts = fit.log_lik.layouts
     if all(name in layout.coords or name in layout.dims for layout in layouts):
-        return by_coordinate(fit, name, what)
+        return _joined([_spread(fit, layout[name], layout, what) for layout in layouts])
     group, _, variable = name.partition("/")
     groups = {"posterior": fit.posterior} if group == "posterior" else fit.groups
     if variable and group in groups:
@@ -182,11 +179,6 @@ def _doubt(fit: Fit, message: str) -> None:
         fit.matching_doubts.append(message)
 
 
-def by_coordinate(fit: Fit, name: str, what: str) -> NDArray[Any]:
-    """A coordinate or dimension that all of the stacked variables have."""
-    return _joined([_spread(fit, layout[name], layout, what) for layout in fit.log_lik.layouts])
-
-
 def from_series(fit: Fit, series: pd.Series, what: str) -> Any:
     layouts, labels = fit.log_lik.layouts, fit.log_lik.labels
     orders = [_by_levels(fit, series.index, layout, what) for layout in layouts]
@@ -195,11 +187,9 @@ def from_series(fit: Fit, series: pd.Series, what: str) -> Any:
     if len(layouts) == 1 and layouts[0].ndim == 1:
         labels = index_of(layouts[0], layouts[0].dims[0])
     elif len(layouts) == 1 and set(series.index.names) == set(layouts[0].dims):
-        labels = pd.MultiIndex.from_product([index_of(layouts[0], d) for d in series.index.names])
-        order = label_order(series.index, labels, what, positional=False)
-        shape = [layouts[0].sizes[dim] for dim in series.index.names]
-        cells = xr.DataArray(series.to_numpy()[order].reshape(shape), dims=series.index.names)
-        return _spread(fit, cells, layouts[0], what)
+        labels = pd.MultiIndex.from_product([index_of(layouts[0], d) for d in layouts[0].dims])
+        given = series.index.reorder_levels(layouts[0].dims)
+        return _as_text(series.to_numpy()[label_order(given, labels, what, positional=False)])
     elif all(series.index.name in layout.dims for layout in layouts):
         return from_labelled(fit, xr.DataArray(series), what)
     else:

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import MAX_LISTED, InputError, counted, listing
 from bayes_ij.io.draws import TABLE_ROW
-from bayes_ij.io.fit import Fit, Tile
+from bayes_ij.io.fit import Fit
+from bayes_ij.io.log_lik.tiling import Tile
 
 Mask = NDArray[np.bool_]
 

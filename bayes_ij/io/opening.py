@@ -15,44 +15,28 @@ from bayes_ij.io.fit import Fit, fitted_weights
 from bayes_ij.io.fitted_table import FittedTable, read_fitted_table
 from bayes_ij.io.log_lik import finding
 from bayes_ij.io.log_lik.examination import examined
-from bayes_ij.io.log_lik.finding import (
-    given_variables,
-    is_given_as_values,
-    log_lik_names,
-    no_log_lik,
-)
-from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells, paired
-from bayes_ij.io.log_lik.tiling import DaskLogLik, Term, TermsLogLik
-from bayes_ij.io.readers.formats import (
-    prepared,
-    read_source,
-)
-from bayes_ij.io.stored_fit import LazyGroups, StoredFit
+from bayes_ij.io.log_lik.finding import Found
+from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells
+from bayes_ij.io.log_lik.tiling import DaskLogLik, LogLik, Term
+from bayes_ij.io.readers.formats import prepared, read_source
+from bayes_ij.io.stored_fit import Groups, LazyGroups, StoredFit
 from bayes_ij.io.tables.matching import match_table
 from bayes_ij.support import limits
 
 if TYPE_CHECKING:
     from bayes_ij.bridges.protocol import Bridge
-    from bayes_ij.io.line.log_lik import Lines
 
 
 @contextmanager
 def open_fit(
-    data: Any,
-    *,
-    log_lik: Any = None,
-    combine: str | None = None,
-    unit_dim: str | Sequence[str] | None = None,
-    model: "Bridge | None" = None,
-    on_dask: bool = False,
-    table: Any = None,
+    data: Any, *, log_lik: Any = None, model: "Bridge | None" = None, **options: Any
 ) -> Iterator[Fit]:
     """Read a fit's structure. A file is open only while values are read, also after the block."""
     with limits.within_memory("This fit", "Select fewer variables or draws, or use more memory."):
         data, log_lik = prepared(data, log_lik)
         source = read_source(data, log_lik)
         source = model.completed(source) if model else source
-        yield make_fit(source, log_lik, combine, unit_dim, model, on_dask, table)
+        yield make_fit(source, log_lik, model=model, **options)
 
 
 def make_fit(
@@ -64,26 +48,26 @@ def make_fit(
     on_dask: bool = False,
     table: Any = None,
 ) -> Fit:
-    stored = source.groups["posterior"]
+    groups = source.groups
+    stored = groups["posterior"]
     draws = find_draws(stored, "The posterior")
     given = None if table is None else read_fitted_table(table)
-    lines = _written(source, draws, log_lik, given)
-    variables, notes = _find_log_lik(source, draws, log_lik, model, lines, given)
-    inside = [
-        v.name.removeprefix("posterior/") for v in variables if v.name.startswith("posterior/")
-    ]
+    found = _find_log_lik(source, draws, log_lik, model, given)
+    names = [variable.name for variable in found.variables]
+    inside = [name.removeprefix("posterior/") for name in names if name.startswith("posterior/")]
     posterior = on_grid(stored.drop_vars(inside) if inside else stored, draws)
     if not posterior.data_vars:
         raise InputError(
             "The posterior has no variables with draws, so there is nothing to report."
         )
-    variables = examined(variables, source.groups, log_lik, model)
+    variables = examined(found.variables, groups, log_lik, model)
     terms = make_terms(variables, unit_dim)
     kept = _kept(posterior, draws, variables[0], terms[0])
     terms = [
         _with_rows(term, variable.rows[draws.grid[kept]])
         for term, variable in zip(terms, variables, strict=True)
     ]
+    notes = [*source.notes, *found.notes]
     if not kept.all():
         notes.append(f"The chains differ in length: {listing(kept.sum(axis=1))} draws.")
     notes += [] if unit_dim else notes_on_cells(terms)
@@ -92,48 +76,50 @@ def make_fit(
             f"Only NetCDF and Zarr are read on the Dask cluster; {source.kind} is read here."
         )
     distributed = (on_dask and source.portable) or any(term.is_dask for term in terms)
-    others = [name for name in source.groups if name != "posterior"]
-    chosen = combined(variables, terms, combine, DaskLogLik if distributed else TermsLogLik)
-    if lines:
-        # No stored chunks call for wide windows.
+    chosen = combined(variables, terms, combine, DaskLogLik if distributed else LogLik)
+    warnings = [*source.warnings, *chosen.warnings, *_doubts(draws, variables), *found.warnings]
+    if found.parameters is not None:
+        # Lines have no stored chunks that call for wide windows.
         chosen.window_width = max(chosen.window_width // 2, 1)
-    rows, warnings = None, [*_doubts(draws, variables), *(lines.warnings if lines else ())]
-    if lines and lines.table:
-        rows = lines.table_for(chosen.layouts)
+    rows = None
+    if found.table:
+        rows = _repeated(found.table, chosen.layouts)
     elif given:
-        matched = match_table(given, chosen.layouts, source.groups)
+        matched = match_table(given, chosen.layouts, groups)
         rows = matched.table
         notes += matched.notes
         warnings += matched.warnings
     elif model and (own := model.table()) is not None:
         # The user did not give this table, so it must not stop an analysis that has no use for it.
         with suppress(InputError):
-            rows = match_table(read_fitted_table(own), chosen.layouts, source.groups).table
+            rows = match_table(read_fitted_table(own), chosen.layouts, groups).table
     return Fit(
         posterior,
         kept,
         chosen,
         draws,
-        LazyGroups(others, source.groups.__getitem__),
+        LazyGroups([name for name in groups if name != "posterior"], groups.__getitem__),
         (*source.paths, *([given.path] if given and given.path else [])),
-        (*source.notes, *notes, *chosen.notes),
-        (
-            *source.warnings,
-            *chosen.warnings,
-            *warnings,
-            *(source.doubts(inside) if source.doubts else ()),
-        ),
-        fitted_weights(source.groups, chosen.name),
+        (*notes, *(note for variable in variables for note in variable.notes)),
+        (*warnings, *(source.doubts(inside) if source.doubts else ())),
+        fitted_weights(groups, chosen.name),
         rows,
         model,
-        line_parameters=lines.parameters if lines else None,
-        faults=_faults(source, draws, model if log_lik is None else None),
+        line_parameters=found.parameters,
+        faults=_faults(groups, draws, model) if model and log_lik is None else (),
     )
 
 
-def _faults(source: StoredFit, draws: Draws, model: "Bridge | None") -> tuple[str, ...]:
-    names = model.left_out(source.groups, draws) if model else []
-    if not model or not names:
+def _repeated(table: FittedTable, layouts: Sequence[xr.DataArray]) -> FittedTable | None:
+    """One row for each observation, where stacked lines each run through the rows once."""
+    if any(layout.size != len(table.rows) for layout in layouts):
+        return None
+    return table.take(np.tile(np.arange(len(table.rows)), len(layouts)))
+
+
+def _faults(groups: Groups, draws: Draws, model: "Bridge") -> tuple[str, ...]:
+    names = model.left_out(groups, draws)
+    if not names:
         return ()
     observed, noun = list(model.observed([])), "Potential" if model.library == "PyMC" else "site"
     return (
@@ -143,51 +129,29 @@ def _faults(source: StoredFit, draws: Draws, model: "Bridge | None") -> tuple[st
     )
 
 
-def _written(
-    source: StoredFit, draws: Draws, log_lik: Any, table: FittedTable | None
-) -> "Lines | None":
-    """The parts of `log_lik` that are lines, and not the names of stored variables."""
-    texts = finding.lines_among(source.groups, log_lik_names(log_lik))
-    if not texts:
-        return None
-    from bayes_ij.io.line.log_lik import written_log_lik
-
-    posterior = on_grid(source.groups["posterior"], draws)
-    return written_log_lik(texts, posterior, draws, source.groups, table)
-
-
 def _find_log_lik(
-    source: StoredFit,
-    draws: Draws,
-    log_lik: Any,
-    model: "Bridge | None",
-    lines: "Lines | None",
-    table: FittedTable | None,
-) -> tuple[list[Named], list[str]]:
-    """The log-likelihood's variables, and notes on how they were chosen."""
-    groups, names = source.groups, log_lik_names(log_lik)
-    if is_given_as_values(log_lik):
+    source: StoredFit, draws: Draws, log_lik: Any, model: "Bridge | None", table: FittedTable | None
+) -> Found:
+    groups, names = source.groups, finding.log_lik_names(log_lik)
+    if finding.is_given_as_values(log_lik):
         if model is not None:
             raise InputError("Both log_lik and model would give the log-likelihood. Leave one out.")
-        return given_variables(log_lik, draws), []
-    if lines:
+        return Found(finding.given_variables(log_lik, draws))
+    if texts := finding.lines_among(groups, names):
+        from bayes_ij.io.line.log_lik import written_log_lik
+
+        lines = written_log_lik(texts, groups, draws, table)
         written = {variable.name: [variable] for variable in lines.variables}
-        found = [written.get(name) or _stored(source, draws, [name]) for name in names]
-        return [variable for variables in found for variable in variables], list(lines.notes)
-    usual = finding.usual_locations(groups)
+        parts = [written.get(n) or finding.stored_variables(groups, draws, [n]) for n in names]
+        return replace(lines, variables=[variable for part in parts for variable in part])
     # A Potential's terms are not among those that PyMC stores.
-    if model is not None and (names or not usual) and not finding.holds_all(groups, names):
-        return model.log_lik(groups, draws, names), []
-    if not names and not usual:
-        raise no_log_lik(source, finding.likely_names(groups), table)
+    if model and not finding.holds_all(groups, names):
+        return Found(model.log_lik(groups, draws, names))
+    variables = finding.stored_variables(groups, draws, names)
+    if not variables:
+        raise finding.no_log_lik(source, finding.likely_names(groups), table)
     notes = ["The fit has its own log-likelihood, so the model's is not used."] if model else []
-    return _stored(source, draws, names), notes
-
-
-def _stored(source: StoredFit, draws: Draws, names: list[str]) -> list[Named]:
-    groups = source.groups
-    places = finding.locate(groups, names) if names else finding.usual_locations(groups)
-    return [paired(f"{group}/{name}", groups[group][name], draws) for group, name in places]
+    return Found(variables, notes)
 
 
 def _kept(posterior: xr.Dataset, draws: Draws, variable: Named, term: Term) -> NDArray[np.bool_]:

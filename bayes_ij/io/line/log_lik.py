@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.draws import Draws, find_draws, padding
+from bayes_ij.io.draws import Draws, find_draws, on_grid, padding
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.line.scope import Scope, axes_of
+from bayes_ij.io.log_lik.finding import Found
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.io.stored_fit import NO_PARAMETER, Groups
@@ -36,31 +36,11 @@ from bayes_ij.support.boxes import Box
 _CLEARLY_BETTER = 10
 
 
-@dataclass(frozen=True)
-class Lines:
-    variables: list[Named]
-    # The posterior variables that they name.
-    parameters: tuple[str, ...]
-    # The table's rows as the lines use them; None if they use no column.
-    table: FittedTable | None
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-
-    def table_for(self, layouts: Sequence[xr.DataArray]) -> FittedTable | None:
-        """One row for each observation, where stacked lines each run through the rows once."""
-        if self.table is None or any(each.size != len(self.table.rows) for each in layouts):
-            return None
-        return self.table.take(np.tile(np.arange(len(self.table.rows)), len(layouts)))
-
-
 def written_log_lik(
-    texts: Sequence[str],
-    posterior: xr.Dataset,
-    draws: Draws,
-    groups: Groups,
-    table: FittedTable | None,
-) -> Lines:
-    """`posterior` is on the grid of `draws`. Only one draw is computed before tiles are read."""
+    texts: Sequence[str], groups: Groups, draws: Draws, table: FittedTable | None
+) -> Found:
+    """A variable for each line. Only one draw is computed before tiles are read."""
+    posterior = on_grid(groups["posterior"], draws)
     names = Scope(posterior, groups, table)
     trees = [parse(text, names.known()) for text in texts]
     columns = _columns(names, trees)
@@ -74,7 +54,8 @@ def written_log_lik(
             matched = match_table(table, [home], groups)
         table, notes, warnings = matched.table, matched.notes, matched.warnings
     scope = Scope(posterior, groups, table, () if home is None else axes_of(home))
-    draw = _first_draw(posterior, draws)
+    empty = padding(posterior)
+    draw = first_draw(draws.grid >= 0 if empty is None else ~empty)
     compiler, lines = _compiler(scope, trees, draw), []
     for text, tree in zip(texts, trees, strict=True):
         start = len(compiler.statements)
@@ -89,29 +70,31 @@ def written_log_lik(
         *unused_elements(scope, compiler),
         *unmatched_outcomes(scope, lines, compiler.statements),
     ]
-    return Lines(
+    return Found(
         [_named(text, line, draws, home) for text, line in zip(texts, lines, strict=True)],
+        tuple(dict.fromkeys(notes)),
+        warnings,
         tuple(scope.parameters),
         table if columns else None,
-        tuple(dict.fromkeys(notes)),
-        tuple(warnings),
     )
+
+
+def _uses(function: str, trees: Sequence[Tree]) -> bool:
+    return any(isinstance(p, Call) and p.name == function for tree in trees for p in walk(tree))
 
 
 def _compiler(scope: Scope, trees: Sequence[Tree], draw: Box) -> Compiler:
     """Stan drops the remainder of k / 2 for an integer k, and Python keeps it. The draws tell."""
-    fits, has_densities = [], True
-    if any(isinstance(p, Call) and p.name == "/" for tree in trees for p in walk(tree)):
-        for as_stan in (False, True):
-            trial = Compiler(scope, as_stan)
-            lines = [trial.node(tree) for tree in trees]
-            if not trial.divided_integers:
-                break
-            fits.append(np.nan_to_num(sum(line.at(draw).sum() for line in lines), nan=-np.inf))
-            has_densities = bool(trial.statements)
-    if len(fits) < 2:
+    if not _uses("/", trees):
         return Compiler(scope)
-    is_clear = has_densities and abs(fits[1] - fits[0]) > _CLEARLY_BETTER
+    fits = []
+    for as_stan in (False, True):
+        trial = Compiler(scope, as_stan)
+        lines = [trial.node(tree) for tree in trees]
+        if not trial.divided_integers:
+            return Compiler(scope)
+        fits.append(np.nan_to_num(sum(line.at(draw).sum() for line in lines), nan=-np.inf))
+    is_clear = trial.statements and abs(fits[1] - fits[0]) > _CLEARLY_BETTER
     compiler = Compiler(scope, divides_as_stan=bool(is_clear and fits[1] > fits[0]))
     how = "dropped, as in Stan" if compiler.divides_as_stan else "kept, unlike in Stan"
     text = f"The line divides whole numbers, and the remainder is {how}"
@@ -171,8 +154,7 @@ def _complete_rows(table: FittedTable, columns: list[str], trees: Sequence[Tree]
     missing = table.rows[columns].isna()
     dropped = missing.any(axis=1).to_numpy()
     # A branch may not need the cell, as with the upper bound of a censored time.
-    branches = any(isinstance(p, Call) and p.name == "if_else" for t in trees for p in walk(t))
-    if branches or not dropped.any() or dropped.all():
+    if _uses("if_else", trees) or not dropped.any() or dropped.all():
         return MatchedTable(table)
     note = dropped_note(table, dropped, list(missing.columns[missing.any()]))
     return MatchedTable(table.take(np.flatnonzero(~dropped)), (note,))
@@ -210,10 +192,8 @@ def _along_observations(text: str, line: Node, statements: Sequence[Statement]) 
     )
 
 
-def _first_draw(posterior: xr.Dataset, draws: Draws) -> Box:
-    empty = padding(posterior)
-    place = np.argwhere(draws.grid >= 0 if empty is None else ~empty)[0]
-    return tuple(slice(int(i), int(i) + 1) for i in place)
+def first_draw(kept: Array) -> Box:
+    return tuple(slice(int(i), int(i) + 1) for i in np.argwhere(kept)[0])
 
 
 def _named(text: str, line: Node, draws: Draws, home: xr.DataArray | None) -> Named:

@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.line.log_lik import check_finite, spread_over
+from bayes_ij.io.line.log_lik import check_finite, first_draw, spread_over
 from bayes_ij.io.line.scope import Scope
 from bayes_ij.io.storage.lazy import check_in_memory
 from bayes_ij.language.axes import describe
@@ -74,8 +74,7 @@ def _evaluated(fit: Fit, tree: Tree, text: str) -> xr.DataArray:
                 "count several times. Index the parameters, as in mu[region], and write each "
                 "density as a term of its own."
             )
-    chain, draw = (int(i) for i in np.argwhere(fit.kept)[0])
-    check_finite(text, line, compiler.statements, (slice(chain, chain + 1), slice(draw, draw + 1)))
+    check_finite(text, line, compiler.statements, first_draw(fit.kept))
     check_in_memory(text, (*fit.kept.shape, *line.shape))
     coords = {dim: fit.posterior[dim] for dim in ("chain", "draw") if dim in fit.posterior.coords}
     outcomes = [node for each in statements for node in each.outcome.walk()]

@@ -15,7 +15,6 @@ from bayes_ij.language.axes import Axes, Axis, numbered_axes
 from bayes_ij.language.names import index_of
 from bayes_ij.language.nodes import Data, Node, Parameter, ordered_like
 
-_PLACES = ("posterior", "data", "table")
 # A larger posterior variable, such as a fitted mean, is read from its file a tile at a time.
 _LOADED_VALUES = 4 << 20
 
@@ -42,26 +41,27 @@ class Scope:
         for name, home in named:
             if not {"chain", "draw"} & set(home.variables[name].dims):
                 self.data.setdefault(str(name), home)
+        # The names in each place.
+        self._names: dict[str, Any] = {
+            "posterior": posterior.data_vars,
+            "data": self.data,
+            "table": (table.arrays or table.names) if table else (),
+        }
         self.has_data = bool(homes or table)
         self.parameters: dict[str, Parameter] = {}
         self.notes: list[str] = []
         self._axes = {axis.name: axis for axis in rows}
 
-    def _names(self, place: str) -> Any:
-        if place == "table":
-            return () if self.table is None else self.table.arrays or self.table.names
-        return self.data if place == "data" else self.posterior.data_vars
-
     def _homes(self, spelled: str) -> tuple[list[str], str]:
         prefix, _, rest = spelled.partition(".")
-        homes = [place for place in _PLACES if spelled in self._names(place)]
-        if homes or prefix not in _PLACES:
+        homes = [place for place in self._names if spelled in self._names[place]]
+        if homes or prefix not in self._names:
             return homes, spelled
         allowed = ("data", "table") if prefix == "data" else (prefix,)
-        return [place for place in allowed if rest in self._names(place)], rest
+        return [place for place in allowed if rest in self._names[place]], rest
 
     def known(self) -> list[str]:
-        return list(dict.fromkeys(str(name) for place in _PLACES for name in self._names(place)))
+        return list(dict.fromkeys(str(name) for names in self._names.values() for name in names))
 
     def holds(self, spelled: str) -> bool:
         return bool(self._homes(spelled)[0])
@@ -102,7 +102,7 @@ class Scope:
         return node
 
     def _table_differs(self, name: str, values: Any) -> bool:
-        if self.table is None or name not in self._names("table"):
+        if self.table is None or name not in self._names["table"]:
             return False
         theirs = comparable((self.table.arrays or self.table.rows)[name])
         return theirs.size != values.size or not same_values(theirs, comparable(values))

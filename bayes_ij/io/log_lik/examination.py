@@ -31,42 +31,34 @@ def examined(
     variables: Sequence[Named], groups: Groups, log_lik: Any, model: "Bridge | None"
 ) -> list[Named]:
     """The variables with their rows, their order and doubts. `log_lik` is as it was given."""
-    observed = model.observed([_short(variable) for variable in variables]) if model else {}
-    data = [_data_shape(variable, groups, observed) for variable in variables]
+    names = [variable.short_name for variable in variables]
+    observed = model.observed(names) if model else {}
+    data = [_data_shape(name, groups, observed) for name in names]
     doubts = (*_joint_terms(variables, data), *_other_rows(variables, data))
-    first, *rest = (_with_its_rows(v, groups, observed.get(_short(v))) for v in variables)
+    first, *rest = (_with_its_rows(v, groups, observed.get(v.short_name)) for v in variables)
     order = _guessed_order(variables, groups, log_lik, list(observed)) if rest else None
     return [replace(first, warnings=first.warnings + doubts, guessed_order=order), *rest]
 
 
-def _short(variable: Named) -> str:
-    return variable.name.rpartition("/")[2]
-
-
-def _shape(variable: Named) -> Shape:
-    return tuple(variable.array.sizes[dim] for dim in variable.dims)
-
-
-def _data_shape(
-    variable: Named, groups: Groups, observed: Mapping[str, ObservedData]
-) -> Shape | None:
+def _data_shape(name: str, groups: Groups, observed: Mapping[str, ObservedData]) -> Shape | None:
     """The shape of the data that a variable is the density of, where that is known."""
-    name = _short(variable)
     if "observed_data" in groups and name in groups["observed_data"].data_vars:
         return groups["observed_data"][name].shape
     return observed[name].shape if name in observed else None
 
 
 def _joint_terms(variables: Sequence[Named], data: Sequence[Shape | None]) -> list[str]:
-    sizes = [prod(_shape(variable)) for variable in variables]
+    sizes = [prod(variable.shape) for variable in variables]
     joint = []
     for variable, size, shape in zip(variables, sizes, data, strict=True):
         if size == max(sizes):
             continue
         if shape is None and size == 1:
-            joint.append(f"{_short(variable)} (a single term)")
+            joint.append(f"{variable.short_name} (a single term)")
         elif shape and (size == 1 < prod(shape) or size < _FEW <= prod(shape) // max(size, 1)):
-            joint.append(f"{_short(variable)} ({counted(size, 'term')} for {prod(shape):,} values)")
+            joint.append(
+                f"{variable.short_name} ({counted(size, 'term')} for {prod(shape):,} values)"
+            )
     doubt = (
         f"Among the pointwise log-likelihoods seems to be a joint density: {listing(joint)}. "
         "Each term counts as one observation, so the errors miss how the values within it vary, "
@@ -80,7 +72,7 @@ def _other_rows(variables: Sequence[Named], data: Sequence[Shape | None]) -> lis
     """A stored log-likelihood of far more or fewer rows than the fit's data."""
     doubts = []
     for variable, shape in zip(variables, data, strict=True):
-        own = _shape(variable)
+        own = variable.shape
         if not own or not shape or len(own) != len(shape) or own[1:] != shape[1:] or own[0] == 1:
             continue
         # A few rows may be lost to lags or missing values.
@@ -97,7 +89,7 @@ def _other_rows(variables: Sequence[Named], data: Sequence[Shape | None]) -> lis
 def _guessed_order(
     variables: Sequence[Named], groups: Groups, log_lik: Any, others: list[str]
 ) -> str | None:
-    names = [_short(variable) for variable in variables]
+    names = [variable.short_name for variable in variables]
     is_listed = isinstance(log_lik, list | tuple) and len(log_lik) == len(variables)
     # A Dataset that a library made has that library's order.
     is_own = isinstance(log_lik, xr.Dataset) and "created_at" not in log_lik.attrs
@@ -119,21 +111,18 @@ def _guessed_order(
 
 def _with_its_rows(variable: Named, groups: Groups, in_model: ObservedData | None) -> Named:
     """`variable`, told which rows it holds if it is the observed part of an imputed variable."""
-    name = _short(variable)
-    if not name.endswith(_SUFFIX) or len(variable.dims) != 1 or not is_unnamed(variable.dims[0]):
+    name, dims = variable.short_name, variable.dims
+    is_part = name.endswith(_SUFFIX) and len(dims) == 1 and is_unnamed(dims[0])
+    if not is_part or (in_model and not in_model.is_part):
         return variable
-    whole, count = name.removesuffix(_SUFFIX), variable.array.sizes[variable.dims[0]]
-    if in_model and not in_model.is_part:
-        return variable
+    whole, count = name.removesuffix(_SUFFIX), variable.shape[0]
     observed = in_model.cells if in_model else _from_draws(groups, whole, count)
-    if observed is None or has_labels(variable.array, variable.dims[0]):
-        return replace(variable, rows_unknown=True)
-    # A multivariate variable has a term for each of its observed rows, or for all of its rows.
-    for rows in (observed, observed.any(observed.dims[-1:])):
-        if rows.ndim and rows.sum() == count:
-            return replace(variable, observed=rows)
-    if observed.ndim > 1 and rows.size == count:
-        return replace(variable, observed=xr.ones_like(rows))
+    if observed is not None and not has_labels(variable.array, dims[0]):
+        # A multivariate variable has a term for each of its observed rows, or for all of its rows.
+        rows = observed.any(observed.dims[-1:])
+        for choice in (observed, rows, xr.ones_like(rows)):
+            if choice.ndim and choice.sum() == count:
+                return replace(variable, observed=choice)
     return replace(variable, rows_unknown=True)
 
 

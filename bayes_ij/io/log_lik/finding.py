@@ -1,7 +1,9 @@
 """Finding the log-likelihood: in the fit, or apart from it as an array, a table or a function."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from threading import Lock
 from typing import Any
 
@@ -48,8 +50,28 @@ _CONTRACT = (
 )
 
 
+@dataclass(frozen=True)
+class Found:
+    """The log-likelihood's variables, and what came to light in finding them."""
+
+    variables: list[Named]
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    # The posterior variables that lines name; None if there is no line.
+    parameters: tuple[str, ...] | None = None
+    # The table's rows as lines use them; None if they use no column.
+    table: FittedTable | None = None
+
+
+def stored_variables(groups: Groups, draws: Draws, names: Sequence[str]) -> list[Named]:
+    places = locate(groups, names)
+    return [paired(f"{group}/{name}", groups[group][name], draws) for group, name in places]
+
+
 def locate(groups: Groups, names: Sequence[str]) -> list[Location]:
-    """The (group, variable) of each "name" or "group/name"."""
+    """The (group, variable) of each "name" or "group/name". Without names, the usual ones."""
+    if not names:
+        return usual_locations(groups)
     found = [place for name in names for place in _locate(groups, name)]
     if repeated := {"/".join(place) for place in found if found.count(place) > 1}:
         raise InputError(
@@ -125,7 +147,8 @@ def shape_among(arrays: Mapping[str, Any], names: Sequence[str]) -> tuple[int, .
     name = name or next(filter(_USUAL_NAME.fullmatch, arrays), None)
     if name is None:
         likely = [name for name in arrays if _SIMILAR_NAME.search(name)]
-        raise _refusal(likely, {"Parameters": list(arrays)}, None, "y")
+        only_names = xr.Dataset(dict.fromkeys(arrays, 0))
+        raise no_log_lik(StoredFit({"posterior": only_names}, "arrays"), likely)
     if name not in arrays:
         raise unknown_name("log-likelihood variable", name, arrays)
     return shape_of_array(arrays[name], name)
@@ -153,15 +176,10 @@ def no_log_lik(
         held["Table"] = [_shaped(n, v.shape) for n, v in table.arrays.items()] or table.names
     observed = list(groups["observed_data"].data_vars) if "observed_data" in groups else []
     outcome = str(observed[0]) if observed and str(observed[0]).isidentifier() else "y"
-    return _refusal(likely, held, _library(source), outcome)
-
-
-def _refusal(
-    likely: Sequence[str], held: Mapping[str, Sequence[str]], library: str | None, outcome: str
-) -> InputError:
+    library = _library(source)
     hint = f" (perhaps {listing(likely)})" if likely else ""
-    data = "" if "Table" in held else " Data that it lacks come from table= / --table"
-    data += data and (", which may be Stan's JSON." if library == "Stan" else ".")
+    json = ", which may be Stan's JSON" if library == "Stan" else ""
+    data = "" if table else f" Data that it lacks come from table= / --table{json}."
     line = (
         "One line: write out the model's likelihood, in the manner of --log-lik "
         f"'normal_lpdf({outcome} | a[group] + b * x, sigma)'.{data}"
@@ -311,21 +329,19 @@ def _count_observations(function: Function) -> int:
                 f"{limits.MAX_OBSERVATIONS:,} observations. {_CONTRACT}"
             )
         low, high = high, 2 * high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if exists(middle) else (low, middle)
+    size = bisect_left(range(high), True, low + 1, key=lambda position: not exists(position))
     try:
-        width = _call(function, low, high + 1).shape[-1]
+        width = _call(function, size - 1, size + 1).shape[-1]
     except IndexError as error:
         raise InputError(
             f"The log_lik function fails past its last observation. {_CONTRACT}"
         ) from error
     if width != 1:
         raise InputError(
-            f"The log_lik function returns {counted(width, 'observation')} for slice({low}, "
-            f"{high + 1}), but none for slice({high}, {high + 1}). {_CONTRACT}"
+            f"The log_lik function returns {counted(width, 'observation')} for slice({size - 1}, "
+            f"{size + 1}), but none for slice({size}, {size + 1}). {_CONTRACT}"
         )
-    return high
+    return size
 
 
 def _check_consistent(function: Function, size: int) -> None:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import Draws, Rows, find_draws, pair
-from bayes_ij.io.log_lik.tiling import Term, TermsLogLik
+from bayes_ij.io.log_lik.tiling import LogLik, Term
 from bayes_ij.io.storage.lazy import reordered
 from bayes_ij.language.names import has_labels, index_of, is_positions, is_unnamed
 from bayes_ij.support import limits
@@ -28,7 +28,7 @@ class Named:
     rows: Rows
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    # As in `Observations`.
+    # As in `LogLik`.
     guessed_order: str | None = None
     # If only the observed part of an imputed variable is stored: True where it was observed.
     observed: xr.DataArray | None = None
@@ -39,6 +39,14 @@ class Named:
     def dims(self) -> tuple[Hashable, ...]:
         """The dimensions that do not index draws."""
         return tuple(dim for dim in self.array.dims if dim not in self.draws.dims)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.array.sizes[dim] for dim in self.dims)
+
+    @property
+    def short_name(self) -> str:
+        return self.name.rpartition("/")[2]
 
     def describe(self) -> str:
         sizes = ", ".join(f"{dim}: {self.array.sizes[dim]:,}" for dim in self.dims)
@@ -51,7 +59,6 @@ class Alignment:
 
     dims: tuple[Hashable, ...]
     orders: dict[Hashable, Rows]
-    doubts: list[str]
 
 
 def paired(name: str, array: xr.DataArray, posterior: Draws) -> Named:
@@ -105,8 +112,8 @@ def _term(variable: Named, wanted: list[str]) -> Term:
 
 
 def combined(
-    variables: Sequence[Named], terms: Sequence[Term], combine: str | None, kind: type[TermsLogLik]
-) -> TermsLogLik:
+    variables: Sequence[Named], terms: Sequence[Term], combine: str | None, kind: type[LogLik]
+) -> LogLik:
     if combine not in (None, "sum", "stack"):
         raise InputError(f'combine is {combine!r}. It must be "sum" or "stack".')
     if combine is None and len(terms) > 1:
@@ -126,58 +133,44 @@ def combined(
         "Sum those of one unit with unit_dim= / --unit-dim.",
     )
     log_lik = (_stacked if stacked else _summed)(variables, terms, kind)
-    log_lik.notes += tuple(note for variable in variables for note in variable.notes)
     log_lik.warnings += tuple(doubt for variable in variables for doubt in variable.warnings)
     return log_lik
 
 
-def _stacked(
-    variables: Sequence[Named], terms: Sequence[Term], kind: type[TermsLogLik]
-) -> TermsLogLik:
+def _stacked(variables: Sequence[Named], terms: Sequence[Term], kind: type[LogLik]) -> LogLik:
     layouts = list(map(_layout, variables, terms))
-    names = [term.name for term in terms]
-    short = [name.rpartition("/")[2] for name in names]
-    prefixes = short if len(set(short)) == len(short) else names
+    short = [variable.short_name for variable in variables]
+    prefixes = short if len(set(short)) == len(short) else [term.name for term in terms]
     labels = [
         f"{prefix}[{label}]" if layout.dims else prefix
         for prefix, layout in zip(prefixes, layouts, strict=True)
         for label in labels_of(layout)
     ]
-    parts = [[term] for term in terms]
-    log_lik = kind(", ".join(names), parts, pd.Index(labels), {"observation": len(labels)}, layouts)
-    log_lik.guessed_order = variables[0].guessed_order
+    whole = kind([[term] for term in terms], pd.Index(labels), layouts, variables[0].guessed_order)
     if all(variable.observed is None for variable in variables):
-        return log_lik
-    observed = [np.ravel(columns >= 0) for columns in map(_columns, variables, layouts)]
-    return _only_observed(log_lik, observed)
+        return whole
+    return _only_observed(whole, [layout.values.ravel() for layout in layouts])
 
 
-def _summed(
-    variables: Sequence[Named], terms: Sequence[Term], kind: type[TermsLogLik]
-) -> TermsLogLik:
+def _summed(variables: Sequence[Named], terms: Sequence[Term], kind: type[LogLik]) -> LogLik:
     layouts = list(map(_layout, variables, terms))
     # The most fully labelled variable names the observations.
     lead = max(layouts, key=lambda layout: sum(has_labels(layout, d) for d in layout.dims))
-    unlocated = _unlocated(variables)
-    if unlocated and len({layout.size for layout in layouts}) > 1:
-        raise InputError(unlocated[0])
-    moves = [alignment(layout, lead) for layout in layouts]
+    doubts = _unlocated(variables)
+    if doubts and len({layout.size for layout in layouts}) > 1:
+        raise InputError(doubts[0])
+    moves = [_alignment(layout, lead, doubts) for layout in layouts]
     observed = None
     if all(variable.observed is None for variable in variables):
-        summed = [_moved(term, move) for term, move in zip(terms, moves, strict=True)]
+        summed = list(map(_moved, terms, moves))
     else:
-        columns = [
-            _columns(variable, layout).isel(move.orders).transpose(*move.dims).values.ravel()
-            for variable, layout, move in zip(variables, layouts, moves, strict=True)
-        ]
+        columns = list(map(_columns, layouts, moves))
         observed = np.max(columns, axis=0) >= 0
         summed = [_taking(t, own[observed]) for t, own in zip(terms, columns, strict=True)]
-    dims = {str(dim): size for dim, size in lead.sizes.items()}
-    log_lik = kind(" + ".join(t.name for t in terms), [summed], labels_of(lead), dims, [lead])
-    log_lik.warnings = (*unlocated, *(doubt for move in moves for doubt in move.doubts))
+    whole = kind([summed], labels_of(lead), [lead], warnings=tuple(doubts))
     if any(move.orders or move.dims != own.dims for move, own in zip(moves, layouts, strict=True)):
-        log_lik.guessed_order = variables[0].guessed_order
-    return log_lik if observed is None or observed.all() else _only_observed(log_lik, [observed])
+        whole.guessed_order = variables[0].guessed_order
+    return whole if observed is None or observed.all() else _only_observed(whole, [observed])
 
 
 def _unlocated(variables: Sequence[Named]) -> list[str]:
@@ -191,10 +184,11 @@ def _unlocated(variables: Sequence[Named]) -> list[str]:
     return [doubt] if names and len(variables) > 1 else []
 
 
-def _columns(variable: Named, layout: xr.DataArray) -> xr.Variable:
-    """The stored column of each cell of `layout`, and -1 where it was imputed."""
-    seen = np.ones(layout.shape, bool) if variable.observed is None else variable.observed.values
-    return xr.Variable(layout.dims, np.where(seen, np.cumsum(seen).reshape(seen.shape) - 1, -1))
+def _columns(layout: xr.DataArray, move: Alignment) -> Rows:
+    """The stored column of each cell of `layout` after the move, and -1 where it was imputed."""
+    seen = layout.variable
+    stored = seen.copy(data=np.where(seen, np.cumsum(seen.values).reshape(seen.shape) - 1, -1))
+    return stored.isel(move.orders).transpose(*move.dims).values.ravel()
 
 
 def _taking(term: Term, columns: Rows) -> Term:
@@ -208,7 +202,7 @@ def _moved(term: Term, move: Alignment) -> Term:
     return replace(term, variable=variable, observation_dims=move.dims)
 
 
-def _only_observed(whole: TermsLogLik, observed: Sequence[np.ndarray]) -> TermsLogLik:
+def _only_observed(whole: LogLik, observed: Sequence[np.ndarray]) -> LogLik:
     """`whole` is labelled for all rows, and its terms hold those that are `observed`."""
 
     def narrowed(layout: xr.DataArray, seen: np.ndarray) -> xr.DataArray:
@@ -224,24 +218,22 @@ def _only_observed(whole: TermsLogLik, observed: Sequence[np.ndarray]) -> TermsL
 
     layouts = [narrowed(*pair) for pair in zip(whole.layouts, observed, strict=True)]
     seen = np.concatenate(observed)
-    dim = str(layouts[0].dims[0]) if len(layouts) == 1 else "observation"
-    labels = whole.labels[seen]
-    log_lik = type(whole)(whole.name, whole.parts, labels, {dim: len(labels)}, layouts)
-    log_lik.guessed_order, log_lik.warnings = whole.guessed_order, whole.warnings
-    log_lik.all_rows, log_lik.is_observed = whole, seen
-    return log_lik
+    return replace(
+        whole, labels=whole.labels[seen], layouts=layouts, all_rows=whole, is_observed=seen
+    )
 
 
 def _layout(variable: Named, term: Term) -> xr.DataArray:
-    """An array that takes no memory, with the observations' dimensions and coordinates."""
+    """An array with the observations' dimensions and coordinates, False where one was imputed."""
     if variable.observed is not None:
         return variable.observed.rename(variable.name).assign_attrs(summed=[])
-    nothing = xr.Variable(term.observation_dims, np.broadcast_to(False, term.shape))
+    # It takes no memory.
+    cells = xr.Variable(term.observation_dims, np.broadcast_to(True, term.shape))
     coords = variable.array.coords
-    others = [n for n, c in coords.items() if not c.dims or not set(c.dims) <= set(nothing.dims)]
+    others = [n for n, c in coords.items() if not c.dims or not set(c.dims) <= set(cells.dims)]
     kept = coords.to_dataset().drop_vars(others).coords if len(others) < len(coords) else None
-    summed = [dim for dim in variable.dims if dim not in nothing.dims]
-    return xr.DataArray(nothing, kept, name=variable.name, attrs={"summed": summed})
+    summed = [dim for dim in variable.dims if dim not in cells.dims]
+    return xr.DataArray(cells, kept, name=variable.name, attrs={"summed": summed})
 
 
 def notes_on_cells(terms: Sequence[Term]) -> list[str]:
@@ -310,8 +302,8 @@ def labels_of(layout: xr.DataArray) -> pd.Index:
     return pd.Index([f"{label} #{position}" for position, label in enumerate(labels)])
 
 
-def alignment(layout: xr.DataArray, lead: xr.DataArray) -> Alignment:
-    """What puts the observations of `layout` in the order of `lead`, to be summed with them."""
+def _alignment(layout: xr.DataArray, lead: xr.DataArray, doubts: list[str]) -> Alignment:
+    """What puts the observations of `layout` in the order of `lead`. It adds to `doubts`."""
     unshared = iter(dim for dim in layout.dims if dim not in lead.dims)
     dims = tuple(dim if dim in layout.dims else next(unshared, None) for dim in lead.dims)
     if layout.ndim != lead.ndim or tuple(layout.sizes[dim] for dim in dims) != lead.shape:
@@ -321,7 +313,6 @@ def alignment(layout: xr.DataArray, lead: xr.DataArray) -> Alignment:
             'they share in unit_dim= / --unit-dim, or, if they share none, use combine="stack".'
         )
     orders: dict[Hashable, Rows] = {}
-    doubts = []
     for dim, lead_dim in zip(dims, lead.dims, strict=True):
         ours, theirs = index_of(layout, dim), index_of(lead, lead_dim)
         order = None if layout is lead else order_by_levels(layout, dim, lead, lead_dim)
@@ -352,4 +343,4 @@ def alignment(layout: xr.DataArray, lead: xr.DataArray) -> Alignment:
                 "the same units the same labels, or, if they are different units, use "
                 'combine="stack" / --combine stack.'
             )
-    return Alignment(dims, orders, doubts)
+    return Alignment(dims, orders)

@@ -1,32 +1,32 @@
 """Reading a log-likelihood's variables as tiles, and running tasks on those in bounded memory."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import accumulate, pairwise
+from functools import cached_property, partial
+from itertools import accumulate, chain, groupby, pairwise
 from math import prod
 from typing import Any, TypeVar
-from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from bayes_ij.io.draws import Rows
-from bayes_ij.io.fit import LogLik, Tile
 from bayes_ij.io.storage.disk import Spares, keep_freed_memory, recycling, unpacked
 from bayes_ij.io.storage.lazy import chunks_of, in_memory
 from bayes_ij.support.boxes import Box, boxes_of_run, pieces, runs, shape_of, within
 from bayes_ij.support.extras import require
 from bayes_ij.support.threads import thread_count, threaded_map
 
-# The most values that are read at once in order to be summed.
-_SUMMED_VALUES = 4 << 20
-
 T = TypeVar("T")
+Tile = NDArray[np.floating[Any]]
 Tasks = Sequence[tuple[slice, Callable[[Tile], T]]]
 
+# The most values that are read at once in order to be summed.
+_SUMMED_VALUES = 4 << 20
 TILE_BYTES = 64 << 20
 _SINGLE_TILE_BYTES = 4 << 20
 _FEWEST_TILES = 10
@@ -34,8 +34,6 @@ _FEWEST_TILES = 10
 WINDOW_BYTES = 100 << 20
 # Chunks that would have to be decompressed more often than this are unpacked to disk once.
 _MOST_REPEATS = 3
-
-Batch = tuple[slice, Tasks[Any]]
 
 # Windows in one graph, for each of a cluster's threads. Their results come back together.
 _WINDOWS_PER_THREAD = 2
@@ -169,27 +167,47 @@ def read_columns(parts: Sequence[Sequence[Term]], spans: Sequence[slice], tile: 
     return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
 
-class TermsLogLik(LogLik):
-    """Parts that stand side by side, each of them a sum of terms."""
+@dataclass(eq=False)
+class LogLik:
+    """A (draw, observation) log-likelihood that is read in tiles of consecutive observations.
 
+    Its rows are the fit's kept draws, chain after chain. It can be read any number of times.
+    """
+
+    # They stand side by side, and each of them is a sum of terms.
+    parts: Sequence[Sequence[Term]]
+    # One label for each observation.
+    labels: pd.Index
+    # For each part, an array that has the dimensions and the coordinates of its observations.
+    # Its attribute `summed` lists the other dimensions.
+    layouts: Sequence[xr.DataArray]
+    # Where the order of several variables decides that of the observations and is not the user's:
+    # whose it is, and how to name it.
+    guessed_order: str | None = None
+    # Doubts about its variables.
+    warnings: tuple[str, ...] = ()
+    # Where missing rows were imputed and so are no observations: one entry for each row. Only the
+    # labels and layouts of `all_rows` are of use.
+    all_rows: "LogLik | None" = None
+    is_observed: NDArray[np.bool_] | None = None
     # In each window.
-    fewest_tiles = _FEWEST_TILES
+    fewest_tiles: int = _FEWEST_TILES
 
-    def __init__(
-        self,
-        name: str,
-        parts: Sequence[Sequence[Term]],
-        labels: pd.Index,
-        dims: Mapping[str, int],
-        layouts: Sequence[xr.DataArray],
-    ) -> None:
-        self.name, self.labels, self.dims, self.layouts = name, labels, dims, layouts
-        self.parts = parts
-        edges = accumulate((part[0].size for part in parts), initial=0)
+    def __post_init__(self) -> None:
+        self.terms = [term for part in self.parts for term in part]
+        # For the output, as in "log_likelihood/y".
+        self.name = ", ".join(" + ".join(term.name for term in part) for part in self.parts)
+        # The names of its variables, without their groups.
+        self.variable_names = [term.name.rpartition("/")[2] for term in self.terms]
+        edges = accumulate((part[0].size for part in self.parts), initial=0)
         self.spans = [slice(*pair) for pair in pairwise(edges)]
-        self.n_rows = max(term.n_rows for part in parts for term in part)
-        self.variable_names = [term.name.rpartition("/")[2] for part in parts for term in part]
-        self.in_memory = all(in_memory(term.variable) for part in parts for term in part)
+        self.n_rows = max(term.n_rows for term in self.terms)
+        self.in_memory = all(in_memory(term.variable) for term in self.terms)
+
+    @property
+    def dims(self) -> Mapping[Hashable, int]:
+        """The dimensions that index observations, with their sizes, in the order of flattening."""
+        return self.layouts[0].sizes if len(self.parts) == 1 else {"observation": len(self.labels)}
 
     @cached_property
     def window_width(self) -> int:
@@ -211,7 +229,8 @@ class TermsLogLik(LogLik):
                 windows += _evenly(span.start + run.start, span.start + run.stop, self.window_width)
         return windows
 
-    def for_many_quantities(self) -> "TermsLogLik":
+    def for_many_quantities(self) -> "LogLik":
+        """The same, cut for work whose cost and memory for each tile are large at any width."""
         if self.in_memory:
             return self
         recut = copy(self)
@@ -219,6 +238,7 @@ class TermsLogLik(LogLik):
         return recut
 
     def tiles(self) -> Sequence[slice]:
+        """Consecutive runs of observations that cover them all, and are cheap to read."""
         tiles = []
         for window in self.windows():
             width = tile_width(self.n_rows, window.stop - window.start, self.fewest_tiles)
@@ -226,9 +246,11 @@ class TermsLogLik(LogLik):
         return tiles
 
     def read(self, tile: slice) -> Tile:
+        """One tile, (draw, observation). It may be a view of the user's array: do not write."""
         return np.asarray(read_columns(self.parts, self.spans, tile))
 
     def arranged(self, values: Sequence[Any]) -> Any:
+        """Other (row, ...) values of its variables as (row, observation), or None if unlike."""
         given = iter(values)
         try:
             parts = [[term.holding(next(given)) for term in part] for part in self.parts]
@@ -243,26 +265,30 @@ class TermsLogLik(LogLik):
     def batches(self, tasks: Tasks[T]) -> Iterator[tuple[slice, Tasks[T]]]:
         """Consecutive tasks in one window, with their tiles counted from the run they cover."""
         ends = [window.stop for window in self.windows()]
-        homes = np.searchsorted(ends, [tile.stop for tile, _ in tasks])
-        edges = [0, *(np.flatnonzero(np.diff(homes)) + 1), len(tasks)] if tasks else []
-        for first, last in pairwise(edges):
-            batch = tasks[first:last]
+        for _, group in groupby(tasks, lambda task: bisect_left(ends, task[0].stop)):
+            batch = list(group)
             start, stop = min(t.start for t, _ in batch), max(t.stop for t, _ in batch)
-            yield (
-                slice(start, stop),
-                [(slice(t.start - start, t.stop - start), f) for t, f in batch],
-            )
+            moved = [(slice(t.start - start, t.stop - start), task) for t, task in batch]
+            yield slice(start, stop), moved
 
     def map(self, tasks: Tasks[T]) -> Iterator[T]:
+        """Run each task on its tile, in parallel, and yield the results in order.
+
+        Tasks can be pickled, so a distributed log-likelihood may run them where its data are.
+        """
         if self.in_memory:
             keep_freed_memory(8 * self.n_rows * tile_width(self.n_rows, len(self.labels)))
-            yield from super().map(tasks)
+            yield from threaded_map(lambda pair: pair[1](self.read(pair[0])), tasks)
             return
         parts, spares = self._cheap_parts, Spares()
         for run, batch in self.batches(tasks):
             with recycling(spares):
                 results = _on_window(np.asarray(read_columns(parts, self.spans, run)), batch)
             yield from results
+
+
+# The name under which `models.own_pymc` knows it.
+TermsLogLik = LogLik
 
 
 def _on_window(window: Tile, tasks: Tasks[T]) -> Iterator[T]:
@@ -275,13 +301,13 @@ def _evenly(start: int, stop: int, widest: int) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges)]
 
 
-class DaskLogLik(TermsLogLik):
+class DaskLogLik(LogLik):
     """Its terms are Dask arrays, or files that each worker opens for itself."""
 
     @cached_property
     def window_width(self) -> int:
         """One run of a Dask array's chunks, so that they need not move between workers."""
-        grains = [term.grain for part in self.parts for term in part if term.is_dask]
+        grains = [term.grain for term in self.terms if term.is_dask]
         widest = super().window_width
         return min(widest, max(*grains, widest // _MOST_SPLITS, 1)) if grains else widest
 
@@ -291,34 +317,24 @@ class DaskLogLik(TermsLogLik):
 
     def map(self, tasks: Tasks[T]) -> Iterator[T]:
         dask = require("dask", "dask", "A log-likelihood on Dask")
-        for group in _groups(self.batches(tasks), _WINDOWS_PER_THREAD * _cluster_threads()):
-            jobs = [
-                dask.delayed(_Reduce(batch), name=_key("reduce"))(self._window(dask, run))
-                for run, batch in group
-            ]
-            for results in dask.compute(*jobs):
-                yield from results
-
-    def _window(self, dask: Any, run: slice) -> Any:
-        if any(term.is_dask for part in self.parts for term in part):
-            return read_columns(self.parts, self.spans, run)
-        return dask.delayed(_Read(self.parts, self.spans, run), name=_key("read"))()
-
-
-def _groups(batches: Iterable[Batch], most: int) -> Iterator[list[Batch]]:
-    group, size = list[Batch](), 0
-    for batch in batches:
-        group.append(batch)
-        size += sum(getattr(task, "result_bytes", 0) for _, task in batch[1])
-        if len(group) == most or size >= _RESULT_BYTES:
-            yield group
-            group, size = [], 0
-    if group:
-        yield group
+        # A partial is opaque to Dask, which would search plain arguments for its own collections.
+        delayed = partial(dask.delayed, pure=False)
+        most = _WINDOWS_PER_THREAD * _cluster_threads()
+        is_dask = any(term.is_dask for term in self.terms)
+        jobs, size = [], 0
+        for run, batch in self.batches(tasks):
+            read = partial(read_columns, self.parts, self.spans, run)
+            window = read() if is_dask else delayed(read)()
+            jobs.append(delayed(partial(_reduce, batch))(window))
+            size += sum(getattr(task, "result_bytes", 0) for _, task in batch)
+            if len(jobs) == most or size >= _RESULT_BYTES:
+                yield from chain.from_iterable(dask.compute(*jobs))
+                jobs, size = [], 0
+        yield from chain.from_iterable(dask.compute(*jobs))
 
 
-def _key(step: str) -> str:
-    return f"bayes-ij-{step}-{uuid4().hex}"
+def _reduce(tasks: Tasks[T], window: Tile) -> list[T]:
+    return [task(np.asarray(window)[:, tile]) for tile, task in tasks]
 
 
 def _cluster_threads() -> int:
@@ -328,21 +344,3 @@ def _cluster_threads() -> int:
     return (
         max(sum(client.nthreads().values()), 1) if hasattr(client, "nthreads") else thread_count()
     )
-
-
-class _Read:
-    """Opaque to Dask, which would otherwise search the arguments for collections of its own."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self.arguments = arguments
-
-    def __call__(self) -> Any:
-        return read_columns(*self.arguments)
-
-
-class _Reduce:
-    def __init__(self, tasks: Tasks[Any]) -> None:
-        self.tasks = tasks
-
-    def __call__(self, window: Tile) -> list[Any]:
-        return [task(np.asarray(window)[:, tile]) for tile, task in self.tasks]
