@@ -137,13 +137,16 @@ def _find_log_lik(
         if model is not None:
             raise InputError("Both log_lik and model would give the log-likelihood. Leave one out.")
         return Found(finding.given_variables(log_lik, draws))
-    if texts := finding.lines_among(groups, names):
+    texts = [n for n in names if finding.is_line(n) and not finding.holds_all(groups, [n])]
+    if texts:
         from bayes_ij.io.line.log_lik import written_log_lik
 
         lines = written_log_lik(texts, groups, draws, table)
         written = {variable.name: [variable] for variable in lines.variables}
         parts = [written.get(n) or finding.stored_variables(groups, draws, [n]) for n in names]
-        return replace(lines, variables=[variable for part in parts for variable in part])
+        variables = [variable for part in parts for variable in part]
+        finding.refuse_repeats([variable.name for variable in variables])
+        return replace(lines, variables=variables)
     # A Potential's terms are not among those that PyMC stores.
     if model and not finding.holds_all(groups, names):
         return Found(model.log_lik(groups, draws, names))

@@ -73,12 +73,16 @@ def locate(groups: Groups, names: Sequence[str]) -> list[Location]:
     if not names:
         return usual_locations(groups)
     found = [place for name in names for place in _locate(groups, name)]
-    if repeated := {"/".join(place) for place in found if found.count(place) > 1}:
+    refuse_repeats(["/".join(place) for place in found])
+    return found
+
+
+def refuse_repeats(names: Sequence[str]) -> None:
+    if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(
             f"log_lik names {listing(sorted(repeated))} more than once, which would count its "
             "observations twice. Name each variable once."
         )
-    return found
 
 
 def _locate(groups: Groups, name: str) -> list[Location]:
@@ -108,13 +112,6 @@ def holds_all(groups: Groups, names: Sequence[str]) -> bool:
 def is_line(text: str) -> bool:
     """Whether text that names no variable was meant as a line, such as normal_lpdf(y | mu, 1)."""
     return bool(_LINE_MARKS.search(text))
-
-
-def lines_among(groups: Groups, names: Sequence[str]) -> list[str]:
-    lines = [name for name in names if is_line(name) and not holds_all(groups, [name])]
-    if len(set(lines)) < len(lines):
-        raise InputError("log_lik gives one line twice, which would count its observations twice.")
-    return lines
 
 
 def usual_locations(groups: Groups) -> list[Location]:

@@ -282,3 +282,10 @@ def test_truncation_and_zero_inflation():
     actual = computed("log_mix(inv_logit(b), log(code == 0), poisson_lpmf(code | sigma))")
     chance = special.expit(B) * (CODE == 0) + special.expit(-B) * stats.poisson.pmf(CODE, SIGMA)
     assert_allclose(actual, np.log(chance))
+
+
+@pytest.mark.parametrize("names", [[LINE, LINE], [LINE, "z", "z"], ["z", LINE, "log_likelihood/z"]])
+def test_nothing_beside_a_line_is_counted_twice(names):
+    data = fit(log_likelihood=xr.Dataset({"z": (("chain", "draw", "obs"), EXPECTED)}))
+    with pytest.raises(bij.InputError, match="count its observations twice"):
+        bij.ij(data, log_lik=names, table=ROWS, combine="stack")
