@@ -216,7 +216,7 @@ def _by_levels(fit: Fit, given: pd.Index, layout: xr.DataArray, what: str) -> An
         return None
     else:
         choices = list(islice(permutations(levels, given.nlevels), _MOST_GUESSES))
-    keys = pd.MultiIndex.from_frame(given.to_frame(allow_duplicates=True))
+    keys = given if isinstance(given, pd.MultiIndex) else pd.MultiIndex.from_arrays([given])
     orders = [keys.get_indexer(pd.MultiIndex.from_arrays([levels[n] for n in c])) for c in choices]
     whole = [order for order in orders if (order >= 0).all()]
     if whole and all(np.array_equal(order, whole[0]) for order in whole):

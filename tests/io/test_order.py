@@ -142,6 +142,15 @@ def test_the_levels_of_a_saved_index_are_labels():
     assert_answer(tree(log_likelihood=saved, other=other), combine="sum", log_lik=["y", "other/y"])
 
 
+def test_a_series_with_one_level_is_matched_by_a_coordinate_or_else_by_position():
+    bare = with_draws(y=(("row",), LOG_LIK))
+    series = pd.Series(SITES, pd.Index(PEOPLE, name="id"))
+    fit = tree(log_likelihood=bare.assign_coords(id=("row", PEOPLE)))
+    for spec in (series, series.rename_axis(None)):
+        assert not said(assert_answer(fit, CLUSTERED, cluster=spec.iloc[SHUFFLE]))
+    assert_answer(tree(log_likelihood=bare), CLUSTERED, cluster=series)
+
+
 def written(fit, form, folder):
     if form == "memory":
         return fit
