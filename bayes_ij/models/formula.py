@@ -15,7 +15,7 @@ from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, UnknownNameError, counted, listing
 from bayes_ij.language.compiler import values_of
 from bayes_ij.language.names import Name
-from bayes_ij.language.syntax import parse, walk
+from bayes_ij.language.syntax import Quoted, parse, walk
 from bayes_ij.models.columns import Columns
 from bayes_ij.support.extras import require
 from bayes_ij.support.limits import MAX_EXPRESSION_LENGTH, check_limit
@@ -159,8 +159,16 @@ def _check_factor(text: str) -> None:
     if re.fullmatch(_NAME, text) or _CATEGORICAL.fullmatch(text):
         return
     tree = parse(_without_identity(text))
-    # For its refusal of unknown functions, before there are data.
-    values_of(tree, lambda name: 1.0)
+    try:
+        # For its refusal of unknown functions, before there are data.
+        values_of(tree, lambda name: 1.0)
+    except InputError:
+        if not any(isinstance(part, Quoted) for part in walk(tree)):
+            raise
+        raise InputError(
+            f"The term {text!r} has a label in quotes, but terms compute with numbers only. Name a "
+            "column of text alone for its contrasts, or add the comparison as a column of 0 and 1."
+        ) from None
     names = [part for part in walk(tree) if isinstance(part, Name)]
     if not names or any(name.index is not None for name in names):
         raise _refusal(text, "a term must use whole columns, and at least one")

@@ -87,6 +87,8 @@ def test_a_formula_is_never_run_as_python(tmp_path):
         ("y ~ .", "'.' is not allowed"),
         ("y ~ a^2", r"I\(a\^2\)"),
         ("y ~ I(a[0])", "whole columns"),
+        ("y ~ I(kind=='u')", "label in quotes.*column of 0 and 1"),
+        ("I(kind != 'u') ~ a", "label in quotes"),
         ("y ~ 0", "no fixed effect"),
         ("y ~ (1 | site) + (a | site)", "vary twice"),
         ("y ~ knid", "Did you mean 'kind'"),
