@@ -3,8 +3,8 @@
 import os
 import re
 import tempfile
-from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from importlib.util import find_spec
@@ -13,12 +13,11 @@ from threading import Lock
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayes_ij.bridges.pymc.graphs import without_c_compiler
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, unknown_name
-from bayes_ij.models.records import Compilable, Run, Sampler, Settings
+from bayes_ij.models.records import Compilable, Draws, Run, Sampler, Settings
 from bayes_ij.refit.checkpoint import digest
 from bayes_ij.support.extras import require
 
@@ -26,31 +25,22 @@ STAN_BACKENDS = ("stanli", "cmdstanpy")
 BACKENDS = (*STAN_BACKENDS, "pymc")
 
 _MODELS_KEPT = 4
-_kept: OrderedDict[str, Sampler] = OrderedDict()
+_kept: dict[str, Sampler] = {}
 _compiling = Lock()
 
-# Stan's sampler columns under ArviZ's names.
-_STAN_STATISTICS = {
-    "lp__": "lp",
-    "accept_stat__": "acceptance_rate",
-    "stepsize__": "step_size",
-    "treedepth__": "tree_depth",
-    "n_leapfrog__": "n_steps",
-    "divergent__": "diverging",
-    "energy__": "energy",
-}
-
 WEIGHTS = "weights"
-# nutpie's statistics under ArviZ's names.
-_NUTPIE_STATISTICS = {
-    "logp": "lp",
-    "mean_tree_accept": "acceptance_rate",
-    "step_size": "step_size",
-    "depth": "tree_depth",
-    "n_steps": "n_steps",
-    "diverging": "diverging",
-    "energy": "energy",
+# The sampler's statistics, by ArviZ's names: Stan's and nutpie's.
+_STATISTICS = {
+    "lp": ("lp__", "logp"),
+    "acceptance_rate": ("accept_stat__", "mean_tree_accept"),
+    "step_size": ("stepsize__", "step_size"),
+    "tree_depth": ("treedepth__", "depth"),
+    "n_steps": ("n_leapfrog__", "n_steps"),
+    "diverging": ("divergent__", "diverging"),
+    "energy": ("energy__", "energy"),
 }
+_NOT_COMPILED = "The Stan program does not compile:\n"
+_NOT_SAMPLED = "The model could not be sampled with these data: "
 
 
 def choose_backend(name: str | None, choices: tuple[str, ...] = BACKENDS) -> str:
@@ -64,11 +54,10 @@ def choose_backend(name: str | None, choices: tuple[str, ...] = BACKENDS) -> str
 def compiled(source: Compilable, key: str) -> Sampler:
     """The sampler for `key`, compiled once in each process, whatever the number of threads."""
     with _compiling:
-        if key not in _kept:
-            _kept[key] = source.compile()
-        _kept.move_to_end(key)
-        while len(_kept) > _MODELS_KEPT:
-            _kept.popitem(last=False)
+        # The one that was used last stands last.
+        _kept[key] = _kept.pop(key) if key in _kept else source.compile()
+        if len(_kept) > _MODELS_KEPT:
+            del _kept[next(iter(_kept))]
         return _kept[key]
 
 
@@ -83,10 +72,9 @@ class Program:
 
     def compile(self) -> Sampler:
         if self.backend == "cmdstanpy":
-            executable = _executable(self.code)
-            import cmdstanpy
-
-            return partial(_sample_with_cmdstan, self, cmdstanpy.CmdStanModel(exe_file=executable))
+            cmdstanpy = require("cmdstanpy", "stan", "The cmdstanpy backend")
+            model = cmdstanpy.CmdStanModel(exe_file=_executable(self.code))
+            return partial(_sample_with_cmdstan, self, model)
         # Here, where only one thread compiles at a time.
         _translated(self.code)
         return partial(_sample_with_stanli, self)
@@ -136,21 +124,24 @@ def cmdstan_is_installed() -> bool:
     return (home / "src" / "cmdstan" / "main.cpp").is_file()
 
 
-def _statistics(columns: Mapping[str, Floats]) -> dict[str, NDArray[Any]]:
-    stats = {name: columns[column] for column, name in _STAN_STATISTICS.items()}
-    return stats | {"diverging": stats["diverging"] > 0}
+def _stan_run(draws: Draws, column: Callable[[str], Floats]) -> Run:
+    stats = {name: column(own) for name, (own, _) in _STATISTICS.items()}
+    return Run(draws, stats | {"diverging": stats["diverging"] > 0})
 
 
-def _failure(error: Exception) -> InputError:
-    return InputError(f"Stan could not sample the model with these data: {error}")
+@contextmanager
+def _refusing(preface: str, also: type[Exception] = RuntimeError) -> Iterator[None]:
+    """A sampler's or a compiler's error, as one of the user's input."""
+    try:
+        yield
+    except (RuntimeError, also) as error:
+        raise InputError(f"{preface}{error}") from error
 
 
 @lru_cache(maxsize=16)
 def _translated(code: str) -> str:
-    try:
+    with _refusing(_NOT_COMPILED):
         return require("stanli", "stan", "Sampling without CmdStan").stan_to_mir(code)
-    except RuntimeError as error:
-        raise InputError(f"The Stan program does not compile:\n{error}") from error
 
 
 def stanli_model(program: Any, weights: Floats) -> Any:
@@ -163,7 +154,7 @@ def stanli_model(program: Any, weights: Floats) -> Any:
 def _sample_with_stanli(
     program: Program, weights: Floats, seed: int, settings: Settings, cores: int
 ) -> Run:
-    try:
+    with _refusing(_NOT_SAMPLED):
         fit = stanli_model(program, weights).sample(
             chains=int(settings.chains),
             samples=int(settings.draws),
@@ -173,15 +164,14 @@ def _sample_with_stanli(
             parallel_chains=cores,
             refresh=0,
         )
-    except RuntimeError as error:
-        raise _failure(error) from error
-    columns = {name: fit[name].reshape(fit.n_chains, -1) for name in _STAN_STATISTICS}
-    return Run({name: fit.draws(name) for name in fit.variables}, _statistics(columns))
+    draws = {name: fit.draws(name) for name in fit.variables}
+    return _stan_run(draws, lambda name: fit[name].reshape(fit.n_chains, -1))
 
 
 def _executable(code: str) -> Path:
     """The compiled program. It is kept in the user's cache, since a package may be read-only."""
-    cmdstanpy = require("cmdstanpy", "stan", "The cmdstanpy backend")
+    import cmdstanpy
+
     if not cmdstan_is_installed():
         raise InputError(
             "The cmdstanpy backend needs CmdStan, which is not installed. Run: install_cmdstan; "
@@ -196,11 +186,8 @@ def _executable(code: str) -> Path:
         with tempfile.TemporaryDirectory(dir=cache) as folder:
             source = Path(folder) / f"{name}.stan"
             source.write_text(code, encoding="utf-8")
-            try:
-                built = cmdstanpy.CmdStanModel(stan_file=source).exe_file
-            except (ValueError, RuntimeError) as error:
-                raise InputError(f"The Stan program does not compile:\n{error}") from error
-            Path(built).replace(kept)
+            with _refusing(_NOT_COMPILED, also=ValueError):
+                Path(cmdstanpy.CmdStanModel(stan_file=source).exe_file).replace(kept)
     return kept
 
 
@@ -210,7 +197,7 @@ def _sample_with_cmdstan(
     import cmdstanpy
 
     with tempfile.TemporaryDirectory() as folder, cmdstanpy.disable_logging():
-        try:
+        with _refusing(_NOT_SAMPLED):
             fit = model.sample(
                 data=program.data_with(weights),
                 chains=settings.chains,
@@ -224,13 +211,11 @@ def _sample_with_cmdstan(
                 sig_figs=17,
                 show_progress=False,
             )
-        except RuntimeError as error:
-            raise _failure(error) from error
         shape = (settings.chains, settings.draws)
         flat = {name: fit.stan_variable(name) for name in fit.metadata.stan_vars}
-        columns = {name: values.T for name, values in fit.method_variables().items()}
+        columns = fit.method_variables()
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
-    return Run(draws, _statistics(columns))
+    return _stan_run(draws, lambda name: columns[name].T)
 
 
 def import_pymc() -> Any:
@@ -248,12 +233,10 @@ class NutpieSampler:
         with without_c_compiler():
             self.compiled = nutpie.compile_pymc_model(model)
 
-    def __call__(
-        self, weights: NDArray[np.float64], seed: int, settings: Settings, cores: int
-    ) -> Run:
+    def __call__(self, weights: Floats, seed: int, settings: Settings, cores: int) -> Run:
         import nutpie
 
-        try:
+        with _refusing(_NOT_SAMPLED):
             trace = nutpie.sample(
                 self.compiled.with_data(**{self.weights_name: weights}),
                 chains=settings.chains,
@@ -265,12 +248,10 @@ class NutpieSampler:
                 save_warmup=False,
                 progress_bar=False,
             )
-        except RuntimeError as error:
-            raise InputError(f"PyMC could not sample the model with these data: {error}") from error
         # nutpie answers Ctrl-C with the draws that it has so far.
         if dict(trace.sample_stats.sizes)["draw"] < settings.draws:
             raise KeyboardInterrupt
         return Run(
             {name: trace.posterior[name].values for name in self.names},
-            {name: trace.sample_stats[own].values for own, name in _NUTPIE_STATISTICS.items()},
+            {name: trace.sample_stats[own].values for name, (_, own) in _STATISTICS.items()},
         )

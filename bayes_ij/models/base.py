@@ -28,16 +28,14 @@ from bayes_ij.models.backends import (
 from bayes_ij.models.columns import Columns, check_order, checked_weights, read_data
 from bayes_ij.models.records import (
     Compilable,
-    Draws,
     Prepared,
     Sampler,
     Settings,
     build_tree,
     check_storable,
-    dataset,
     sampler_seed,
 )
-from bayes_ij.models.refits import Refit, Reweighted, copied_groups, nested_levels, one_group
+from bayes_ij.models.refits import Refit, Reweighted, nested_levels, one_group
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.refit.checkpoint import digest
 from bayes_ij.support.threads import thread_count
@@ -157,7 +155,6 @@ class Template(ABC):
                 "divergent transition, so the sampler may have missed part of the posterior. Raise "
                 "target_accept towards 1."
             )
-        run = replace(run, draws=self._derive(run.draws, prepared))
         options = {name: value for name, value in asdict(self).items() if value is not None}
         about = {"template": self.name, **options, "backend": backend, "seed": str(seed)}
         return build_tree(run, prepared, unit_weights, about | asdict(settings))
@@ -233,7 +230,7 @@ class Template(ABC):
             model_digest = digest([model_digest, "new groups", levels])
         return Refit(
             source,
-            partial(self._posterior, prepared),
+            prepared.posterior,
             var_names,
             quantities,
             _settings(prepared, chains, draws, warmup, target_accept),
@@ -252,14 +249,25 @@ class Template(ABC):
         base_weights: Floats,
         copies: Floats,
     ) -> Reweighted:
-        rows, levels = copied_groups(old_levels, copies)
-        new = self._regrouped(prepared, rows, levels)
+        """What is sampled if each row's group is drawn `copies` times, each copy as a new one."""
+        if (copies != np.round(copies)).any():
+            raise InputError(
+                "Under new groups a weight counts copies of a group, so it must be a whole number."
+            )
+        counts = copies.astype(np.intp)
+        rows = np.repeat(np.arange(len(counts)), counts)
+        copy = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        levels = {
+            name: np.unique(own[rows] * counts.max() + copy, return_inverse=True)[1]
+            for name, own in old_levels.items()
+        }
+        new = prepared.regrouped(rows, levels)
         renewed = {prepared.factors[name]: np.unique(own) for name, own in levels.items()}
         # The effects of new groups are not those of the old, so they cannot be asked for.
         dims = {name: own for name, own in new.dims.items() if renewed.keys().isdisjoint(own)}
         new = replace(new, dims=dims, coords={**new.coords, **renewed})
         source = self._source(new, backend, with_log_lik=False)
-        return Reweighted(source, base_weights[rows], partial(self._posterior, new), rows)
+        return Reweighted(source, base_weights[rows], new.posterior, rows)
 
     def _inputs(
         self, data: Any, weights: ArrayLike | str | None, cluster: str | None = None
@@ -267,8 +275,14 @@ class Template(ABC):
         if isinstance(data, str | os.PathLike):
             data = self._read(Path(data).expanduser())
         check_order(weights, "weights", data)
-        if weights is None:
-            _warn_of_unused_weights(data)
+        # Given the same data, the Stan program itself would apply these.
+        held = data.get("weights", 1) if isinstance(data, Mapping) else 1
+        if weights is None and np.any(np.asarray(held, dtype=object) != 1):
+            warn(
+                "The data hold 'weights', but the fit is unweighted unless you name them. To apply "
+                'them, give weights="weights" (--freq-weights weights, or --survey-weights '
+                "weights)."
+            )
         named = [name for name in (weights, cluster) if isinstance(name, str)]
         # A copy, since compiled models and refits outlive later changes to the caller's arrays.
         prepared = deepcopy(self._prepare(self._without_columns(data, named)))
@@ -289,9 +303,6 @@ class Template(ABC):
             code if with_log_lik else without_generated_quantities(code), prepared.data, backend
         )
 
-    def _posterior(self, prepared: Prepared, draws: Draws, seed: int) -> xr.Dataset:
-        return dataset(self._derive(draws, prepared), prepared.dims, prepared.coords)
-
     def _read(self, path: Path) -> Any:
         """The data at a path, in the form that `_prepare` takes."""
         return read_data(path)
@@ -304,10 +315,6 @@ class Template(ABC):
     def _prepare(self, data: Any) -> Prepared:
         """Check the data, and turn them into the Stan program's."""
 
-    def _regrouped(self, prepared: Prepared, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
-        """For a template with `factors`: the data of `rows`, with these levels, counted from 0."""
-        raise NotImplementedError
-
     def _check_weighted(self, prepared: Prepared, weights: Floats) -> None:
         """Refuse weights that leave the model without a posterior."""
         return
@@ -319,19 +326,6 @@ class Template(ABC):
     @abstractmethod
     def _pymc_log_lik(self, pm: Any, prepared: Prepared) -> Any:
         """Declare the priors in the open PyMC model, and return each unit's log-likelihood."""
-
-    def _derive(self, draws: Draws, prepared: Prepared) -> Draws:
-        """The draws, with any variables that are computed from them after sampling."""
-        return draws
-
-
-def _warn_of_unused_weights(data: Any) -> None:
-    """Given the same data, the Stan program itself would apply them."""
-    if isinstance(data, Mapping) and np.any(np.asarray(data.get("weights", 1), dtype=object) != 1):
-        warn(
-            "The data hold 'weights', but the fit is unweighted unless you name them. To apply "
-            'them, give weights="weights" (--freq-weights weights, or --survey-weights weights).'
-        )
 
 
 def _settings(

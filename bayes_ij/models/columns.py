@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing, unknown_name
+from bayes_ij.io.stored_fit import reading
 from bayes_ij.io.tables.cells import as_labels, as_number
 from bayes_ij.io.tables.reader import check_numbers, read_table
 from bayes_ij.support.arguments import check_same_rows
@@ -29,14 +30,8 @@ def read_data(path: Path) -> Any:
 
 
 def read_stan_json(path: Path) -> Any:
-    try:
+    with reading(path, "valid JSON in UTF-8"):
         return json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid JSON: {error}. Repair it, and save it as UTF-8."
-        ) from error
 
 
 class Columns:
@@ -65,7 +60,14 @@ class Columns:
             raise InputError(f"{name!r} is not one column. Give it one value for each row.")
         check_order(values, name, self._data)
         series = pd.Series(values).reset_index(drop=True)
-        self._check_length(name, len(series))
+        if len(series) < 2:
+            raise InputError(f"The column {name!r} has fewer than 2 rows. A fit needs more data.")
+        self._first = self._first or (repr(name), len(series))
+        if len(series) != self._first[1]:
+            raise InputError(
+                f"The column {name!r} has {len(series):,} rows, but {self._first[0]} has "
+                f"{self._first[1]:,}. Give each column one value for each observation."
+            )
         blank = series.isna() | (series.astype(str).str.strip() == "")
         self.refuse(name, blank, series, "is missing", "Fill in or remove those rows.")
         return series
@@ -123,16 +125,6 @@ class Columns:
         """Like `refuse_rows`, but a file's rows have the numbers that an editor shows."""
         rows = None if self._file is None else self._data.index
         refuse_rows(name, wrong, values, problem, fix, rows)
-
-    def _check_length(self, name: str, length: int) -> None:
-        if length < 2:
-            raise InputError(f"The column {name!r} has fewer than 2 rows. A fit needs more data.")
-        self._first = self._first or (repr(name), length)
-        if length != self._first[1]:
-            raise InputError(
-                f"The column {name!r} has {length:,} rows, but {self._first[0]} has "
-                f"{self._first[1]:,}. Give each column one value for each observation."
-            )
 
 
 def check_order(values: Any, name: str, data: Any) -> None:

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_ij.errors import InputError
+from bayes_ij.io.stored_fit import reading
 from bayes_ij.models.backends import STAN_BACKENDS, Program, choose_backend
 from bayes_ij.models.columns import Columns, check_order, read_stan_json
 from bayes_ij.models.records import Draws, Settings, own_posterior
@@ -120,10 +121,8 @@ def _source(path: Path, folder: Path, depth: int = 0) -> str:
     """The program with its includes written in, so that it can travel to another machine."""
     if depth > _MAX_INCLUDE_DEPTH:
         raise InputError(f"{path} seems to include itself. Remove that #include.")
-    try:
+    with reading(path, "a Stan program in UTF-8"):
         code = path.read_text("utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"Cannot read the Stan program {path}: {error}") from error
     return _INCLUDE.sub(lambda match: _source(folder / match[1], folder, depth + 1), code)
 
 

@@ -1,7 +1,7 @@
 """What passes between a template and a sampler, and the labelled DataTree that is made of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError, listing
 from bayes_ij.language.names import DRAW_DIMS
 from bayes_ij.support.arguments import whole_number
@@ -35,6 +35,10 @@ class Prepared:
     constant: Mapping[str, ArrayLike] = field(default_factory=dict)
     # The columns of `constant` whose levels have effects, each with the dimension of its levels.
     factors: Mapping[str, str] = field(default_factory=dict)
+    # For `regrouped`, the names in `data` of what has one value for each unit, and of each
+    # factor's number of levels.
+    by_unit: tuple[str, ...] = ()
+    sizes: Mapping[str, str] = field(default_factory=dict)
     # The dimension of `log_lik` and `weights`.
     unit_dim: str = "observation"
     # The default for this model and these data.
@@ -43,6 +47,20 @@ class Prepared:
     @property
     def units(self) -> pd.Index:
         return pd.RangeIndex(self.data["N"])
+
+    def regrouped(self, rows: Ints, levels: Mapping[str, Ints]) -> "Prepared":
+        """With the data of `rows`, and these levels of some factors, counted from 0."""
+        taken = {name: self.data[name][rows] for name in self.by_unit}
+        for name, own in levels.items():
+            taken |= {name: own + 1, self.sizes[name]: int(own.max()) + 1}
+        return replace(self, data={**self.data, **taken, "N": len(rows)})
+
+    def derived(self, draws: Draws) -> Draws:
+        """The draws, with any variables that are computed from them after sampling."""
+        return draws
+
+    def posterior(self, draws: Draws, seed: int) -> xr.Dataset:
+        return dataset(self.derived(draws), self.dims, self.coords)
 
 
 @dataclass(frozen=True)
@@ -135,7 +153,10 @@ def check_storable(prepared: Prepared, weights: Floats, settings: Settings) -> N
         )
 
 
-def _log_lik(draws: Draws, prepared: Prepared) -> Floats:
+def build_tree(
+    run: Run, prepared: Prepared, weights: Floats, attrs: Mapping[str, Any]
+) -> xr.DataTree:
+    draws = prepared.derived(run.draws)
     if "log_lik" not in draws:
         raise InputError(
             "The sampler returned no log_lik, and the IJ needs one. stanli drops all generated "
@@ -147,32 +168,22 @@ def _log_lik(draws: Draws, prepared: Prepared) -> Floats:
             "log_lik is not finite in some draws, so the IJ cannot use this fit. Look for extreme "
             f"values in these units, counted from 0: {listing(prepared.units[broken])}."
         )
-    return draws["log_lik"]
-
-
-def build_tree(
-    run: Run, prepared: Prepared, weights: Floats, attrs: Mapping[str, Any]
-) -> xr.DataTree:
     unit = prepared.unit_dim
-    coords = {**prepared.coords, unit: prepared.units}
-
-    def pointwise(values: Floats) -> xr.Dataset:
-        return dataset({"log_lik": values}, {"log_lik": (unit,)}, coords)
+    pointwise = {"log_lik": (unit,)}
 
     def columns(named: Mapping[str, Any]) -> xr.Dataset:
         variables = {name: (unit, _labels(values)) for name, values in named.items()}
         return xr.Dataset(variables, {unit: _labels(prepared.units)})
 
-    log_lik = _log_lik(run.draws, prepared)
     groups = {
-        "posterior": dataset(run.draws, prepared.dims, coords).assign_attrs(attrs),
-        "log_likelihood": pointwise(log_lik),
-        "log_prior": dataset(run.draws, prepared.log_prior, coords),
+        "posterior": dataset(draws, prepared.dims, prepared.coords).assign_attrs(attrs),
+        "log_likelihood": dataset(draws, pointwise, {}),
+        "log_prior": dataset(draws, prepared.log_prior, prepared.coords),
         "sample_stats": dataset(run.stats, dict.fromkeys(run.stats, ()), {}),
         "observed_data": columns(prepared.observed),
         "constant_data": columns(prepared.constant),
     }
     if (weights != 1).any():
         groups["constant_data"]["weights"] = (unit, weights, {"role": "unit_weights"})
-        groups["weighted"] = pointwise(log_lik * weights)
+        groups["weighted"] = dataset({"log_lik": draws["log_lik"] * weights}, pointwise, {})
     return xr.DataTree.from_dict({name: data for name, data in groups.items() if data.data_vars})

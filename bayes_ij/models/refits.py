@@ -140,18 +140,3 @@ def nested_levels(group: str, labels: Mapping[str, Any]) -> dict[str, Ints]:
         for name, own in codes.items()
         if np.unique([own, codes[group]], axis=1).shape[1] == own.max() + 1
     }
-
-
-def copied_groups(levels: Mapping[str, Ints], copies: Floats) -> tuple[Ints, dict[str, Ints]]:
-    """From how often each row's group was drawn: the rows of those copies, and their new levels."""
-    if (copies != np.round(copies)).any():
-        raise InputError(
-            "Under new groups a weight counts copies of a group, so it must be a whole number."
-        )
-    counts = copies.astype(np.intp)
-    rows = np.repeat(np.arange(len(counts)), counts)
-    copy = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-    return rows, {
-        name: np.unique(own[rows] * counts.max() + copy, return_inverse=True)[1]
-        for name, own in levels.items()
-    }

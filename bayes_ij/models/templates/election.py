@@ -1,7 +1,6 @@
 """A forecast of an election from national polls (Giordano and Broderick, 4.5)."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.models.base import Template
 from bayes_ij.models.columns import Columns, refuse_rows
@@ -98,19 +97,12 @@ class Election(Template):
     def _prepare(self, data: Any) -> Prepared:
         return prepare(data)
 
-    def _regrouped(self, prepared: Prepared, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
-        by_poll = ("days_before", "unadjusted", "democrat", "two_party", *prepared.factors)
-        taken = {name: prepared.data[name][rows] for name in by_poll} | {"N": len(rows)}
-        for name, own in levels.items():
-            taken |= {name: own + 1, f"n_{name}s": int(own.max()) + 1}
-        coords = {**prepared.coords, "day": np.arange(np.max(taken["days_before"]) + 1)}
-        return replace(prepared, data={**prepared.data, **taken}, coords=coords)
-
     def _pymc_log_lik(self, pm: Any, prepared: Prepared) -> Any:
         data = prepared.data
         states = prior.States.of(data)
         days_before = data["days_before"]
         n_days = int(days_before.max()) + 1
+        pm.modelcontext(None).add_coord("day", np.arange(n_days))
 
         national = pm.Normal("national_logit", states.national_prior, prior.NATIONAL_SD)
         steps = pm.Normal("step", 0, prior.STEP_SD, shape=n_days - 1)
@@ -206,11 +198,7 @@ def prepare(data: Any) -> Prepared:
             "nonresponse_mean": (),
             "nonresponse_correlation": (),
         },
-        coords={
-            "state": states,
-            "day": np.arange(days_before.max() + 1),
-            **{f"{name}_level": levels for name, (_, levels) in factors.items()},
-        },
+        coords={"state": states} | {f"{name}_level": own for name, (_, own) in factors.items()},
         unit_dim="poll",
         log_prior={"survey_log_prior": ("survey_level",)},
         observed={"democrat": democrat},
@@ -220,6 +208,8 @@ def prepare(data: Any) -> Prepared:
             **{name: levels[codes] for name, (codes, levels) in factors.items()},
         },
         factors={name: f"{name}_level" for name in factors},
+        by_unit=("days_before", "unadjusted", "democrat", "two_party", *factors),
+        sizes={name: f"n_{name}s" for name in factors},
     )
 
 

@@ -49,6 +49,31 @@ class _Regression(Prepared):
     # In the order in which the Stan program holds them.
     batches: tuple[Batch, ...]
 
+    def regrouped(self, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
+        data = self.data
+        batches = tuple(batch.of_rows(rows, levels.get(batch.group)) for batch in self.batches)
+        taken = _patterns(data["y"][rows], data["X"][data["pattern"][rows] - 1], batches)
+        return replace(self, data={**data, **taken}, batches=batches)
+
+    def derived(self, draws: Draws) -> Draws:
+        """With each group's effects as (level, term), and its log prior summed over its batches."""
+        found: Draws = {}
+        effect_at = level_at = 0
+        for batch in self.batches:
+            flat = draws["effect"][..., effect_at : effect_at + batch.n_effects]
+            effects = flat.reshape(*flat.shape[:2], len(batch.terms), -1).swapaxes(-1, -2)
+            name = f"{batch.group}_effect"
+            found[name] = np.concatenate([found.get(name, effects[..., :0]), effects], axis=-1)
+            if "log_prior" in draws:
+                name = f"{batch.group}_log_prior"
+                own = draws["log_prior"][..., level_at : level_at + len(batch.levels)]
+                found[name] = found.get(name, 0.0) + own
+            effect_at, level_at = effect_at + batch.n_effects, level_at + len(batch.levels)
+        if "sigma" in self.dims:
+            # Stan holds it as a vector, which is empty in a Bernoulli model.
+            found["sigma"] = draws["sigma"].reshape(draws["sigma"].shape[:2])
+        return draws | found
+
 
 @dataclass(frozen=True)
 class Glmm(Template):
@@ -110,8 +135,8 @@ class Glmm(Template):
         dims = {"beta": ("coefficient",)} | ({"sigma": ()} if self.family == "gaussian" else {})
         group_dims, coords = _group_labels(batches)
         return _Regression(
-            data={"gaussian": int(self.family == "gaussian"), "N": len(y), "y": y}
-            | _patterns(design.to_numpy(), batches),
+            data={"gaussian": int(self.family == "gaussian")}
+            | _patterns(y, design.to_numpy(), batches),
             dims=dims | group_dims,
             coords={"coefficient": design.columns} | coords,
             log_prior={f"{group}_log_prior": (f"{group}_level",) for group in groups},
@@ -122,13 +147,6 @@ class Glmm(Template):
             target_accept=0.95 if batches else 0.8,
             batches=batches,
         )
-
-    def _regrouped(self, prepared: Any, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
-        data = prepared.data
-        batches = tuple(batch.of_rows(rows, levels.get(batch.group)) for batch in prepared.batches)
-        taken = {"N": len(rows), "y": data["y"][rows]}
-        taken |= _patterns(data["X"][data["pattern"][rows] - 1], batches)
-        return replace(prepared, data=data | taken, batches=batches)
 
     def _priors(self, prepared: Prepared, weights: Floats) -> dict[str, Any]:
         data, names = prepared.data, list(np.asarray(prepared.coords["coefficient"]))
@@ -171,13 +189,6 @@ class Glmm(Template):
         family = pm.Normal.dist(eta, sigma) if data["gaussian"] else pm.Bernoulli.dist(logit_p=eta)
         return pm.logp(family, data["y"] if data["gaussian"] else data["y"].astype(int))
 
-    def _derive(self, draws: Draws, prepared: Any) -> Draws:
-        derived = draws | _group_variables(draws, prepared.batches)
-        if "sigma" in prepared.dims:
-            # Stan holds it as a vector, which is empty in a Bernoulli model.
-            derived["sigma"] = draws["sigma"].reshape(draws["sigma"].shape[:2])
-        return derived
-
 
 def _batches_of(groups: Sequence[GroupTerm], columns: Columns, n_rows: int) -> tuple[Batch, ...]:
     batches: list[Batch] = []
@@ -218,8 +229,8 @@ def _levels(by: tuple[str, ...], columns: Columns) -> tuple[Ints, pd.Index]:
     return level_of.ravel(), joined
 
 
-def _patterns(design: Floats, batches: tuple[Batch, ...]) -> dict[str, Any]:
-    """Stan's data for the distinct rows of the predictors and groups."""
+def _patterns(y: Floats, design: Floats, batches: tuple[Batch, ...]) -> dict[str, Any]:
+    """Stan's data, in which the predictors and groups keep only their distinct rows."""
     starts = np.cumsum([0, *(batch.n_effects for batch in batches)])
     values = [column for batch in batches for column in batch.design.T]
     effect_of = [
@@ -234,6 +245,8 @@ def _patterns(design: Floats, batches: tuple[Batch, ...]) -> dict[str, Any]:
         return_inverse=True,
     )
     return {
+        "N": len(y),
+        "y": y,
         "P": len(rows),
         "pattern": pattern.ravel() + 1,
         "K": design.shape[1],
@@ -264,23 +277,6 @@ def _group_labels(batches: Sequence[Batch]) -> tuple[dict[str, tuple[str, ...]],
         coords[level] = batch.levels
         coords[term] = [*coords.get(term, []), *batch.terms]
     return dims, coords
-
-
-def _group_variables(draws: Draws, batches: Sequence[Batch]) -> Draws:
-    """Each group's effects as (level, term), and its levels' log prior summed over its batches."""
-    found: Draws = {}
-    effect_at = level_at = 0
-    for batch in batches:
-        flat = draws["effect"][..., effect_at : effect_at + batch.n_effects]
-        effects = flat.reshape(*flat.shape[:2], len(batch.terms), -1).swapaxes(-1, -2)
-        name = f"{batch.group}_effect"
-        found[name] = np.concatenate([found.get(name, effects[..., :0]), effects], axis=-1)
-        if "log_prior" in draws:
-            name = f"{batch.group}_log_prior"
-            own = draws["log_prior"][..., level_at : level_at + len(batch.levels)]
-            found[name] = found.get(name, 0.0) + own
-        effect_at, level_at = effect_at + batch.n_effects, level_at + len(batch.levels)
-    return found
 
 
 def _pymc_effects(pm: Any, batches: Sequence[Batch], sigma: Any) -> Any:

@@ -1,13 +1,12 @@
 """Two crossed random effects (Giordano and Broderick, 4.3)."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.design import Floats
 from bayes_ij.models.base import Template
 from bayes_ij.models.columns import Columns, mean_and_sd
 from bayes_ij.models.records import Prepared
@@ -67,14 +66,10 @@ class Pilots(Template):
             observed={"y": y},
             constant={f"{name}_id": labels[codes] for name, (codes, labels) in levels.items()},
             factors={f"{name}_id": name for name in FACTORS},
+            by_unit=("y", "group_id", "scenario_id"),
+            sizes={f"{name}_id": f"n_{name}s" for name in FACTORS},
             target_accept=0.95,
         )
-
-    def _regrouped(self, prepared: Prepared, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
-        taken = {name: prepared.data[name][rows] for name in ("y", *prepared.factors)}
-        for name, own in levels.items():
-            taken |= {name: own + 1, f"n_{prepared.factors[name]}s": int(own.max()) + 1}
-        return replace(prepared, data={**prepared.data, **taken, "N": len(rows)})
 
     def _priors(self, prepared: Prepared, weights: Floats) -> dict[str, Any]:
         centre, scale = mean_and_sd(prepared.data["y"], weights, "y")

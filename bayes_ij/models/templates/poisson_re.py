@@ -1,13 +1,12 @@
 """Poisson counts with a Gamma random effect for each group (Giordano and Broderick, 4.1)."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError
 from bayes_ij.models.base import Template
 from bayes_ij.models.columns import Columns
@@ -67,11 +66,9 @@ class PoissonRe(Template):
             observed={"y": y},
             constant={"group": groups[group]},
             factors={"group": "group_level"},
+            by_unit=("y",),
+            sizes={"group": "G"},
         )
-
-    def _regrouped(self, prepared: Prepared, rows: Ints, levels: Mapping[str, Ints]) -> Prepared:
-        y, group = prepared.data["y"][rows], levels["group"] + 1
-        return replace(prepared, data={"N": len(y), "G": int(group.max()), "y": y, "group": group})
 
     def _check_weighted(self, prepared: Prepared, weights: Floats) -> None:
         if weights @ prepared.data["y"] == 0:
