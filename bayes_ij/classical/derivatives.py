@@ -111,7 +111,7 @@ def quantity_gradients(
                 continue
             coarse = central_difference(function, point, direction, steps[index])
             fine = central_difference(function, point, direction, steps[index] / 2)
-            rounding = 1e-13 * np.abs(value) / steps[index]
+            rounding = _ROUNDING * np.abs(value) / steps[index]
             if coarse is None or fine is None or _disagree(coarse, fine, rounding):
                 raise InputError(
                     f"The quantity {name!r} is not smooth in {equations.names[index]} at the "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ij.classical.members import Members, from_arrays, from_scikit_learn, is_estimator
+from bayes_ij.classical.members import Members, from_arrays, from_scikit_learn
 from bayes_ij.classical.resamples import Resamples
 from bayes_ij.core.design import Floats
 from bayes_ij.core.monte_carlo import root, root_error
@@ -34,6 +34,8 @@ class EnsembleResult(Result):
         self._variances: dict[str, Floats] = {}
         self._debiased = self.variance().to_numpy()
         self._noise = self._noise_terms(alike)
+        self._mcse = np.sqrt(np.add(*self._noise))
+        self._noisy = self._mcse > 2 * _TOLERATED_NOISE * self._debiased
 
     @property
     def n_units(self) -> int:
@@ -130,12 +132,12 @@ class EnsembleResult(Result):
             "mean_mcse": own.mean_mcse,
             "ij_se": root(self.variance("ij").to_numpy()),
             "ij_se_debiased": root(self._debiased),
-            "ij_se_debiased_mcse": root_error(self._debiased, own.variance_mcse),
+            "ij_se_debiased_mcse": root_error(self._debiased, self._mcse),
             "ensemble_se": own.se,
             "ci_lower": lower,
             "ci_upper": upper,
             "members_needed": self._members_needed(),
-            "flags": np.select([self._constant, self._noisy()], ["constant", "mc_noise"], ""),
+            "flags": np.select([self._constant, self._noisy], ["constant", "mc_noise"], ""),
         }
         return pd.DataFrame(columns, index=self._labels)
 
@@ -147,22 +149,17 @@ class EnsembleResult(Result):
             names=self._labels,
             mean=self._mean,
             variance=np.where(variance < 0, np.nan, variance + own),
-            variance_mcse=np.sqrt(np.add(*self._noise)),
+            variance_mcse=self._mcse,
             df=self.n_units - 1,
             covariance=partial(self._covariance, method),
-            covariance_mcse=self._covariance_mcse,
+            covariance_mcse=lambda: np.sqrt(np.add(*self._noise_terms(_every_pair))),
             mean_mcse=np.sqrt(own),
             unnamed=self._unnamed,
         )
 
     def _covariance(self, method: str) -> Floats:
-        self._check_matrix_size()
         own = self._centred / (self.n_members * (self.n_members - 1))
-        return every_pair(self._centred, self._resamples.apply(method) + own)
-
-    def _covariance_mcse(self) -> Floats:
-        self._check_matrix_size()
-        return np.sqrt(np.add(*self._noise_terms(every_pair)))
+        return _every_pair(self._centred, self._resamples.apply(method) + own)
 
     def _noise_terms(self, pair: Pairing) -> tuple[Floats, Floats]:
         """The parts of the debiased estimate's Monte Carlo variance that fall as 1/B and 1/B^2.
@@ -180,24 +177,16 @@ class EnsembleResult(Result):
         second = products * count_spread**2 / ((self.n_units - 1) * b * (b - 3))
         return np.maximum(jackknife - 2 * second, 0), second
 
-    def _noisy(self) -> Any:
-        error = np.sqrt(np.add(*self._noise))
-        return error > 2 * _TOLERATED_NOISE * self._debiased
-
     def _members_needed(self) -> Any:
         """The size at which the noise would be tolerated, rounded up to two digits."""
         first, second = self._noise
         # A variance that is lost in the noise is taken to be as large as the noise, at most.
-        variance = np.maximum(self._debiased, np.sqrt(first + second))
+        variance = np.maximum(self._debiased, self._mcse)
         allowed = np.where(self._constant, 1, (2 * _TOLERATED_NOISE * variance) ** 2)
         first, second = first / allowed, second / allowed
         needed = np.maximum(self.n_members * (first + np.sqrt(first**2 + 4 * second)) / 2, 10)
         step = 10 ** (np.floor(np.log10(needed)) - 1)
         return (np.ceil(needed / step) * step).astype(np.int64)
-
-    def _check_matrix_size(self) -> None:
-        fix = "Use variance() or summary(), or predict fewer rows."
-        check_limit("The number of predictions", len(self._labels), MAX_QUANTITIES, fix)
 
     def _title(self) -> str:
         kind = "IJ" if self._resamples.with_replacement else "pseudo-IJ"
@@ -214,7 +203,7 @@ class EnsembleResult(Result):
 
     def _reading(self) -> list[str]:
         doubts = []
-        noisy = self._noisy()
+        noisy = self._noisy
         if noisy.any():
             needed = self._members_needed()[noisy]
             negative = int((self._debiased < 0).sum())
@@ -233,6 +222,12 @@ class EnsembleResult(Result):
                 "standard error of 0 shows only that no resample changed the prediction."
             )
         return doubts
+
+
+def _every_pair(left: Floats, right: Floats) -> Floats:
+    fix = "Use variance() or summary(), or predict fewer rows."
+    check_limit("The number of predictions", left.shape[1], MAX_QUANTITIES, fix)
+    return every_pair(left, right)
 
 
 def ensemble_variance(predictions: Any, counts: Any) -> EnsembleResult:
@@ -277,7 +272,8 @@ def ensemble_variance(predictions: Any, counts: Any) -> EnsembleResult:
     >>> print(f"{result.se.item():.1f}")
     1.3
     """
-    read = from_scikit_learn if is_estimator(predictions) else from_arrays
+    is_estimator = hasattr(predictions, "fit") and hasattr(predictions, "get_params")
+    read = from_scikit_learn if is_estimator else from_arrays
     result = EnsembleResult(read(predictions, counts))
     for doubt in result._reading():  # noqa: SLF001
         warn(doubt)

@@ -143,7 +143,7 @@ def from_statsmodels(fit: Any) -> Equations:
         score, jacobian = partial(_least_squares_scores, model), -model.wexog.T @ model.wexog
     elif kind == "GLM":
         score = partial(_glm_scores, model)
-        counts = None if np.all(model.freq_weights == 1) else model.freq_weights
+        counts = None if np.all(model.freq_weights == 1) else np.asarray(model.freq_weights)
         # Its Hessian divides by the weights.
         if np.all(model.iweights * model.n_trials > 0):
             jacobian = model.hessian(estimate, scale=1.0, observed=True)
@@ -212,8 +212,6 @@ def _fitted_rows(fit: Any, values: Any, name: str) -> Any:
         if values not in frame:
             raise unknown_name("column", values, frame)
         values = frame[values]
-    if values is None:
-        return None
     n_rows, rows = len(fit.model.endog), data.row_labels
     dropped = getattr(data, "missing_row_idx", [])
     by_position = None

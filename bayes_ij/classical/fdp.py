@@ -1,7 +1,6 @@
 """Least squares under a finite Dirichlet process posterior (Lewis 2022)."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -133,29 +132,28 @@ def fdp_regression(
 
     kept, unit_of, counts = _distinct_units(np.column_stack([predictors, outcome]), design)
     n_atoms = _atom_count(n_atoms, len(counts))
-    shapes = counts.astype(np.float64) + alpha / n_atoms
+    n_unseen, shape = n_atoms - len(counts), alpha / n_atoms
+    shapes = counts.astype(np.float64) + shape
     seen = whitened(predictors[kept], outcome[kept])
-    unseen = None
+    sampler = None
     if prior is not None:
-        residuals = outcome - predictors @ coefficients
-        sampler = make_sampler(prior, predictors, residuals, names, design)
-        unseen = UnseenAtoms(sampler, n_atoms - len(counts), alpha / n_atoms)
+        sampler = _sampler(prior, predictors, outcome - predictors @ coefficients, names, design)
 
     def draw_block(task: tuple[int, np.random.SeedSequence]) -> Floats:
         size, rng = task[0], np.random.default_rng(task[1])
         totals = _weighted_totals(seen, unit_of, shapes, size, rng)
-        atoms = None if unseen is None else unseen.draw(size, rng)
-        if atoms is not None:
-            new_X, new_y, weights, draw_of = atoms
-            rows = whitened(new_X, new_y) * np.sqrt(weights)[:, None]
-            for groups, sums in _cross_products(rows, draw_of):
+        weights, draw_of = _unseen_atoms(n_unseen, shape, size, rng)
+        if sampler is not None and len(weights):
+            new_X, new_y, atom_of = sampler(rng, len(weights))
+            rows = whitened(new_X, new_y) * np.sqrt(weights[atom_of])[:, None]
+            for groups, sums in _cross_products(rows, draw_of[atom_of]):
                 totals[groups] += sums
         totals = totals.reshape(size, len(names), -1)
         departures = np.linalg.solve(totals[:, :, :-1], totals[:, :, -1:])
         return coefficients + departures[:, :, 0] @ whitening.T
 
     unit_size = len(outcome) / design.n_units
-    prior_rows = 0.0 if unseen is None else unseen.expected_number * unit_size
+    prior_rows = n_unseen * _share_kept(shape) * unit_size
     values_per_draw = (len(names) + 1) * max(len(names), prior_rows)
     block = int(np.clip(_WORKING_VALUES // values_per_draw, 1, _BLOCK_DRAWS))
     sizes = [min(block, draws - start) for start in range(0, draws, block)]
@@ -295,42 +293,26 @@ def _weighted_totals(
     return totals
 
 
-@dataclass(frozen=True)
-class UnseenAtoms:
-    """`number` atoms with Gamma(shape) weights, nearly all of which are too small to matter.
+def _share_kept(shape: float) -> float:
+    """The share of the atoms with Gamma(shape) weights that are worth drawing.
 
     A Gamma(a) weight is Gamma(a + 1) * U^(1/a), so the atoms whose second factor is negligible can
     be counted off without drawing them. That leaves about 23 alpha, however many atoms there are.
     """
-
-    sampler: _CheckedSampler
-    number: int
-    shape: float
-
-    @property
-    def share_kept(self) -> float:
-        return float(-np.expm1(self.shape * _LOG_NEGLIGIBLE_WEIGHT))
-
-    @property
-    def expected_number(self) -> float:
-        return self.number * self.share_kept
-
-    def draw(
-        self, n_draws: int, rng: np.random.Generator
-    ) -> tuple[Floats, Floats, Floats, Ints] | None:
-        """Rows of X and y for several draws, with each row's weight and draw; None if no rows."""
-        draw_of = np.repeat(np.arange(n_draws), rng.binomial(self.number, self.share_kept, n_draws))
-        if not len(draw_of):
-            return None
-        log_uniform = np.log1p(-self.share_kept * rng.random(len(draw_of)))
-        weights = rng.standard_gamma(self.shape + 1, len(draw_of)) * np.exp(
-            log_uniform / self.shape
-        )
-        X, y, unit_of = self.sampler(rng, len(draw_of))
-        return X, y, weights[unit_of], draw_of[unit_of]
+    return float(-np.expm1(shape * _LOG_NEGLIGIBLE_WEIGHT))
 
 
-def make_sampler(
+def _unseen_atoms(
+    number: int, shape: float, n_draws: int, rng: np.random.Generator
+) -> tuple[Floats, Ints]:
+    """Of `number` atoms in each draw, the weights of those that are kept, and their draws."""
+    share = _share_kept(shape)
+    draw_of = np.repeat(np.arange(n_draws), rng.binomial(number, share, n_draws))
+    log_uniform = np.log1p(-share * rng.random(len(draw_of)))
+    return rng.standard_gamma(shape + 1, len(draw_of)) * np.exp(log_uniform / shape), draw_of
+
+
+def _sampler(
     prior: Any, X: Floats, residuals: Floats, names: pd.Index, design: Design
 ) -> _CheckedSampler:
     if callable(prior):

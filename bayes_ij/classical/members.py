@@ -75,10 +75,6 @@ def _are_counts(row: NDArray[Any]) -> bool:
     return bool(((row >= 0) & (row < 2**32) & (row.dtype.kind != "f" or row == row.round())).all())
 
 
-def is_estimator(candidate: Any) -> bool:
-    return hasattr(candidate, "fit") and hasattr(candidate, "get_params")
-
-
 def from_scikit_learn(ensemble: Any, X: Any) -> Members:
     is_forest = _check_kind(ensemble)
     counts = _drawn_counts(ensemble, is_forest)

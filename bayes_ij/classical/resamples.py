@@ -30,45 +30,35 @@ class Resamples:
         self.counts, self.predictions = counts, predictions
         self.with_replacement = with_replacement
         self.n_members, self.n_units = counts.shape
-        self.means = counts.mean(axis=0)
-        # Each member's squared distance from the mean counts.
-        self.distances = sum(
-            (np.square(self._centred(tile)).sum(axis=1) for tile in self._tiles(self.n_members)),
-            np.zeros(self.n_members),
-        )
-        self._check()
-        # `apply` for the uncorrected IJ, the sum of squared covariances with the counts.
-        self._raw = self._through(self._centred) * (self.inflation / self.n_members**2)
-
-    @property
-    def rate(self) -> float:
-        """k/N, for resamples of size k."""
-        return float(self.means.mean())
-
-    @property
-    def total_variance(self) -> float:
-        """The sum over units of the variance of their counts."""
-        return float(self.distances.sum() / (self.n_members - 1))
-
-    @property
-    def inflation(self) -> float:
-        """(N/(N-k))^2 for subsamples (their 4.10)."""
-        return 1.0 if self.with_replacement else (1 - self.rate) ** -2
-
-    @cached_property
-    def is_uneven(self) -> bool:
-        """Whether some units were likelier to be drawn, beyond doubt in an F test."""
-        between = self.n_members * self.means.var(ddof=1) * (self.n_units - 1)
-        degrees = self.n_units - 1
-        statistic = between / self.total_variance
-        return bool(fdtrc(degrees, degrees * (self.n_members - 1), statistic) < 1e-9)
-
-    def _check(self) -> None:
         if self.n_members < MIN_MEMBERS:
             raise InputError(
                 f"The ensemble has {counted(self.n_members, 'member')}, and its variance comes "
                 f"from how they differ. It needs {MIN_MEMBERS} at least, and usually thousands."
             )
+        self.means = counts.mean(axis=0)
+        # k/N, for resamples of size k.
+        self.rate = float(self.means.mean())
+        # Each member's squared distance from the mean counts.
+        self.distances = sum(
+            (np.square(self._centred(tile)).sum(axis=1) for tile in self._tiles(self.n_members)),
+            np.zeros(self.n_members),
+        )
+        # The sum over units of the variance of their counts.
+        self.total_variance = float(self.distances.sum() / (self.n_members - 1))
+        self._check()
+        # (N/(N-k))^2 for subsamples (their 4.10).
+        self.inflation = 1.0 if with_replacement else (1 - self.rate) ** -2
+        # `apply` for the uncorrected IJ, the sum of squared covariances with the counts.
+        self._raw = self._through(self._centred) * (self.inflation / self.n_members**2)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether some units were likelier to be drawn, beyond doubt in an F test."""
+        degrees = self.n_units - 1
+        statistic = self.n_members * self.means.var(ddof=1) * degrees / self.total_variance
+        return bool(fdtrc(degrees, degrees * (self.n_members - 1), statistic) < 1e-9)
+
+    def _check(self) -> None:
         if not self.distances.any():
             raise InputError(
                 "Every member was fitted to the same data, so the ensemble has no resampling to "
@@ -93,17 +83,18 @@ class Resamples:
         """A @ predictions."""
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
-        if method in ("jackknife", "regression", "jab") and self.is_uneven:
-            raise InputError(
-                f"The method {method!r} assumes that all units were equally likely to be drawn, "
-                "and these were weighted. Use 'debiased' or 'ij'."
-            )
-        if method == "jackknife":
-            return self._jackknife()
-        if method == "regression":
-            return self._regression()
-        if method == "jab":
-            return self._after_bootstrap()
+        for_equal_chances = {
+            "jackknife": self._jackknife,
+            "regression": self._regression,
+            "jab": self._after_bootstrap,
+        }
+        if method in for_equal_chances:
+            if self.is_uneven:
+                raise InputError(
+                    f"The method {method!r} assumes that all units were equally likely to be "
+                    "drawn, and these were weighted. Use 'debiased' or 'ij'."
+                )
+            return for_equal_chances[method]()
         # Each Monte Carlo correction changes A's scale and diagonal.
         b, own, total = self.n_members, self.distances, self.distances.sum()
         scale, diagonal = {

@@ -204,14 +204,13 @@ def sandwich(
             warn_of_unused_dependence(score)
     else:
         equations = from_scores(score, params, jacobian)
-        freq_weights = equations.aligned(freq_weights, "freq_weights")
     size = len(equations.scores)
     ways = ways_of_clustering(cluster, (size,), size)
-    plan = Plan(cluster=ways or None, strata=strata, time=time, lags=lags).read(equations.aligned)
-    variance = make_variance(
-        size, replace(plan, freq_weights=freq_weights), int(bool(small_sample))
-    )
-    rows = make_design(size, freq_weights=freq_weights)
+    plan = Plan(
+        cluster=ways or None, strata=strata, freq_weights=freq_weights, time=time, lags=lags
+    ).read(equations.aligned)
+    variance = make_variance(size, plan, int(bool(small_sample)))
+    rows = make_design(size, freq_weights=plan.freq_weights)
     n_parameters = len(equations.names)
     if rows.n_units <= n_parameters and (prior_score is None or small_sample):
         raise InputError(
