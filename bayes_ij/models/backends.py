@@ -29,7 +29,7 @@ _kept: dict[str, Sampler] = {}
 _compiling = Lock()
 
 WEIGHTS = "weights"
-# The sampler's statistics, by ArviZ's names: Stan's and nutpie's.
+# ArviZ's name for each of the sampler's statistics, with Stan's and nutpie's.
 _STATISTICS = {
     "lp": ("lp__", "logp"),
     "acceptance_rate": ("accept_stat__", "mean_tree_accept"),
@@ -82,8 +82,8 @@ class Program:
     def data_with(self, weights: Floats) -> dict[str, Any]:
         # Whole weights go as integers, which suit a declaration of either type.
         whole = np.array_equal(weights, np.round(weights)) and weights.max() < 2**31
-        data = {name: _without_booleans(value) for name, value in self.data.items()}
-        return {**data, self.weights_name: weights.astype(int) if whole else weights}
+        given = weights.astype(int) if whole else weights
+        return {**_without_booleans(self.data), self.weights_name: given}
 
 
 def _without_booleans(value: Any) -> Any:
