@@ -27,7 +27,6 @@ from bayes_ij.support.files import PathLike, check_output, write_text
 _FORMAT = "bayes-ij checkpoint"
 _VERSION = 1
 _MAX_HEADER_BYTES = 1 << 16
-
 _NUMERIC_KINDS = "biuf"
 
 
@@ -83,14 +82,12 @@ class Checkpoint:
             header = json.loads(line)
         except (ValueError, RecursionError):
             header = None
-        match header:
-            case {"format": name, "version": version, **rest} if name == _FORMAT:
-                stored = rest.get("run")
-            case _:
-                raise InputError(
-                    f"{self.path} exists and is not a bayes-ij checkpoint, so it was left as it "
-                    "is. Choose another name for the checkpoint."
-                )
+        if not isinstance(header, dict) or header.get("format") != _FORMAT:
+            raise InputError(
+                f"{self.path} exists and is not a bayes-ij checkpoint, so it was left as it is. "
+                "Choose another name for the checkpoint."
+            )
+        version, stored = header.get("version"), header.get("run")
         if version != _VERSION or not isinstance(stored, dict):
             raise InputError(
                 f"The checkpoint {self.path} has format version {version}, and this bayes-ij reads "

@@ -1,16 +1,13 @@
 """Covariances from several results, side by side."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import reduce
-from itertools import chain, compress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.refit.statistics import z_and_delta
 from bayes_ij.results.base import Result, estimates_of, own_estimate
@@ -18,16 +15,6 @@ from bayes_ij.support.limits import check_limit
 
 # The table has a row for each pair.
 _MAX_COMPARED = 3_000
-
-
-@dataclass(frozen=True)
-class _Entries:
-    """The upper triangle of one covariance, and of its Monte Carlo error."""
-
-    name: str
-    value: Floats
-    mcse: Floats
-    basis: str | None
 
 
 def compare(result: Result, *others: Result) -> pd.DataFrame:
@@ -83,13 +70,8 @@ def compare(result: Result, *others: Result) -> pd.DataFrame:
     positions = [own.get_indexer(shared) for own in names]
     _doubt_mismatch(results, positions, shared)
     rows, columns = np.triu_indices(len(shared))
-    entries = list(_entries(results, positions, rows, columns))
-    table: dict[str, Floats] = {}
-    for entry in chain.from_iterable(entries):
-        table |= {entry.name: entry.value, f"{entry.name}_mcse": entry.mcse}
-    table |= _differences(entries, diagonal=rows == columns)
     index = pd.MultiIndex.from_arrays([shared[rows], shared[columns]], names=["row", "column"])
-    return pd.DataFrame(table, index=index)
+    return pd.DataFrame(_table(results, positions, rows, columns), index=index)
 
 
 def _shared(names: Sequence[pd.Index]) -> pd.Index:
@@ -110,7 +92,7 @@ def _shared(names: Sequence[pd.Index]) -> pd.Index:
     return shared
 
 
-def _doubt_mismatch(results: Sequence[Result], positions: Sequence[Any], shared: pd.Index) -> None:
+def _doubt_mismatch(results: Sequence[Result], positions: Sequence[Ints], shared: pd.Index) -> None:
     if len({result.n_units for result in results}) > 1:
         counts = [f"{result.n_units:,} for {own_estimate(result).estimator}" for result in results]
         warn(
@@ -131,47 +113,43 @@ def _doubt_mismatch(results: Sequence[Result], positions: Sequence[Any], shared:
         )
 
 
-def _entries(
-    results: Sequence[Result], positions: Sequence[Any], rows: Any, columns: Any
-) -> Iterator[list[_Entries]]:
-    """Those of each result. After the first result of a kind, names end in _2, _3 and so on."""
+def _table(
+    results: Sequence[Result], positions: Sequence[Ints], rows: Ints, columns: Ints
+) -> dict[str, Floats]:
+    """After the first result of a kind, the names of columns end in _2, _3 and so on."""
+    table: dict[str, Floats] = {}
+    # The basis of each column that is judged, and of each that it is judged against.
+    judged: dict[str, str | None] = {}
+    references: dict[str, str | None] = {}
     seen: Counter[str] = Counter()
-    for result, at in zip(results, positions, strict=True):
-        kind, cells = own_estimate(result).estimator, (at[rows], at[columns])
-        seen[kind] += 1
-        suffix = f"_{seen[kind]}" if seen[kind] > 1 else ""
-        yield [
-            _Entries(
-                each.estimator + suffix,
-                each.covariance()[cells],
-                each.covariance_mcse()[cells],
-                each.basis,
+    for result, at, is_reference in zip(results, positions, _are_references(results), strict=True):
+        own, cells = own_estimate(result), (at[rows], at[columns])
+        seen[own.estimator] += 1
+        suffix = f"_{seen[own.estimator]}" if seen[own.estimator] > 1 else ""
+        records = {each.estimator + suffix: each for each in estimates_of(result)}
+        for name, record in records.items():
+            table[name] = record.covariance()[cells]
+            table[f"{name}_mcse"] = record.covariance_mcse()[cells]
+        if is_reference:
+            references[own.estimator + suffix] = own.basis
+        else:
+            judged |= {name: record.basis for name, record in records.items()}
+    linear = next((table[name] for name, basis in judged.items() if basis == "derivative"), None)
+    for reference, basis in references.items():
+        for name in judged:
+            table[f"z_{name}_vs_{reference}"], table[f"delta_{name}_vs_{reference}"] = z_and_delta(
+                table[name], table[f"{name}_mcse"], table[reference], table[f"{reference}_mcse"]
             )
-            for each in estimates_of(result)
-        ]
-
-
-def _differences(entries: Sequence[list[_Entries]], diagonal: Any) -> dict[str, Floats]:
-    own = [next((entry for entry in group if entry.basis), group[0]) for group in entries]
-    is_reference = [entry.basis in ("resamples", "deletions") for entry in own]
-    if all(is_reference) or not any(is_reference):
-        is_reference = [position > 0 for position in range(len(entries))]
-    judged: list[_Entries] = []
-    for group, skipped in zip(entries, is_reference, strict=True):
-        if not skipped:
-            judged += group
-    linear = next((entry for entry in judged if entry.basis == "derivative"), None)
-    table = {}
-    for reference in compress(own, is_reference):
-        for entry in judged:
-            pair = f"{entry.name}_vs_{reference.name}"
-            table[f"z_{pair}"], table[f"delta_{pair}"] = z_and_delta(
-                entry.value, entry.mcse, reference.value, reference.mcse
-            )
-        if reference.basis == "deletions" and linear is not None:
-            variance = np.where(diagonal & (linear.value > 0), linear.value, np.nan)
-            table[f"{reference.name}_ratio"] = reference.value / variance
+        if basis == "deletions" and linear is not None:
+            variance = np.where((rows == columns) & (linear > 0), linear, np.nan)
+            table[f"{reference}_ratio"] = table[reference] / variance
     return table
+
+
+def _are_references(results: Sequence[Result]) -> list[bool]:
+    refitted = [own_estimate(result).basis in ("resamples", "deletions") for result in results]
+    is_mixed = any(refitted) and not all(refitted)
+    return refitted if is_mixed else [position > 0 for position in range(len(results))]
 
 
 def matched_names(results: Sequence[Result]) -> list[pd.Index]:

@@ -1,24 +1,24 @@
 """A series of refits of a `fit(weights, seed)`: running them, and reading what each returns."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, Ints
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.language.names import Variable, label_texts
 from bayes_ij.refit.checkpoint import Checkpoint, digest
 from bayes_ij.refit.loop import Outcome, as_executor, outcome_of, run_tasks, seed_for
 from bayes_ij.refit.weights import (
-    Strata,
     Weights,
     checked_strata,
     resample_weights,
+    resample_within,
     weights_without,
 )
 from bayes_ij.support.arguments import whole_number
@@ -104,7 +104,7 @@ class Refits:
     # A row for each fit, with NaN where it failed.
     table: pd.DataFrame
     n_units: int
-    strata: Strata | None = None
+    strata: Ints | None = None
     # Why fits failed, the commonest reason first.
     reasons: Sequence[str] = ()
     # What the fits themselves warned of.
@@ -135,56 +135,52 @@ class Refitter:
         expected = getattr(fit, "n_units", n_units)
         if expected != n_units:
             raise InputError(f"n_units is {n_units:,}, but fit has {expected:,}. Pass fit.n_units.")
-        self.fit, self.n_units, self.seed = fit, n_units, seed
+        self.method, self.fit, self.n_units, self.seed = method, fit, n_units, seed
         self.executor = as_executor(executor)
         units = getattr(fit, "units", None)
         self.units = units if isinstance(units, pd.Index) else pd.RangeIndex(n_units)
         self.strata = checked_strata(strata, self.units, getattr(fit, "unit_of_row", None))
-        self.cpu_seconds = 0.0
-        self.checkpoint = None if checkpoint is None else self._opened(checkpoint, method)
-        self.estimate, self.doubts = self._full_fit()
+        self.checkpoint = None if checkpoint is None else self._opened(checkpoint)
+        (self.full,) = self._run(self.unweighted(_FULL), "Fitting", self.checkpoint)
+        if self.full.error is not None:
+            reason = self.full.error.removeprefix("InputError: ")
+            details = f"\n{self.full.traceback}" if reason == self.full.error else ""
+            raise InputError(
+                f"fit(weights, seed) failed on all the data, with {n_units:,} weights of 1, so "
+                f"nothing was refitted. {reason}{details}"
+            )
+        self.estimate: pd.Series = self.full.value["estimates"]
 
     def unweighted(self, *names: str) -> Plan:
         return dict.fromkeys(names, partial(np.full, self.n_units, np.int64(1)))
 
-    def resample(self, number: int) -> WeightMaker:
-        seed = seed_for(self.seed, "weights", number)
-        if self.strata is not None:
-            return partial(self.strata.resample, seed)
-        return partial(resample_weights, self.n_units, seed)
-
-    def deletion(self, unit: int) -> WeightMaker:
-        if self.strata is not None:
-            return partial(self.strata.without, unit)
-        return partial(weights_without, self.n_units, unit)
+    def numbered(self, numbers: Iterable[int]) -> Plan:
+        """The bootstrap's resamples of these numbers, or the jackknife's deletions of units."""
+        return {str(number): self._weights(number) for number in numbers}
 
     def refits(self, plan: Plan, description: str, rows: pd.Index | None = None) -> Refits:
-        names = self.estimate.index
-        outcomes = [_checked(each, names) for each in self._run(plan, description, self.checkpoint)]
+        names, outcomes = self.estimate.index, self._run(plan, description, self.checkpoint)
         values = np.full((len(plan), len(names)), np.nan)
         errors: Counter[str] = Counter()
-        doubts: Counter[str] = Counter()
+        warned: Counter[str] = Counter()
         for row, outcome in zip(values, outcomes, strict=True):
-            if outcome.error is None:
-                row[:] = outcome.value["estimates"].reindex(names)
-                doubts.update(outcome.value["warnings"])
+            failure = _failure(outcome, names)
+            if failure is not None:
+                errors[failure] += 1
             else:
-                errors[outcome.error.removeprefix("InputError: ")[:_MAX_REASON_LENGTH]] += 1
+                row[:] = outcome.value["estimates"].reindex(names)
+                warned.update(outcome.value["warnings"])
         reasons = [f"{count:,} with {error!r}" for error, count in errors.most_common()]
-        warned = [f"{n:,} of {counted(len(plan), 'refit')}: {doubt}" for doubt, n in doubts.items()]
-        return Refits(
-            self.estimate,
-            pd.DataFrame(values, rows, names),
-            self.n_units,
-            self.strata,
-            reasons,
-            self.doubts + warned,
-            self.cpu_seconds,
-        )
+        doubts = [f"The fit of all the data: {doubt}" for doubt in self.full.value["warnings"]]
+        doubts += [f"{n:,} of {counted(len(plan), 'refit')}: {text}" for text, n in warned.items()]
+        table = pd.DataFrame(values, rows, names)
+        seconds = self.full.seconds + sum(outcome.seconds for outcome in outcomes)
+        return Refits(self.estimate, table, self.n_units, self.strata, reasons, doubts, seconds)
 
     def check_takes_fractions(self) -> None:
         """Refuse a function that fails on fractional weights, or rounds them to whole ones."""
-        (outcome,) = self._run({_FULL: partial(_fractions, self.n_units)}, "Checking", None)
+        near_one = np.random.default_rng(0).uniform(1, 1.49, self.n_units)
+        (outcome,) = self._run({_FULL: partial(np.copy, near_one)}, "Checking", None)
         if outcome.error is None and not _agree(outcome, self.estimate, 1e-13):
             return
         found = f"fails on them, with {outcome.error!r}" if outcome.error else "ignores fractions"
@@ -193,42 +189,33 @@ class Refitter:
             "multiply the units' log-likelihoods, or use bootstrap, whose weights are whole."
         )
 
-    def _full_fit(self) -> tuple[pd.Series, list[str]]:
-        """The estimates from all the data, and the fit's doubts about them."""
-        (outcome,) = self._run(self.unweighted(_FULL), "Fitting", self.checkpoint)
-        if outcome.error is not None:
-            details = "" if outcome.error.startswith("InputError") else f"\n{outcome.traceback}"
-            raise InputError(
-                f"fit(weights, seed) failed on all the data, with {self.n_units:,} weights of 1, "
-                f"so nothing was refitted. {outcome.error.removeprefix('InputError: ')}{details}"
-            )
-        doubts = [f"The fit of all the data: {doubt}" for doubt in outcome.value["warnings"]]
-        return outcome.value["estimates"], doubts
+    def _weights(self, number: int) -> WeightMaker:
+        if self.method == "jackknife":
+            return partial(weights_without, self.n_units, number, self.strata)
+        seed = seed_for(self.seed, "weights", number)
+        if self.strata is None:
+            return partial(resample_weights, self.n_units, seed)
+        return partial(resample_within, self.strata, seed)
 
-    def _opened(self, path: PathLike, method: str) -> Checkpoint:
+    def _opened(self, path: PathLike) -> Checkpoint:
         fingerprint = getattr(self.fit, "fingerprint", None)
-        run: dict[str, Any] = {"method": method, "n_units": self.n_units, "seed": self.seed}
+        run: dict[str, Any] = {"method": self.method, "n_units": self.n_units, "seed": self.seed}
         run["fingerprint"] = None if fingerprint is None else digest(str(fingerprint))
         if self.strata is not None:
-            run["strata"] = digest(self.strata.of_unit.tolist())
+            run["strata"] = digest(self.strata.tolist())
         checkpoint = Checkpoint(path, run)
         if fingerprint is None and _FULL in checkpoint.records:
-            self._check_same_fit(
-                checkpoint, self.resample if method == "bootstrap" else self.deletion
-            )
+            self._check_same_fit(checkpoint)
         return checkpoint
 
-    def _check_same_fit(
-        self, checkpoint: Checkpoint, weights_of: Callable[[int], WeightMaker]
-    ) -> None:
+    def _check_same_fit(self, checkpoint: Checkpoint) -> None:
         """Refuse a checkpoint whose stored fits this function does not reproduce.
 
         The full fit sees every unit. The weighted ones see the units' order, and how weights are
-        used. `weights_of` gives the weights of a refit from its number.
+        used.
         """
         numbers = sorted(int(name) for name in checkpoint.records if name.isdecimal())
-        weighted = {str(number): weights_of(number) for number in numbers[:1] + numbers[-1:]}
-        trial = {**self.unweighted(_FULL), **weighted}
+        trial = {**self.unweighted(_FULL), **self.numbered(numbers[:1] + numbers[-1:])}
         for name, outcome in zip(trial, self._run(trial, "Checking", None), strict=True):
             if not _agree(outcome, outcome_of(checkpoint.records[name]).value["estimates"]):
                 found = f"fails with {outcome.error}" if outcome.error else "gives other estimates"
@@ -236,33 +223,25 @@ class Refitter:
                     f"with the stored weights and seed, this function {found}. Either it or its "
                     "data have changed, or it is random and does not use its seed"
                 )
-        # The stored fits bring their own times.
-        self.cpu_seconds = 0.0
 
     def _run(self, plan: Plan, description: str, checkpoint: Checkpoint | None) -> list[Outcome]:
         tasks = {
             name: partial(call_fit, self.fit, weights, seed_for(self.seed, "fit", name))
             for name, weights in plan.items()
         }
-        outcomes = run_tasks(tasks, description, self.executor, checkpoint)
-        self.cpu_seconds += sum(outcome.seconds for outcome in outcomes.values())
-        return list(outcomes.values())
+        return list(run_tasks(tasks, description, self.executor, checkpoint).values())
 
 
-def _fractions(n_units: int) -> Floats:
-    """Weights that round to 1."""
-    return np.random.default_rng(0).uniform(1, 1.49, n_units)
-
-
-def _checked(outcome: Outcome, names: pd.Index) -> Outcome:
-    if outcome.error is None:
-        found = outcome.value["estimates"].index
-        if len(found) != len(names) or not (found.equals(names) or found.isin(names).all()):
-            return replace(outcome, error="It returned other quantities than for all the data.")
-    return outcome
+def _failure(outcome: Outcome, names: pd.Index) -> str | None:
+    """Why a refit gives no estimates of these names, if it does not."""
+    if outcome.error is not None:
+        return outcome.error.removeprefix("InputError: ")[:_MAX_REASON_LENGTH]
+    found = outcome.value["estimates"].index
+    is_same = found.equals(names) or (len(found) == len(names) and found.isin(names).all())
+    return None if is_same else "It returned other quantities than for all the data."
 
 
 def _agree(now: Outcome, before: pd.Series, within: float = _SAME_TO_WITHIN) -> bool:
-    return _checked(now, before.index).error is None and np.allclose(
+    return _failure(now, before.index) is None and np.allclose(
         now.value["estimates"].reindex(before.index), before, rtol=within, atol=0
     )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_ij.core.design import Floats
 from bayes_ij.refit.loop import seed_for
-from bayes_ij.refit.refitter import FitFunction, Refitter
+from bayes_ij.refit.refitter import FitFunction, Refits, Refitter
 from bayes_ij.refit.results import BootstrapResult, JackknifeResult
 from bayes_ij.refit.weights import weights_without_group
 from bayes_ij.support.arguments import whole_number
@@ -83,7 +83,7 @@ def bootstrap(
     n_resamples = whole_number("n_resamples", n_resamples, 2)
     check_limit("n_resamples", n_resamples, _MAX_REFITS, "Ask for fewer.")
     refitter = Refitter("bootstrap", fit, n_units, seed, executor, checkpoint, strata)
-    plan = {str(number): refitter.resample(number) for number in range(n_resamples)}
+    plan = refitter.numbered(range(n_resamples))
     refits = refitter.refits(plan, "Bootstrap", pd.RangeIndex(n_resamples, name="resample"))
     # By the time BCa is asked for, the executor may be shut down and the checkpoint deleted.
     refitter.executor = refitter.checkpoint = None
@@ -136,22 +136,23 @@ def jackknife(
     """
     check_limit("n_units", whole_number("n_units", n_units, 2), _MAX_REFITS, "Use the bootstrap.")
     refitter = Refitter("jackknife", fit, n_units, seed, executor, checkpoint, strata)
-    if refitter.strata is not None and refitter.strata.sizes.max() > 2:
+    if refitter.strata is not None and np.bincount(refitter.strata).max() > 2:
         refitter.check_takes_fractions()
     repeats = _repeats(refitter)
-    plan = {str(unit): refitter.deletion(unit) for unit in range(refitter.n_units)}
+    plan = refitter.numbered(range(refitter.n_units))
     refits = refitter.refits(plan, "Jackknife", refitter.units.rename("unit"))
     return JackknifeResult(refits, repeats)
 
 
-def _leave_out_groups(refitter: Refitter, n_groups: int) -> pd.DataFrame:
+def _leave_out_groups(refitter: Refitter, n_groups: int) -> JackknifeResult:
     """A jackknife of random groups of units. Its acceleration is that of single units."""
     seed = seed_for(refitter.seed, "groups")
     plan = {
         f"group {group}": partial(weights_without_group, refitter.n_units, n_groups, group, seed)
         for group in range(n_groups)
     }
-    return refitter.refits(plan, "Jackknife for BCa").table
+    table = refitter.refits(plan, "Jackknife for BCa").table
+    return JackknifeResult(Refits(table.mean(), table, n_groups))
 
 
 def _repeats(refitter: Refitter) -> Floats | None:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -16,7 +16,6 @@ from bayes_ij.refit import statistics
 from bayes_ij.refit.compare import matched_names
 from bayes_ij.refit.refitter import Refits
 from bayes_ij.refit.statistics import Pairing, alike, every_pair
-from bayes_ij.refit.weights import Strata
 from bayes_ij.results.base import Estimate, Result, check_ci_prob
 
 # The share of a jackknife variance that may come from a sampler's noise without a warning.
@@ -33,7 +32,8 @@ class RefitResult(Result):
         self._refits = refits
         self._names = refits.estimate.index.rename("quantity")
         self._mean = refits.estimate.to_numpy(np.float64)
-        self._df = refits.n_units - (1 if refits.strata is None else len(refits.strata.sizes))
+        self._strata = np.zeros(self.n_units, np.intp) if refits.strata is None else refits.strata
+        self._n_strata = int(self._strata.max()) + 1
         values = refits.table.to_numpy(np.float64)
         self._succeeded = np.isfinite(values).all(axis=1)
         self._kept = values[self._succeeded]
@@ -41,20 +41,20 @@ class RefitResult(Result):
         failure += f" ({listing(refits.reasons)})" if refits.reasons else ""
         if len(self._kept) < 2:
             raise InputError(f"{failure}, so there is no spread to measure. Make fit accept zeros.")
-        found = []
+        self._residuals = statistics.deviations(self._kept)
+        self._warnings: list[str] = []
         if self.n_failed:
-            found.append(
+            self._doubt(
                 f"{failure}. The errors come from the rest, and are too small if it was the "
                 "extreme data that failed."
             )
         if not np.ptp(self._kept, axis=0).any():
-            found.append(
+            self._doubt(
                 "Every refit gave the same estimates, so all errors are zero. Check that fit uses "
                 "its weights."
             )
-        self._warnings = (*found, *refits.doubts, *self._doubts())
-        for message in self._warnings:
-            warn(message)
+        for message in refits.doubts:
+            self._doubt(message)
 
     @property
     def n_units(self) -> int:
@@ -74,7 +74,11 @@ class RefitResult(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The doubts that were issued as warnings."""
-        return self._warnings
+        return tuple(self._warnings)
+
+    def _doubt(self, message: str) -> None:
+        self._warnings.append(message)
+        warn(message)
 
     def _estimate(self) -> Estimate:
         return Estimate(
@@ -83,15 +87,11 @@ class RefitResult(Result):
             mean=self._mean,
             variance=self._variance,
             variance_mcse=self._mcse(alike),
-            df=self._df,
+            df=self.n_units - self._n_strata,
             covariance=partial(every_pair, self._residuals, self._residuals),
             covariance_mcse=partial(self._mcse, every_pair),
             basis=self._basis,
         )
-
-    @cached_property
-    def _residuals(self) -> Floats:
-        return statistics.deviations(self._kept)
 
     @property
     def _variance(self) -> Floats:
@@ -100,9 +100,6 @@ class RefitResult(Result):
     @abstractmethod
     def _mcse(self, pair: Pairing) -> Floats:
         """The Monte Carlo error of the variances, or of the whole covariance."""
-
-    def _doubts(self) -> list[str]:
-        return []
 
     def _table(self, interval: tuple[Floats, Floats], **more: Floats) -> pd.DataFrame:
         own = self._estimate()
@@ -118,8 +115,7 @@ class RefitResult(Result):
 
     def _title(self) -> str:
         failed = f" ({self.n_failed:,} failed)" if self.n_failed else ""
-        strata = self._refits.strata
-        within = "" if strata is None else f" in {len(strata.sizes):,} strata"
+        within = f" in {self._n_strata:,} strata" if self._n_strata > 1 else ""
         return (
             f"{self._estimator.capitalize()} standard errors from "
             f"{counted(len(self._refits.table), 'refit')}{failed} of "
@@ -129,7 +125,7 @@ class RefitResult(Result):
     def _reading(self) -> list[str]:
         intervals = (
             "mean is the estimate from all the data. Intervals are 95% Wald intervals, from t with "
-            f"{counted(self._df, 'degree')} of freedom."
+            f"{counted(self.n_units - self._n_strata, 'degree')} of freedom."
         )
         return [intervals, *(f"Warning: {message}" for message in self._warnings)]
 
@@ -140,9 +136,25 @@ class JackknifeResult(RefitResult):
     _estimator, _basis = "jackknife", "deletions"
 
     def __init__(self, refits: Refits, repeats: Floats | None = None) -> None:
-        # Fits of all the data with other seeds.
-        self._repeats = repeats
+        """`repeats` are fits of all the data with other seeds."""
         super().__init__(refits)
+        # (N - 1) (n - 1) / n for each refit that succeeded, with n the size of its stratum.
+        sizes = np.bincount(self._strata)[self._strata[self._succeeded]]
+        squared_scales = (self.n_units - 1) * (sizes - 1) / sizes
+        self._residuals *= np.sqrt(squared_scales)[:, None]
+        # The matrix E whose E'E is what the fit's own randomness adds to the covariance.
+        self._noise = np.zeros((1, len(self._names)))
+        if repeats is not None and len(repeats) > 1:
+            self._noise = np.sqrt(squared_scales.mean()) * statistics.deviations(repeats)
+        self._noise_variance = (self._noise**2).sum(axis=0)
+        noisy = self._noise_variance > _TOLERABLE_NOISE * self._variance
+        if noisy.any():
+            self._doubt(
+                f"The fit's own Monte Carlo noise makes up over {_TOLERABLE_NOISE:.0%} of the "
+                f"jackknife variance of {listing(self._names[noisy])}, because the jackknife "
+                "multiplies it by the number of units. Read jackknife_se_debiased, take more draws "
+                "in each fit, or use the bootstrap, which does not magnify noise."
+            )
 
     def summary(self, ci_prob: float = 0.95) -> pd.DataFrame:
         """The jackknife's errors, with intervals mean -/+ t * jackknife_se.
@@ -167,7 +179,7 @@ class JackknifeResult(RefitResult):
         >>> result.summary(0.9).loc["mean", ["ci_lower", "ci_upper"]].round(2).tolist()
         [-1.46, 7.46]
         """
-        debiased = root(self._variance - (self._noise**2).sum(axis=0))
+        debiased = root(self._variance - self._noise_variance)
         return self._table(self._estimate().interval(ci_prob), jackknife_se_debiased=debiased)
 
     def _mcse(self, pair: Pairing) -> Floats:
@@ -176,39 +188,10 @@ class JackknifeResult(RefitResult):
         It is zero unless the fit is random.
         """
         cov, noise = pair(self._residuals, self._residuals), pair(self._noise, self._noise)
-        variances, noises = self._variance[None], (self._noise**2).sum(axis=0)[None]
+        variances, noises = self._variance[None], self._noise_variance[None]
         mixed = 2 * pair(variances, noises) + 2 * cov * noise
         pure = pair(noises, noises) + noise**2
         return np.sqrt(np.maximum(mixed - pure, pure) / (len(self._kept) - 1))
-
-    @cached_property
-    def _squared_scales(self) -> Floats:
-        """(N - 1) (n - 1) / n for each refit that succeeded, with n the size of its stratum."""
-        strata = self._refits.strata or Strata(np.zeros(self.n_units, dtype=np.intp))
-        sizes = strata.sizes[strata.of_unit[self._succeeded]]
-        return np.asarray((self.n_units - 1) * (sizes - 1) / sizes)
-
-    @cached_property
-    def _residuals(self) -> Floats:
-        return np.sqrt(self._squared_scales)[:, None] * statistics.deviations(self._kept)
-
-    @cached_property
-    def _noise(self) -> Floats:
-        """The matrix E whose E'E is what the fit's own randomness adds to the covariance."""
-        if self._repeats is None or len(self._repeats) < 2:
-            return np.zeros((1, len(self._names)))
-        return np.sqrt(self._squared_scales.mean()) * statistics.deviations(self._repeats)
-
-    def _doubts(self) -> list[str]:
-        noisy = (self._noise**2).sum(axis=0) > _TOLERABLE_NOISE * self._variance
-        if not noisy.any():
-            return []
-        return [
-            f"The fit's own Monte Carlo noise makes up over {_TOLERABLE_NOISE:.0%} of the "
-            f"jackknife variance of {listing(self._names[noisy])}, because the jackknife "
-            "multiplies it by the number of units. Read jackknife_se_debiased, take more draws in "
-            "each fit, or use the bootstrap, which does not magnify noise."
-        ]
 
 
 class BootstrapResult(RefitResult):
@@ -216,9 +199,9 @@ class BootstrapResult(RefitResult):
 
     _estimator, _basis = "bootstrap", "resamples"
 
-    def __init__(self, refits: Refits, leave_out: Callable[[], pd.DataFrame] | None = None) -> None:
-        # Runs the further refits that BCa needs when it is given no influence.
-        self._leave_out = leave_out
+    def __init__(self, refits: Refits, leave_out: Callable[[], JackknifeResult]) -> None:
+        # The further refits that BCa needs when it is given no influence, or what runs them.
+        self._jackknife: JackknifeResult | Callable[[], JackknifeResult] = leave_out
         super().__init__(refits)
 
     def summary(
@@ -256,10 +239,6 @@ class BootstrapResult(RefitResult):
         if method == "percentile":
             lower, upper = np.quantile(self._kept, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
             return self._table((lower, upper))
-        if method == "bca" and self._refits.strata is not None:
-            raise InputError(
-                "BCa's corrections do not hold for resamples within strata. Use method='wald'."
-            )
         if method == "bca":
             return self._table(self._bca(ci_prob, influence))
         raise unknown_name("interval method", method, ("wald", "percentile", "bca"))
@@ -268,6 +247,10 @@ class BootstrapResult(RefitResult):
         return statistics.variance_mcse(self._kept, pair)
 
     def _bca(self, ci_prob: float, influence: Result | None) -> tuple[Floats, Floats]:
+        if self._n_strata > 1:
+            raise InputError(
+                "BCa's corrections do not hold for resamples within strata. Use method='wald'."
+            )
         acceleration = self._own_acceleration if influence is None else self._borrow(influence)
         levels = statistics.bca_levels(self._mean, self._kept, acceleration, ci_prob)
         resolved = (np.minimum(levels, 1 - levels) >= 1 / len(self._kept)).all(axis=0)
@@ -278,28 +261,14 @@ class BootstrapResult(RefitResult):
             )
         return statistics.bca_interval(self._mean, self._kept, acceleration, ci_prob)
 
-    @cached_property
+    @property
     def _own_acceleration(self) -> Floats:
-        if self._leave_out is None:
-            raise InputError("BCa needs the units' influence. Give influence= a jackknife result.")
-        left_out = self._leave_out()
-        self._leave_out = None
-        jackknife = JackknifeResult(Refits(left_out.mean(), left_out, len(left_out)))
-        return statistics.acceleration(-jackknife.estimates.dropna().to_numpy())
+        if callable(self._jackknife):
+            self._jackknife = self._jackknife()
+        return _acceleration(self._jackknife)
 
     def _borrow(self, source: Result) -> Floats:
-        if isinstance(source, JackknifeResult):
-            if source._refits.strata is not None:  # noqa: SLF001
-                raise InputError("influence has strata, and the bootstrap none. Leave them out.")
-            acceleration = statistics.acceleration(-source.estimates.dropna().to_numpy())
-        elif isinstance(source, IJResult):
-            acceleration = statistics.acceleration(
-                source.influence.values, analysis_of(source).design.copies
-            )
-        else:
-            raise InputError(
-                f"influence is a {type(source).__name__}. Give a result of ij or jackknife."
-            )
+        acceleration = _acceleration(source)
         if source.n_units != self.n_units:
             raise InputError(
                 f"influence comes from {counted(source.n_units, 'unit')}, and the bootstrap "
@@ -310,6 +279,18 @@ class BootstrapResult(RefitResult):
         if missing:
             raise InputError(f"influence lacks these quantities: {listing(missing)}. Add them.")
         return acceleration[theirs.get_indexer(mine)]
+
+
+def _acceleration(source: Result) -> Floats:
+    if isinstance(source, IJResult):
+        return statistics.acceleration(source.influence.values, analysis_of(source).design.copies)
+    if not isinstance(source, JackknifeResult):
+        raise InputError(
+            f"influence is a {type(source).__name__}. Give a result of ij or jackknife."
+        )
+    if source._n_strata > 1:  # noqa: SLF001
+        raise InputError("influence has strata, and the bootstrap none. Leave them out.")
+    return statistics.acceleration(-source.estimates.dropna().to_numpy())
 
 
 def cpu_seconds(result: RefitResult) -> float:

@@ -7,7 +7,6 @@ from scipy.special import ndtr, ndtri
 
 from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.variance import Term
-from bayes_ij.results.base import check_ci_prob
 
 # Sums over rows of the products of columns: each with its like, or each with every other.
 Pairing = Callable[[Floats, Floats], Floats]
@@ -52,7 +51,6 @@ def acceleration(influence: Floats, copies: Floats | None = None) -> Floats:
 
 def bca_levels(estimate: Floats, refits: Floats, acceleration: Floats, ci_prob: float) -> Floats:
     """The (2, quantity) levels of the quantiles that bound the BCa interval, or NaN."""
-    check_ci_prob(ci_prob)
     # A tie counts as half below.
     bias = ndtri(((refits < estimate).mean(axis=0) + (refits <= estimate).mean(axis=0)) / 2)
     shifted = bias + ndtri((1 + ci_prob) / 2) * np.array([[-1.0], [1.0]])

@@ -1,7 +1,9 @@
-"""The weights of each refit, without strata and with them."""
+"""The weights of each refit, without strata and with them.
+
+`strata` numbers each unit's stratum. Every refit keeps the total weight of every stratum.
+"""
 
 from collections.abc import Sized
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,45 +23,34 @@ def resample_weights(n_units: int, seed: int | np.random.Generator) -> Weights:
     return np.bincount(drawn, minlength=n_units).astype(np.int64)
 
 
-def weights_without(n_units: int, unit: int) -> Weights:
-    return (np.arange(n_units) != unit).astype(np.int64)
+def resample_within(strata: Ints, seed: int) -> Weights:
+    """Hesterberg's (2004) bootknife: omit one of a stratum's n units, and draw n of the rest.
+
+    Drawing from all n would shrink the variance by (n - 1) / n. This is unbiased for a mean, as Rao
+    and Wu's rescaling is, but its weights are whole.
+    """
+    rng, sizes = np.random.default_rng(seed), np.bincount(strata)
+    size, first = sizes[strata], (np.cumsum(sizes) - sizes)[strata]
+    drawn = (rng.integers(sizes)[strata] + rng.integers(1, size)) % size
+    units = np.argsort(strata, kind="stable")[first + drawn]
+    return np.bincount(units, minlength=len(units)).astype(np.int64)
+
+
+def weights_without(n_units: int, unit: int, strata: Ints | None) -> Weights | Floats:
+    """With strata, the survey jackknife: the rest of the unit's stratum weigh n / (n - 1)."""
+    weights = (np.arange(n_units) != unit).astype(np.int64)
+    if strata is None:
+        return weights
+    inside = strata == strata[unit]
+    scaled = weights * np.where(inside, inside.sum() / (inside.sum() - 1), 1.0)
+    return scaled.astype(np.int64) if inside.sum() == 2 else scaled
 
 
 def weights_without_group(n_units: int, n_groups: int, group: int, seed: int) -> Weights:
     return (np.random.default_rng(seed).permutation(n_units) % n_groups != group).astype(np.int64)
 
 
-@dataclass(frozen=True)
-class Strata:
-    """Each unit's stratum. Every refit keeps the total weight of every stratum."""
-
-    of_unit: Ints
-
-    @property
-    def sizes(self) -> Ints:
-        return np.bincount(self.of_unit)
-
-    def resample(self, seed: int) -> Weights:
-        """Hesterberg's (2004) bootknife: omit one of a stratum's n units, and draw n of the rest.
-
-        Drawing from all n would shrink the variance by (n - 1) / n. This is unbiased for a mean,
-        as Rao and Wu's rescaling is, but its weights are whole.
-        """
-        rng, sizes = np.random.default_rng(seed), self.sizes
-        size, first = sizes[self.of_unit], (np.cumsum(sizes) - sizes)[self.of_unit]
-        drawn = (rng.integers(sizes)[self.of_unit] + rng.integers(1, size)) % size
-        units = np.argsort(self.of_unit, kind="stable")[first + drawn]
-        return np.bincount(units, minlength=len(units)).astype(np.int64)
-
-    def without(self, unit: int) -> Weights | Floats:
-        """The survey jackknife: the rest of the unit's stratum weigh n / (n - 1)."""
-        inside = self.of_unit == self.of_unit[unit]
-        weights = np.where(inside, inside.sum() / (inside.sum() - 1), 1.0)
-        weights[unit] = 0
-        return weights.astype(np.int64) if inside.sum() == 2 else weights
-
-
-def checked_strata(strata: Any, units: pd.Index, unit_of: Ints | None) -> Strata | None:
+def checked_strata(strata: Any, units: pd.Index, unit_of: Ints | None) -> Ints | None:
     """None for a single stratum, which is no design. Strata are numbered as they first occur."""
     if strata is None:
         return None
@@ -86,4 +77,4 @@ def checked_strata(strata: Any, units: pd.Index, unit_of: Ints | None) -> Strata
             "each weight: for clusters, one for each cluster."
         )
     design.refuse_strata(design.stratum_sizes < 2)
-    return Strata(pd.factorize(codes)[0]) if codes.any() else None
+    return pd.factorize(codes)[0] if codes.any() else None

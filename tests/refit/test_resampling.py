@@ -185,7 +185,7 @@ def test_a_fit_that_ignores_its_weights_is_doubted():
 
 def test_a_result_can_be_built_from_estimates_made_elsewhere():
     result = bij.bootstrap(noisy, N)
-    rebuilt = BootstrapResult(Refits(result.summary()["mean"], result.estimates, N))
+    rebuilt = BootstrapResult(Refits(result.summary()["mean"], result.estimates, N), None)
     pd.testing.assert_frame_equal(rebuilt.summary(), result.summary())
 
 
