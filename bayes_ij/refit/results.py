@@ -32,8 +32,7 @@ class RefitResult(Result):
         self._refits = refits
         self._names = refits.estimate.index.rename("quantity")
         self._mean = refits.estimate.to_numpy(np.float64)
-        self._strata = np.zeros(self.n_units, np.intp) if refits.strata is None else refits.strata
-        self._n_strata = int(self._strata.max()) + 1
+        self._n_strata = 1 if refits.strata is None else int(refits.strata.max()) + 1
         values = refits.table.to_numpy(np.float64)
         self._succeeded = np.isfinite(values).all(axis=1)
         self._kept = values[self._succeeded]
@@ -138,8 +137,9 @@ class JackknifeResult(RefitResult):
     def __init__(self, refits: Refits, repeats: Floats | None = None) -> None:
         """`repeats` are fits of all the data with other seeds."""
         super().__init__(refits)
+        strata = np.zeros(self.n_units, np.intp) if refits.strata is None else refits.strata
         # (N - 1) (n - 1) / n for each refit that succeeded, with n the size of its stratum.
-        sizes = np.bincount(self._strata)[self._strata[self._succeeded]]
+        sizes = np.bincount(strata)[strata[self._succeeded]]
         squared_scales = (self.n_units - 1) * (sizes - 1) / sizes
         self._residuals *= np.sqrt(squared_scales)[:, None]
         # The matrix E whose E'E is what the fit's own randomness adds to the covariance.
