@@ -19,8 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_CAPTION = "caption"
-
 
 def matplotlib(submodule: str = "") -> Any:
     return require(f"matplotlib.{submodule}".rstrip("."), "plot", "Plotting")
@@ -80,22 +78,29 @@ def makes_room(ax: Axes) -> bool:
     return ax.figure.figure.get_layout_engine() is not None
 
 
-def add_caption(ax: Axes, sentences: Sequence[str]) -> None:
-    """Small print under the axis label, or inside the axes where the figure would cut it off."""
-    if not sentences:
-        return
+def add_key(ax: Axes, legend: bool, captions: Sequence[str] = ()) -> None:
+    """Captions and a legend under the axis label, or inside the axes if they would be cut off."""
+    caption_drop = _add_caption(ax, captions) if captions else 0.0
+    if legend and makes_room(ax):
+        _legend_below(ax, caption_drop)
+    elif legend:
+        ax.legend(fontsize="small", frameon=True, framealpha=0.8)
+
+
+def _add_caption(ax: Axes, sentences: Sequence[str]) -> float:
+    """Returns the points that the small print takes."""
     size = 0.85 * font_size("xtick.labelsize")
     # The layout is not final yet, and long labels may leave the axes much narrower.
     width = max(int(0.75 * size_in_points(ax)[0] / (0.52 * size)), 30)
     text = " ".join(shortened(sentence, 200) for sentence in sentences)
-    text = "\n".join(plain(line, 2 * width) for line in textwrap.wrap(text, width))
+    lines = [plain(line, 2 * width) for line in textwrap.wrap(text, width)]
     place: dict[str, Any] = {"xy": (0.5, 1), "xycoords": "axes fraction"}
     if makes_room(ax):
         place = {"xy": (0.5, 0), "xycoords": ("axes fraction", ax.xaxis.label)}
-    style: dict[str, Any] = {"size": size, "style": "italic", "usetex": False, "gid": _CAPTION}
-    ax.annotate(
-        text, xytext=(0, -4), textcoords="offset points", ha="center", va="top", **place, **style
-    )
+    style: dict[str, Any] = {"size": size, "style": "italic", "ha": "center", "va": "top"}
+    place |= {"xytext": (0, -4), "textcoords": "offset points"}
+    ax.annotate("\n".join(lines), usetex=False, **place, **style)
+    return 4 + 1.25 * len(lines) * size
 
 
 def caption_height(sentences: Sequence[str], width: float) -> float:
@@ -103,27 +108,19 @@ def caption_height(sentences: Sequence[str], width: float) -> float:
     return 0.16 * math.ceil(len(" ".join(sentences)) / (9 * width))
 
 
-def legend_below(ax: Axes) -> None:
-    """A legend under the axis label, where it hides no data and leaves the title free."""
-    if not makes_room(ax):
-        ax.legend(fontsize="small", frameon=True, framealpha=0.8)
-        return
+def _legend_below(ax: Axes, caption_drop: float) -> None:
+    """There it hides no data, and leaves the title free."""
     labels = ax.get_legend_handles_labels()[1]
     entry = font_size("legend.fontsize") * (0.52 * np.mean([len(text) for text in labels]) + 3)
     n_rows = math.ceil(len(labels) / max(int(size_in_points(ax)[0] / entry), 1))
     label_lines = ax.get_xlabel().count("\n") + 1
     drop = 12 + font_size("xtick.labelsize") + 1.25 * label_lines * font_size("axes.labelsize")
-    for caption in (text for text in ax.texts if text.get_gid() == _CAPTION):
-        drop += 4 + 1.25 * (caption.get_text().count("\n") + 1) * float(caption.get_fontsize())
-    shift = matplotlib("transforms").ScaledTranslation
-    below = ax.transAxes + shift(0, -drop / 72, ax.figure.dpi_scale_trans)
     ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        bbox_transform=below,
         ncols=math.ceil(len(labels) / n_rows),
         frameon=False,
-        borderaxespad=0,
+        borderaxespad=(drop + caption_drop) / font_size("legend.fontsize"),
         columnspacing=1.2,
         handlelength=1.5,
         handletextpad=0.4,

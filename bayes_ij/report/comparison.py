@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,8 +26,8 @@ from bayes_ij.refit.compare import matched_names
 from bayes_ij.report.canvas import font_size, makes_room, size_in_points
 from bayes_ij.report.drawing import (
     ERRORS_DRAWN,
+    by_estimator,
     grouped_estimates,
-    ink,
     looks,
     mark_bounds,
     segments,
@@ -42,24 +43,29 @@ _POSITIONS = ["mean", *(end + part for end in ("lower", "upper") for part in (""
 _MAX_NUMBERED = 36
 # In points: the narrowest axes beside which numbers still fit.
 _MIN_WIDTH_FOR_NUMBERS = 300
+_DOUBTS = {
+    "mismatch": "The log-likelihood may not belong to these draws.",
+    "unconverged": "The sampler has not converged for all of these.",
+    "high_leverage": "High leverage: some errors may be too small.",
+    "scores_cancel": "Scores cancel: some errors hold only if the model is right.",
+}
 
 
-def check_result(result: object, plot: str) -> None:
+def checked_analysis(result: object, plot: str) -> Analysis:
     if not isinstance(result, IJResult):
         raise InputError(
             f"{plot} was given a {type(result).__name__}, and starts from a result of ij or load. "
             f"Call it as {plot}(bij.ij(fit))."
         )
+    return analysis_of(result)
 
 
-def selected(result: IJResult, var_names: str | Sequence[str] | None, fold: bool) -> list[str]:
+def selected(analysis: Analysis, var_names: str | Sequence[str] | None, fold: bool) -> list[str]:
     """The rows of whole variables, such as beta, and single ones, such as beta[x]."""
+    known = analysis.draws.names
     if var_names is None:
-        return list(shared_names(analysis_of(result)) if fold else result.se.index)
-    rows_of = {
-        variable.name: variable.row_names() for variable in analysis_of(result).draws.variables
-    }
-    known = result.se.index
+        return list(shared_names(analysis) if fold else known)
+    rows_of = {variable.name: variable.row_names() for variable in analysis.draws.variables}
     given = [var_names] if isinstance(var_names, str) else list(var_names)
     # A row's exact name is taken as it is, whatever brackets or tildes it holds.
     names = select_names([*rows_of, *known[known.isin(given)]], given, None)
@@ -72,12 +78,12 @@ def selected(result: IJResult, var_names: str | Sequence[str] | None, fold: bool
     return rows
 
 
-def most_telling(result: IJResult, names: Sequence[str], count: int) -> list[str]:
+def most_telling(analysis: Analysis, names: Sequence[str], count: int) -> list[str]:
     """The `count` quantities whose posterior sd is furthest from their error, in their order.
 
     Differences beyond chance come first, and constant quantities last.
     """
-    judged = verdicts(analysis_of(result)).loc[list(names)]
+    judged = verdicts(analysis).loc[list(names)]
     rank = judged["verdict"].map({"too small": 0, "too large": 0, "constant": 2}).fillna(1)
     with np.errstate(divide="ignore"):
         distance = np.abs(np.log(judged["ratio"].to_numpy()))
@@ -85,35 +91,27 @@ def most_telling(result: IJResult, names: Sequence[str], count: int) -> list[str
     return list(judged.index[np.sort(order[:count])])
 
 
-def telling_methods(result: IJResult, names: Sequence[str]) -> list[str]:
+def telling_methods(analysis: Analysis, names: Sequence[str]) -> list[str]:
     """The error to report, and any jackknife.
 
     A result with no robust error gets the debiased one where a flag calls for it.
     """
-    analysis = analysis_of(result)
     biased = has_flag(analysis.table.loc[list(names)], "mc_bias").any()
     first = [leading_method(analysis), *["debiased"] * bool(biased and not analysis.has_robust)]
     return [*first, *["jackknife"] * (analysis.left_out is not None)]
 
 
-def captions(result: IJResult, names: Sequence[str], folded: bool = False) -> list[str]:
+def captions(analysis: Analysis, names: Sequence[str], folded: bool = False) -> list[str]:
     """What a reader who sees only the picture must know."""
-    analysis = analysis_of(result)
     about, rows = analysis.about, analysis.table.loc[list(names)]
     lines = []
     if about.same_groups or about.new_groups:
         lines.append(f"Errors over {about.question.partition(' vary over ')[2]}")
-    if has_flag(rows, "multilevel").any() or has_flag(rows, "conditional").any():
+    if has_flag(rows, "multilevel", "conditional").any():
         lines.append("For new groups they can be larger.")
     if has_flag(analysis.table, "dependent").any():
         lines.append("The rows seem dependent: errors may be much too small.")
-    doubts = {
-        "mismatch": "The log-likelihood may not belong to these draws.",
-        "unconverged": "The sampler has not converged for all of these.",
-        "high_leverage": "High leverage: some errors may be too small.",
-        "scores_cancel": "Scores cancel: some errors hold only if the model is right.",
-    }
-    lines += [text for flag, text in doubts.items() if has_flag(rows, flag).any()]
+    lines += [text for flag, text in _DOUBTS.items() if has_flag(rows, flag).any()]
     if folded and about.folded:
         lines.append(f"Not drawn: {folded_effects(analysis)}.")
     if not analysis.has_total:
@@ -126,7 +124,7 @@ def estimates(
     result: IJResult,
     others: Sequence[Result],
     names: Sequence[str],
-    methods: Sequence[str],
+    methods: Sequence[str] | None,
     ci_prob: float,
 ) -> pd.DataFrame:
     """One row for each estimator and quantity, the posterior's first.
@@ -135,17 +133,13 @@ def estimates(
     `bound` says that the error is only an upper bound.
     """
     analysis = analysis_of(result)
+    if methods is None:
+        methods = telling_methods(analysis, names)
     parts = {"posterior": _posterior(analysis, names, ci_prob).assign(bound=False)}
     for record in (estimate(analysis, method) for method in methods):
         parts[record.estimator] = _t_intervals(result, record, ci_prob).loc[list(names)]
     for position, other in enumerate(others, start=2):
-        records = [own_estimate(other)]
-        if isinstance(other, IJResult):
-            theirs = analysis_of(other)
-            corrected = [m for m in methods if m in ("total", "robust") and m in available(theirs)]
-            plain = records if "ij" in methods or not corrected else []
-            records = [*(estimate(theirs, method) for method in corrected), *plain]
-        for record in records:
+        for record in _records_of(other, methods):
             rows = _t_intervals(other, record, ci_prob).set_axis(matched_names([result, other])[1])
             shared = [name for name in names if name in rows.index]
             if not shared:
@@ -161,6 +155,17 @@ def estimates(
             parts[name] = rows.loc[shared]
     table = pd.concat(parts, names=["estimator", "quantity"]).reset_index()
     return table.assign(quantity=shown_names(analysis, table["quantity"]))
+
+
+def _records_of(other: Result, methods: Sequence[str]) -> list[Estimate]:
+    """Of another IJ, the corrected errors that were asked for, and the plain one if none is."""
+    if not isinstance(other, IJResult):
+        return [own_estimate(other)]
+    theirs = analysis_of(other)
+    chosen = [m for m in methods if m in ("total", "robust") and m in available(theirs)]
+    if "ij" in methods or not chosen:
+        chosen.append("ij")
+    return [estimate(theirs, method) for method in chosen]
 
 
 def _posterior(analysis: Analysis, names: Sequence[str], ci_prob: float) -> pd.DataFrame:
@@ -207,29 +212,26 @@ def draw_intervals(ax: Axes, table: pd.DataFrame, ci_prob: float, relative: bool
         centre, scale = _of_posterior(table, "mean"), _of_posterior(table, "se")
         drawn[_POSITIONS] = table[_POSITIONS].sub(centre, axis=0).div(scale, axis=0)
     drawn.loc[table["se"].isna(), "mean"] = np.nan
-    reference = 0 if relative else None
-    heights = grouped_estimates(
-        ax, drawn, "quantity", "mean", ("lower", "upper"), reference=reference
+    drawn["height"] = grouped_estimates(
+        ax, drawn, "quantity", "mean", ("lower", "upper"), reference=0 if relative else None
     )
     # The error of a debiased interval grows without bound as its variance nears zero.
     low, high = ax.get_xlim()
     drawn[_POSITIONS] = drawn[_POSITIONS].clip(low - (high - low) / 3, high + (high - low) / 3)
-    thickness = min(8.0, 0.9 * _spacing(ax, heights))
-    for name, look in looks(table["estimator"]).items():
-        own = drawn[drawn["estimator"] == name]
-        height = heights[own.index].to_numpy()
+    pale = {"linewidth": min(8.0, 0.9 * _spacing(ax, drawn["height"])), "alpha": 0.35}
+    for look, own in by_estimator(drawn):
         for end in ("lower", "upper"):
-            band = own[f"{end}_from"].to_numpy(), own[f"{end}_to"].to_numpy()
-            segments(ax, band, (height, height), color=look.color, linewidth=thickness, alpha=0.35)
+            band = own[f"{end}_from"], own[f"{end}_to"]
+            segments(ax, band, (own["height"], own["height"]), color=look.color, **pale)
     bounds = drawn[drawn["bound"]]
-    mark_bounds(ax, bounds["lower"], heights[bounds.index], ">")
-    mark_bounds(ax, bounds["upper"], heights[bounds.index], "<", labelled=True)
-    rows = zip(table["lower"], table["upper"], _end_error(table), table["bound"], strict=True)
+    mark_bounds(ax, bounds["lower"], bounds["height"], ">")
+    mark_bounds(ax, bounds["upper"], bounds["height"], "<")
+    errors = np.fmax((table["upper_to"] - table["upper_from"]) / (2 * ERRORS_DRAWN), table.se / 100)
     numbers = [
-        "within " * bound + " to ".join(rounded(end, error) for end in ends)
-        for *ends, error, bound in rows
+        "within " * row.bound + f"{rounded(row.lower, error)} to {rounded(row.upper, error)}"
+        for row, error in zip(table.itertuples(), errors, strict=True)
     ]
-    _annotate(ax, table, heights, numbers, reference)
+    _annotate(ax, table.assign(height=drawn["height"]), numbers, relative)
     unit = "Posterior sds from the mean" if relative else "Value"
     _label_axis(ax, unit, f"{100 * ci_prob:g}% intervals; pale ends: Monte Carlo error")
 
@@ -238,13 +240,13 @@ def draw_errors(ax: Axes, table: pd.DataFrame, relative: bool) -> None:
     scale = _of_posterior(table, "se") if relative else 1.0
     drawn = table.assign(se=table["se"] / scale, se_mcse=table["se_mcse"] / scale)
     reference = 1 if relative else None
-    heights = grouped_estimates(ax, drawn, "quantity", "se", "se_mcse", reference=reference)
+    drawn["height"] = grouped_estimates(ax, drawn, "quantity", "se", "se_mcse", reference=reference)
     largest = drawn["se"].max()
     ax.set_xlim(0, min(1.03 * ax.get_xlim()[1], 2 * largest) if largest > 0 else 1)
     bounds = drawn[drawn["bound"]]
-    mark_bounds(ax, bounds["se"], heights[bounds.index], "<", labelled=True, markersize=11)
+    mark_bounds(ax, bounds["se"], bounds["height"], "<", markersize=11)
     numbers = ["<" * row.bound + rounded(row.se, row.se_mcse) for row in table.itertuples()]
-    _annotate(ax, table, heights, numbers, reference)
+    _annotate(ax, table.assign(height=drawn["height"]), numbers, relative)
     unit = "Standard error / posterior sd" if relative else "Standard error"
     _label_axis(ax, unit, f"bars: ±{ERRORS_DRAWN} Monte Carlo errors")
 
@@ -254,12 +256,6 @@ def _label_axis(ax: Axes, unit: str, key: str) -> None:
         key = key.replace("; ", ";\n")
     # With a TeX style, a bare percent sign would end the label.
     ax.set_xlabel(f"{unit}\n({key})" if makes_room(ax) else f"{unit} ({key})", usetex=False)
-
-
-def _end_error(table: pd.DataFrame) -> pd.Series:
-    return np.fmax(
-        (table["upper_to"] - table["upper_from"]) / (2 * ERRORS_DRAWN), table["se"] / 100
-    )
 
 
 def _of_posterior(table: pd.DataFrame, column: str) -> pd.Series:
@@ -272,29 +268,24 @@ def _spacing(ax: Axes, heights: pd.Series) -> float:
     return float(step * size_in_points(ax)[1] / np.ptp(ax.get_ylim()))
 
 
-def _annotate(
-    ax: Axes, table: pd.DataFrame, heights: pd.Series, numbers: list[str], reference: float | None
-) -> None:
+def _annotate(ax: Axes, table: pd.DataFrame, numbers: list[str], relative: bool) -> None:
     """Say why a line is missing, and print each line's numbers, or if crowded each row's scale."""
-    spacing = _spacing(ax, heights)
+    spacing = _spacing(ax, table["height"])
     size = min(0.9 * font_size("ytick.labelsize"), max(spacing, 6.0))
     wide = makes_room(ax) and size_in_points(ax)[0] >= _MIN_WIDTH_FOR_NUMBERS
     crowded = spacing < 8
-    constant = _of_posterior(table, "se") == 0
-
-    def write(text: str, x: float, y: float, **style: Any) -> None:
-        place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
-        ax.annotate(text, (x, y), (6, 0), va="center", **{"size": size, **place, **style})
-
-    for row in table.itertuples():
-        height = heights[row.Index]
-        if constant[row.Index]:
-            if row.estimator == "posterior" and reference is not None:
-                write(f"constant: {row.mean:g}", 0, round(height), color=ink(), style="italic")
+    place: dict[str, Any] = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+    write: Any = partial(ax.annotate, xytext=(6, 0), va="center", size=size, **place)
+    for row in table.assign(constant=_of_posterior(table, "se") == 0).itertuples():
+        gives_scale = relative and row.estimator == "posterior"
+        if row.constant:
+            if gives_scale:
+                write(f"constant: {row.mean:g}", (0, round(row.height)), style="italic")
         elif np.isnan(row.se):
-            write("variance < 0", 0, height, color=looks(table.estimator)[row.estimator].color)
+            color = looks(table["estimator"])[row.estimator].color
+            write("variance < 0", (0, row.height), color=color)
         elif wide and not crowded:
-            write(numbers[row.Index], 1, height)
-        elif wide and row.estimator == "posterior" and reference is not None:
+            write(numbers[row.Index], (1, row.height))
+        elif wide and gives_scale:
             scale = f"mean {rounded(row.mean, row.se / 10)}, sd {rounded(row.se, row.se)}"
-            write(scale, 1, round(height), size=size * 1.2)
+            write(scale, (1, round(row.height)), size=size * 1.2)

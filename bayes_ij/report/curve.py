@@ -14,10 +14,10 @@ from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.language.names import Variable, label_position
 from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.presentation import short_labels
-from bayes_ij.posterior.result import IJResult, analysis_of
+from bayes_ij.posterior.result import IJResult
 from bayes_ij.report import comparison
-from bayes_ij.report.canvas import add_caption, axes_to_draw_on, caption_height, legend_below, plain
-from bayes_ij.report.drawing import ink, looks, mark_bounds
+from bayes_ij.report.canvas import add_key, axes_to_draw_on, caption_height, plain
+from bayes_ij.report.drawing import by_estimator, ink, mark_bounds
 from bayes_ij.report.units import numeric_axis
 from bayes_ij.results.base import check_ci_prob
 
@@ -105,25 +105,21 @@ def plot_curve(
     >>> bij.plot_curve(result, "response").get_ylabel()
     'response'
     """
-    comparison.check_result(result, "plot_curve")
+    analysis = comparison.checked_analysis(result, "plot_curve")
     check_ci_prob(ci_prob)
-    variables = {each.name: each for each in analysis_of(result).draws.variables}
+    variables = {each.name: each for each in analysis.draws.variables}
     if not isinstance(variable, str) or variable not in variables:
         raise unknown_name("variable of this result", variable, variables)
     curve = _curve(variables[variable], coords or {})
     along = _along(curve, variables[variable].labels[curve.dim], x)
-    if methods is None:
-        methods = comparison.telling_methods(result, curve.names)
     methods = [methods] if isinstance(methods, str) else methods
     table = comparison.estimates(result, [], curve.names, methods, ci_prob)
-    captions = comparison.captions(result, curve.names)
+    captions = comparison.captions(analysis, curve.names)
     ax = axes_to_draw_on(ax, (6.4, 4.4 + caption_height(captions, 6.4)))
     _draw(ax, numeric_axis(ax, along), table)
     ax.set_xlabel(f"{plain(along.name)} (pointwise {100 * ci_prob:g}% bands)", usetex=False)
     ax.set_ylabel(plain(curve.title), usetex=False)
-    add_caption(ax, captions)
-    if legend:
-        legend_below(ax)
+    add_key(ax, legend, captions)
     return ax
 
 
@@ -172,9 +168,9 @@ def _along(curve: Curve, labels: pd.Index, x: Any) -> pd.Series:
 def _draw(ax: Axes, x: Any, table: pd.DataFrame) -> None:
     order = np.argsort(x, kind="stable")
     x, marked = x[order], False
-    for place, (name, look) in enumerate(looks(table["estimator"]).items()):
-        rows = table[table["estimator"] == name].iloc[order]
-        ends = rows["lower"].to_numpy(), rows["upper"].to_numpy()
+    for place, (look, unsorted) in enumerate(by_estimator(table)):
+        rows = unsorted.iloc[order]
+        ends = rows["lower"], rows["upper"]
         if place == 0:
             ax.plot(x, rows["mean"], "-", color=ink(), linewidth=1.3, label="Mean", zorder=3)
             ax.fill_between(x, *ends, color=look.color, alpha=0.5, linewidth=0, label=look.label)
@@ -182,13 +178,13 @@ def _draw(ax: Axes, x: Any, table: pd.DataFrame) -> None:
             ax.fill_between(x, *ends, color=look.color, alpha=0.2, linewidth=0, label=look.label)
             ax.plot(x, np.transpose(ends), "-", color=look.color, linewidth=1)
         else:
-            style: dict[str, Any] = {"color": look.color, "linewidth": 1}
-            edges = ax.plot(x, np.transpose(ends), _DASHES[(place - 2) % len(_DASHES)], **style)
+            dash = _DASHES[(place - 2) % len(_DASHES)]
+            edges = ax.plot(x, np.transpose(ends), dash, color=look.color, linewidth=1)
             edges[0].set_label(look.label)
         bound = rows["bound"].to_numpy()
         if not marked and bound.any():
             mark_bounds(ax, x[bound], ends[0][bound], "^")
-            mark_bounds(ax, x[bound], ends[1][bound], "v", labelled=True)
+            mark_bounds(ax, x[bound], ends[1][bound], "v")
             marked = True
     ax.margins(x=0.01)
 

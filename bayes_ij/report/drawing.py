@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 _INK = "ink"
 _QUIET: dict[str, Any] = {"alpha": 0.55, "linewidth": 0.8, "zorder": 1.8}
 ERRORS_DRAWN = 2
-Error = str | tuple[str, str] | None
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ def look(name: str) -> Look:
     return looks([name])[name]
 
 
-def _series(table: pd.DataFrame) -> Iterator[tuple[Look, pd.DataFrame]]:
+def by_estimator(table: pd.DataFrame) -> Iterator[tuple[Look, pd.DataFrame]]:
     for name, look in looks(table["estimator"]).items():
         yield look, table[table["estimator"] == name]
 
@@ -142,14 +141,11 @@ def reference_line(ax: Axes, *, x: float | None = None, y: float | None = None) 
         ax.axhline(y, color=ink(), **_QUIET)
 
 
-def mark_bounds(
-    ax: Axes, x: ArrayLike, y: ArrayLike, marker: str, labelled: bool = False, **style: Any
-) -> None:
-    """Hollow arrowheads that point to where the truth lies."""
+def mark_bounds(ax: Axes, x: ArrayLike, y: ArrayLike, marker: str, **style: Any) -> None:
+    """Hollow arrowheads that point to where the truth lies. Those of upper ends are named."""
     if np.size(x):
         style = {"color": ink(), "fillstyle": "none", "markersize": 6, "zorder": 4, **style}
-        label = "Upper bound" if labelled else None
-        ax.plot(x, y, marker=marker, linestyle="none", label=label, **style)
+        ax.plot(x, y, marker, label="Upper bound" if marker in "<v" else None, **style)
 
 
 def plain_log_ticks(axis: Axis) -> None:
@@ -170,10 +166,10 @@ def grouped_estimates(
     table: pd.DataFrame,
     category: str,
     value: str,
-    error: Error = None,
+    error: str | tuple[str, str],
     *,
     reference: float | None = None,
-) -> pd.Series:
+) -> Floats:
     """A row for each category, top down, in which each estimator has a marker and an error bar.
 
     Returns the height at which each row of `table` was drawn.
@@ -185,10 +181,9 @@ def grouped_estimates(
     step = min(step, 1.6 * font_size("ytick.labelsize") / row_height)
     shrink = float(np.clip(step * row_height / 7, 0.55, 1))
     heights = row + step * (place - (len(names) - 1) / 2)
-    for look, rows in _series(table.assign(_height=heights)):
+    for look, rows in by_estimator(table.assign(_height=heights)):
         height = _floats(rows["_height"])
-        if error is not None:
-            segments(ax, _ends(rows, value, error), (height, height), color=look.color)
+        segments(ax, _ends(rows, value, error), (height, height), color=look.color)
         ax.plot(_floats(rows[value]), height, **look.points(shrink, zorder=3))
     for shaded in range(1, len(categories), 2):
         ax.axhspan(shaded - 0.5, shaded + 0.5, color=ink(), alpha=0.05, linewidth=0, zorder=0)
@@ -199,7 +194,7 @@ def grouped_estimates(
     ax.tick_params(axis="y", length=0)
     ax.grid(False, axis="y")
     reference_line(ax, x=reference)
-    return pd.Series(heights, index=table.index)
+    return heights
 
 
 def lines_with_bands(
@@ -207,18 +202,16 @@ def lines_with_bands(
     table: pd.DataFrame,
     size: str,
     value: str,
-    error: Error = None,
+    error: str,
     *,
     reference: float | None = None,
     log_size: bool = True,
 ) -> None:
     """A line for each estimator against a size, inside its band of Monte Carlo error."""
-    for look, unsorted in _series(table):
+    for look, unsorted in by_estimator(table):
         rows = unsorted.sort_values(size, kind="stable")
-        sizes = _floats(rows[size])
-        if error is not None:
-            ends = _ends(rows, value, error)
-            ax.fill_between(sizes, *ends, color=look.color, alpha=0.18, linewidth=0)
+        sizes, ends = _floats(rows[size]), _ends(rows, value, error)
+        ax.fill_between(sizes, *ends, color=look.color, alpha=0.18, linewidth=0)
         shrink = 1.0 if len(rows) <= 12 else 0.6
         ax.plot(sizes, _floats(rows[value]), **look.points(shrink, linestyle=look.linestyle))
     if log_size:
@@ -232,11 +225,9 @@ def lines_with_bands(
 
 def agreement(ax: Axes, table: pd.DataFrame, x: str, y: str, *, log: bool = False) -> None:
     """Each estimator's `y` against `x` on equal axes, with the line on which they would agree."""
-    crowded = len(table) > 60
-    for look, rows in _series(table):
-        across, up = _floats(rows[x]), _floats(rows[y])
-        small = {"markersize": 3.5, "alpha": 0.7} if crowded else {}
-        ax.plot(across, up, **look.points(zorder=3, **small))
+    small = {"markersize": 3.5, "alpha": 0.7} if len(table) > 60 else {}
+    for look, rows in by_estimator(table):
+        ax.plot(_floats(rows[x]), _floats(rows[y]), **look.points(zorder=3, **small))
     if log:
         ax.set(xscale="log", yscale="log")
     limits = [*ax.get_xlim(), *ax.get_ylim()]

@@ -137,22 +137,22 @@ def format_influence(result: IJResult, form: str, top: int, method: str = "ij") 
         kind = "jackknife" if method == "jackknife" else "linear"
         return _json(result, {"approximation": kind, "quantities": rows})
     shown = {name: influence_display(analysis, table) for name, table in tables.items()}
-    labels = dict(zip(names, shown_names(analysis, names), strict=True))
+    labels = shown_names(analysis, names)
     meaning = shift_meaning(analysis, method)
     if form == "latex":
-        joined = pd.concat({labels[name]: table for name, table in shown.items()})
+        stacked = pd.concat(shown.values(), keys=labels)
         flags = analysis.table["flags"].str.replace(",", " ")
         marks = [flags[name] for name, table in shown.items() for _ in table.index]
         notes = [f"The most influential of {analysis.about.heading}.", f"Shift: {meaning}"]
-        return latex_table(joined, marks, [*notes, *_not_shown(analysis)])
+        return latex_table(stacked, marks, [*notes, *_not_shown(analysis)])
     if method == "jackknife":
         meaning += " The units that would change a sign are a linear approximation."
     elif analysis.ij.variance.is_independent:
         meaning += " See also --method jackknife."
     folded = _not_shown(analysis, " --var-names and --format csv have them.")
     parts: list[Any] = [[presentation.title(analysis), f"shift: {meaning}", *folded]]
-    for name, table in shown.items():
-        parts += [f"{labels[name]}: {sign_change(result, name)}", table]
+    for name, label in zip(names, labels, strict=True):
+        parts += [f"{label}: {sign_change(result, name)}", shown[name]]
     return _for_people(form, parts)
 
 
@@ -227,12 +227,6 @@ def _json(result: IJResult, body: dict[str, Any]) -> str:
         "warnings": list(result.warnings),
         "notes": list(result.notes),
     }
-    return json.dumps(_finite_or_null(document), indent=2, allow_nan=False, default=str)
-
-
-def _finite_or_null(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite_or_null(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite_or_null(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    # What is not finite is written as NaN or Infinity, which JSON lacks, and read back as null.
+    finite = json.loads(json.dumps(document, default=str), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=2)

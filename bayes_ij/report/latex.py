@@ -2,14 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from string import ascii_lowercase
 
 import pandas as pd
 
 from bayes_ij.posterior.flags.catalogue import MEANINGS
-from bayes_ij.results.tables import is_numeric
 from bayes_ij.support.text import printable
 
 _HEADINGS = {
@@ -119,40 +118,29 @@ def _n_lines(text: str) -> int:
 
 
 def latex_table(shown: pd.DataFrame, flags: Sequence[str], notes: Sequence[str]) -> str:
-    """`shown` is text, and `flags` each row's. They become letters, explained under the table."""
+    """`shown` holds numbers as text. Each row's `flags` become letters, explained under it."""
     raised = [flag for flag in MEANINGS if any(flag in row.split() for row in flags)]
     letters = dict(zip(raised, ascii_lowercase, strict=False))
-    n_index = shown.index.nlevels
-    columns = [
-        [printable(each) for each in shown.index.get_level_values(i)] for i in range(n_index)
-    ]
-    align = "l" * n_index + "".join("r" if is_numeric(c) else "l" for _, c in shown.items())
+    align = "l" * shown.index.nlevels + "r" * shown.shape[1]
     headings = [_HEADINGS.get(name, name or "") for name in (*shown.index.names, *shown.columns)]
     top = [rf"\begin{{tabular}}{{@{{}}{align}@{{}}}}", r"\toprule", _row(headings), r"\midrule"]
     bottom = [r"\bottomrule", r"\end{tabular}\par\smallskip"]
     font = "small" if shown.shape[1] <= _MAX_COLUMNS else "footnotesize"
-    body: list[str] = []
+    lines = [rf"\begin{{center}}\{font}\setlength{{\tabcolsep}}{{3.5pt}}", *top]
+    labels = shown.index.to_frame().map(printable).to_numpy()
     height = 0
-    for names, cells, own in zip(zip(*columns, strict=True), shown.to_numpy(), flags, strict=True):
+    for names, cells, own in zip(labels, shown.to_numpy(), flags, strict=True):
         size = max(map(_n_lines, names))
         if height and height + size > _MAX_LINES:
-            body, height = [*body, *bottom, *top], 0
+            lines, height = [*lines, *bottom, *top], 0
         height += size
         mark = ",".join(letter for flag, letter in letters.items() if flag in own.split())
-        body.append(_row([_name(names[0], mark), *map(_name, names[1:]), *map(_number, cells)]))
-    return "\n".join(
-        [
-            r"% Needs \usepackage{booktabs}.",
-            rf"\begin{{center}}\{font}\setlength{{\tabcolsep}}{{3.5pt}}",
-            *top,
-            *body,
-            *bottom,
-            r"\footnotesize\raggedright",
-            *map(latex_text, notes),
-            *_flag_notes(letters),
-            r"\end{center}",
-        ]
-    )
+        lines.append(_row([_name(names[0], mark), *map(_name, names[1:]), *map(_number, cells)]))
+    lines += [*bottom, r"\footnotesize\raggedright", *map(latex_text, notes)]
+    for flag, letter in letters.items():
+        meaning = with_headings(MEANINGS[flag].partition(". ")[0].rstrip("."))
+        lines.append(rf"\par\textsuperscript{{{letter}}}\," + latex_text(f"{flag}: {meaning}."))
+    return "\n".join([r"% Needs \usepackage{booktabs}.", *lines, r"\end{center}"])
 
 
 def _row(cells: Sequence[str]) -> str:
@@ -162,11 +150,3 @@ def _row(cells: Sequence[str]) -> str:
 def with_headings(sentence: str) -> str:
     """One of our own sentences, with columns called as the table heads them."""
     return _COLUMN_NAME.sub(lambda match: _HEADINGS[match[1]], sentence)
-
-
-def _flag_notes(letters: Mapping[str, str]) -> list[str]:
-    return [
-        rf"\par\textsuperscript{{{letter}}}\,"
-        + latex_text(f"{flag}: {with_headings(MEANINGS[flag].partition('. ')[0].rstrip('.'))}.")
-        for flag, letter in letters.items()
-    ]

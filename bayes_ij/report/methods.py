@@ -1,6 +1,7 @@
 """The methods paragraph of a report, and the works that it cites."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -71,10 +72,6 @@ _DESIGN_SENTENCES = {
     "the log prior density of any effects inside it was added to its log-likelihood; this is an "
     "extension made by bayes-ij.",
 }
-_HISTORIES = (
-    "The variance by clusters was added, less that of each cluster's own nearby periods (Thompson "
-    "2011)."
-)
 # A density or arithmetic, which the name of a stored variable does not hold.
 _LINE = re.compile(r"_l(u?p[dm]f|c?cdf)\s*\(|[*^]")
 
@@ -113,82 +110,83 @@ def methods_paragraph(result: IJResult, ci_prob: float, method: str, tested: boo
     return " ".join(sentences)
 
 
-def _dependence(analysis: Analysis) -> list[str]:
+def _dependence(analysis: Analysis) -> Iterator[str]:
     variance = analysis.ij.variance
     time = variance.time
     if isinstance(variance.coupling, Neighbours):
-        return [
+        yield (
             "Correlation between places was allowed for by Bartlett weights up to a distance of "
             f"{variance.coupling.cutoff:g} (Conley 1999)."
-        ]
-    if "location" in analysis.about.options:
-        return [
+        )
+    elif "location" in analysis.about.options:
+        yield (
             "Correlation between places was allowed for by projecting the IJ scores on the leading "
             "eigenvectors of a spatial correlation matrix "
             "(after Müller and Watson 2022), with t critical values."
-        ]
-    if time is None and len(variance.ways) > 1:
+        )
+    elif time is not None:
+        how = (
+            f"the equal-weighted cosine estimator, with {counted(time.n_cosines, 'cosine')} "
+            "(Lazarus et al. 2018)"
+            if time.lags is None
+            else f"Bartlett weights over {counted(time.lags, 'lag')} (Newey and West 1987)"
+        )
+        yield (
+            "The IJ scores of any observations that share a period were summed, as is done for "
+            "panels (Driscoll and Kraay 1998), and correlation between periods was allowed for by "
+            f"{how}."
+        )
+        if len(variance.ways) > 1:
+            yield (
+                "The variance by clusters was added, less that of each cluster's own nearby "
+                "periods (Thompson 2011)."
+            )
+    elif len(variance.ways) > 1:
         kind = "two-way" if len(variance.ways) == 2 else "multiway"
-        return [
+        yield (
             f"The variance is {kind}: the sum of the variances by each kind of cluster, less what "
             "they count twice (Cameron, Gelbach and Miller 2011). The robust variance was kept at "
             "or above the largest one-way variance."
-        ]
-    if time is None:
-        return []
-    how = (
-        f"the equal-weighted cosine estimator, with {counted(time.n_cosines, 'cosine')} "
-        "(Lazarus et al. 2018)"
-        if time.lags is None
-        else f"Bartlett weights over {counted(time.lags, 'lag')} (Newey and West 1987)"
-    )
-    return [
-        "The IJ scores of any observations that share a period were summed, as is done for panels "
-        f"(Driscoll and Kraay 1998), and correlation between periods was allowed for by {how}.",
-        *[_HISTORIES] * (len(variance.ways) > 1),
-    ]
+        )
 
 
-def _corrections(analysis: Analysis) -> list[str]:
+def _corrections(analysis: Analysis) -> Iterator[str]:
     debiasing = (
         "leaves out the product of each block of draws with itself, which removes the upward Monte "
         "Carlo bias of the plain IJ variance, a bias that is known from bagging (Peng, Mentch and "
         "Stefanski 2022)."
     )
     if not analysis.has_robust:
-        return [f"The debiased error, an extension made by bayes-ij, {debiasing}"]
-    sentences = [
-        f"The robust error is an extension made by bayes-ij. It {debiasing}",
-        "It then corrects for the units' leverage, and has effective degrees of freedom. Both "
-        "corrections are estimated from the draws, and for least squares they approximate the CR2 "
-        "error and its Satterthwaite degrees of freedom (Bell and McCaffrey 2002).",
-    ]
+        yield f"The debiased error, an extension made by bayes-ij, {debiasing}"
+        return
+    yield (
+        f"The robust error is an extension made by bayes-ij. It {debiasing} It then corrects for "
+        "the units' leverage, and has effective degrees of freedom. Both corrections are estimated "
+        "from the draws, and for least squares they approximate the CR2 error and its "
+        "Satterthwaite degrees of freedom (Bell and McCaffrey 2002)."
+    )
     if analysis.has_total:
-        sentences.append(
+        yield (
             "The total error, another extension, adds to the robust variance the prior's share of "
             "the posterior variance, which is the mean squared bias from shrinkage if the truth is "
             "like a draw from the prior, as is done for additive models (Marra and Wood 2012)."
         )
     if is_upper_bound(analysis, "robust").any():
-        sentences.append(
-            "Where the draws could not tell a variance from zero, an upper bound is given (<)."
-        )
-    return sentences
+        yield "Where the draws could not tell a variance from zero, an upper bound is given (<)."
 
 
-def _jackknife(analysis: Analysis) -> list[str]:
+def _jackknife(analysis: Analysis) -> Iterator[str]:
     if analysis.left_out is None:
-        return []
-    sentences = [
+        return
+    yield (
         "The leave-one-unit-out jackknife was approximated from the same draws by "
         "Pareto-smoothed importance sampling (Vehtari et al. 2024), with no refit."
-    ]
+    )
     if n_extrapolated := int(analysis.left_out.extrapolated.sum()):
-        sentences.append(
+        yield (
             f"For {counted(n_extrapolated, 'unit')} beyond its reach, the shift was "
             "extrapolated with a normal approximation, an extension made by bayes-ij."
         )
-    return sentences
 
 
 def _intervals(analysis: Analysis, ci_prob: float, method: str) -> str:

@@ -6,7 +6,7 @@ import platform
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib import metadata, resources
+from importlib import metadata
 from itertools import islice
 from typing import Any
 
@@ -72,7 +72,7 @@ _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 def check_installed() -> None:
     """Fail before a long computation, not after it."""
     matplotlib()
-    _jinja()
+    _templates()
 
 
 def render_page(
@@ -89,9 +89,9 @@ def render_page(
     curves = list(islice(curves_in(analysis), _N_CURVES))
     # A curve's many points would crowd out the parameters.
     single = shared[~shared.isin([name for curve in curves for name in curve.names])]
-    compared = comparison.most_telling(result, single if len(single) else shared, _N_COMPARED)
+    compared = comparison.most_telling(analysis, single if len(single) else shared, _N_COMPARED)
     varying = [name for name in compared if verdicts[name] != "constant"]
-    detailed = comparison.most_telling(result, varying, _N_DETAILED)
+    detailed = comparison.most_telling(analysis, varying, _N_DETAILED)
     shown = presentation.display(analysis, ci_prob, method, fold=False, all_errors=all_errors)
     shown = shown.rename_axis("quantity")
     shown.insert(shown.shape[1] - 1, "posterior sd", verdicts.to_numpy())
@@ -104,7 +104,7 @@ def render_page(
     paragraph = methods.methods_paragraph(result, ci_prob, method, bool(tests))
     renamed = with_shown_names(analysis)
     flags = _flags(renamed)
-    explained = {warning for flag in flags for warning in flag["warnings"]}
+    explained = tuple(f"{flag}: " for flag in flags)
     question, *reading = presentation.reading(analysis)
     shifts = "ij" if analysis.left_out is None else "jackknife"
     # The same page for everyone, whatever their matplotlibrc says.
@@ -117,13 +117,15 @@ def render_page(
             plot = partial(plot_curve, variable=curve.variable, coords=curve.coords)
             bands.append((curve.title, pictures(plot, curve.names, _CURVE_HEIGHT)))
         details = [_detail(result, name, shifts) for name in detailed]
-    return _rendered(
+    template = _templates().get_template("page.html")
+    return template.render(
+        counted=counted,
         subject=listing(about.files) or "a fit held in memory",
         result=result,
         about=about,
         lacks=what_it_lacks(analysis),
         columns={*shown.columns, *tables["diagnostics"].columns},
-        advice=_advice(flags),
+        headlines=_HEADLINES,
         question=question,
         reading=reading,
         tally=_tally(verdicts[shared]),
@@ -142,8 +144,8 @@ def render_page(
         jackknifed=analysis.left_out is not None,
         tests=[test.sentence() for test in tests],
         flags=flags,
-        unraised={f: text for f, text in MEANINGS.items() if all(f != r["name"] for r in flags)},
-        warnings=[warning for warning in renamed.about.warnings if warning not in explained],
+        meanings=MEANINGS,
+        warnings=[text for text in renamed.about.warnings if not text.startswith(explained)],
         shift_meaning=shift_meaning(analysis, shifts),
         details=details,
         other_units=_leading_units(result, [n for n in varying if n not in detailed], shifts),
@@ -161,15 +163,6 @@ def _tally(verdicts: pd.Series) -> str:
     return f"{', '.join(parts)} and {last}" if parts else last
 
 
-def _advice(flags: Sequence[dict[str, Any]]) -> dict[str, list[str]]:
-    advice: dict[str, list[str]] = {}
-    for flag in flags:
-        if flag["name"] in _HEADLINES:
-            texts = [warning.partition(": ")[2] for warning in flag["warnings"]]
-            advice.setdefault(_HEADLINES[flag["name"]], texts or [flag["meaning"]])
-    return advice
-
-
 def _diagnostics(analysis: Analysis) -> pd.DataFrame:
     """The columns of the summary that the first table leaves out, as text."""
     table = presentation.summary(analysis, 0.95, "ij")
@@ -184,30 +177,23 @@ def _diagnostics(analysis: Analysis) -> pd.DataFrame:
     return shown
 
 
-def _jinja() -> Any:
-    return require("jinja2", "plot", "The report")
-
-
-def _rendered(**context: Any) -> str:
-    jinja = _jinja()
-    environment = jinja.Environment(
+def _templates() -> Any:
+    jinja = require("jinja2", "plot", "The report")
+    return jinja.Environment(
+        loader=jinja.PackageLoader(__package__, "."),
         autoescape=True,
         undefined=jinja.StrictUndefined,
         finalize=lambda value: value if hasattr(value, "__html__") else printable(value),
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["counted"] = counted
-    folder = resources.files(__package__)
-    template = environment.from_string((folder / "page.html").read_text("utf-8"))
-    return str(template.render(style=(folder / "page.css").read_text("utf-8"), **context))
 
 
-def _flags(analysis: Analysis) -> list[dict[str, Any]]:
+def _flags(analysis: Analysis) -> dict[str, dict[str, Any]]:
     """The raised flags. Groups' own effects are counted, and the other quantities named."""
-    flags, warnings = [], analysis.about.warnings
+    flags = {}
     shared = analysis.table.index.drop(list(analysis.about.folded))
-    for flag, meaning in MEANINGS.items():
+    for flag in MEANINGS:
         raised = has_flag(analysis.table, flag)
         if not raised.any():
             continue
@@ -216,16 +202,12 @@ def _flags(analysis: Analysis) -> list[dict[str, Any]]:
         effects = [f"{counted(n_folded, 'effect')} of single groups"] * bool(n_folded)
         every = "every shared parameter" if analysis.about.folded else "every quantity"
         listed = [every if len(names) == len(shared) else listing(names)] * bool(names)
-        count = counted(len(names), "quantity", "quantities") if names else effects[0]
-        flags.append(
-            {
-                "name": flag,
-                "meaning": meaning,
-                "count": count,
-                "names": ", and ".join(listed + effects),
-                "warnings": [text for text in warnings if text.startswith(f"{flag}: ")],
-            }
-        )
+        own = [text for text in analysis.about.warnings if text.startswith(f"{flag}: ")]
+        flags[flag] = {
+            "count": counted(len(names), "quantity", "quantities") if names else effects[0],
+            "names": ", and ".join(listed + effects),
+            "warnings": [text.partition(": ")[2] for text in own],
+        }
     return flags
 
 
@@ -266,10 +248,11 @@ def _wide_and_narrow(
     height: float | None = None,
 ) -> dict[str, Any]:
     """One for a wide screen, and one whose text is still readable on a phone."""
-    drawn = list(dict.fromkeys([*comparison.telling_methods(result, names), method]))
+    analysis = analysis_of(result)
+    drawn = list(dict.fromkeys([*comparison.telling_methods(analysis, names), method]))
     draw = partial(plot, result, methods=drawn, ci_prob=ci_prob)
     height = height or comparison.figure_size(len(names), 1 + len(drawn))[1]
-    captions = comparison.captions(result, names)
+    captions = comparison.captions(analysis, names)
     return {
         "wide": _drawn(draw, _WIDE, height + caption_height(captions, _WIDE)),
         "narrow": _drawn(draw, _NARROW, height + 0.4 + caption_height(captions, _NARROW)),

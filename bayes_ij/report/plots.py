@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -14,17 +13,11 @@ from bayes_ij.posterior.analysis import Analysis
 from bayes_ij.posterior.derived import convergence, dropping_shifts
 from bayes_ij.posterior.estimates import estimate
 from bayes_ij.posterior.presentation import is_upper_bound, shared_names, shown_names
-from bayes_ij.posterior.result import IJResult, analysis_of
+from bayes_ij.posterior.result import IJResult
 from bayes_ij.refit.compare import matched_names
 from bayes_ij.report import comparison, units
-from bayes_ij.report.canvas import (
-    add_caption,
-    axes_to_draw_on,
-    caption_height,
-    legend_below,
-    set_title,
-)
-from bayes_ij.report.drawing import ERRORS_DRAWN, lines_with_bands, look
+from bayes_ij.report.canvas import add_key, axes_to_draw_on, caption_height, set_title
+from bayes_ij.report.drawing import ERRORS_DRAWN, look
 from bayes_ij.results.base import Result, check_ci_prob
 
 if TYPE_CHECKING:
@@ -94,7 +87,7 @@ def plot_comparison(
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['Posterior', 'Total']
     """
-    comparison.check_result(result, "plot_comparison")
+    analysis = comparison.checked_analysis(result, "plot_comparison")
     for other in others:
         if not isinstance(other, Result):
             raise InputError(
@@ -105,30 +98,26 @@ def plot_comparison(
         raise unknown_name("kind of comparison", kind, _KINDS)
     check_ci_prob(ci_prob)
     methods = [methods] if isinstance(methods, str) else methods
-    shared = shared_names(analysis_of(result))
+    shared = shared_names(analysis)
     fold = var_names is None and (methods is None or "total" in methods or "robust" in methods)
     # A result that holds only effects of single groups is there to be compared with those.
     fold &= all(shared.isin(matched_names([result, other])[1]).any() for other in others)
-    names = comparison.selected(result, var_names, fold)
+    names = comparison.selected(analysis, var_names, fold)
     if len(names) > _MAX_COMPARED:
         warn(
             f"{len(names):,} quantities do not fit in one plot, so it shows the {_MAX_COMPARED} "
             "whose posterior sd is furthest from their error. Choose others with var_names."
         )
-        names = comparison.most_telling(result, names, _MAX_COMPARED)
-    if methods is None:
-        methods = comparison.telling_methods(result, names)
+        names = comparison.most_telling(analysis, names, _MAX_COMPARED)
     table = comparison.estimates(result, others, names, methods, ci_prob)
-    captions = comparison.captions(result, names, fold)
+    captions = comparison.captions(analysis, names, fold)
     width, height = comparison.figure_size(len(names), table["estimator"].nunique())
     ax = axes_to_draw_on(ax, (width, height + caption_height(captions, width)))
     if kind == "interval":
         comparison.draw_intervals(ax, table, ci_prob, relative)
     else:
         comparison.draw_errors(ax, table, relative)
-    add_caption(ax, captions)
-    if legend:
-        legend_below(ax)
+    add_key(ax, legend, captions)
     return ax
 
 
@@ -181,8 +170,7 @@ def plot_influence(
     >>> ax.texts[0].get_text()
     '99'
     """
-    quantity = _chosen(result, quantity, "plot_influence")
-    analysis = analysis_of(result)
+    analysis, quantity = _chosen(result, quantity, "plot_influence")
     shifts = dropping_shifts(analysis, quantity, method)
     if not isinstance(k, Integral) or not 0 <= k <= _MAX_LABELLED:
         raise InputError(f"k is {k!r}. Give the number of units to label, 0 to {_MAX_LABELLED}.")
@@ -244,8 +232,7 @@ def plot_convergence(
     >>> bij.plot_convergence(result, "mu").get_xlabel()
     'Draws'
     """
-    quantity = _chosen(result, quantity, "plot_convergence")
-    analysis = analysis_of(result)
+    analysis, quantity = _chosen(result, quantity, "plot_convergence")
     path = convergence(analysis.ij, analysis.column(quantity))
     ax = axes_to_draw_on(ax, (6.4, 4.4))
     robust = 0.0
@@ -254,29 +241,26 @@ def plot_convergence(
         is_bound = is_upper_bound(analysis, "robust")[quantity]
         label = "Robust, upper bound" if is_bound else "Robust, all draws"
         ax.axhline(robust, color=look("robust").color, linewidth=2, label=label)
-    draw = partial(lines_with_bands, ax, size="n_draws", log_size=False)
-    draw(path.assign(estimator="ij"), value="ij_se", error="ij_se_mcse")
+    draws, plain, reach = path["n_draws"], path["ij_se"], ERRORS_DRAWN * path["ij_se_mcse"]
+    ax.fill_between(draws, plain - reach, plain + reach, color=look("ij").color, alpha=0.18, lw=0)
     # The two lines often coincide, so the one beneath is the thicker.
-    ax.lines[-1].set(linewidth=2.5, markersize=5)
-    draw(path.assign(estimator="debiased"), value="ij_se_debiased")
-    ax.lines[-1].set(linewidth=1, markersize=2.8)
+    ax.plot(draws, plain, **look("ij").points(linestyle="-", linewidth=2.5, markersize=5))
+    thin = look("debiased").points(linestyle="-", linewidth=1, markersize=2.8)
     if path["ij_se_debiased"].isna().any():
-        ax.lines[-1].set_label(f"{look('debiased').label} (gap: variance < 0)")
+        thin["label"] += " (gap: variance < 0)"
+    ax.plot(draws, path["ij_se_debiased"], **thin)
     sd = np.sqrt(analysis.table.at[quantity, "posterior_variance"])
     ax.axhline(sd, color=look("posterior").color, linestyle="--", label="Posterior sd")
-    band = path["ij_se"] + ERRORS_DRAWN * path["ij_se_mcse"]
-    top = 1.08 * np.nanmax([sd, robust, *band, *path["ij_se_debiased"]])
+    top = 1.08 * np.nanmax([sd, robust, *(plain + reach), *path["ij_se_debiased"]])
     ax.set_ylim((0, top) if top > 0 else (-0.05, 1))
-    ax.set_xlim(left=0)
-    ax.set(xlabel="Draws", ylabel="Standard error")
+    ax.set(xlim=(0, None), xlabel="Draws", ylabel="Standard error")
     set_title(ax, *shown_names(analysis, [quantity]))
-    if legend:
-        legend_below(ax)
+    add_key(ax, legend)
     return ax
 
 
-def _chosen(result: IJResult, quantity: str | None, plot: str) -> str:
-    comparison.check_result(result, plot)
-    if quantity is not None:
-        return quantity
-    return comparison.most_telling(result, shared_names(analysis_of(result)), 1)[0]
+def _chosen(result: IJResult, quantity: str | None, plot: str) -> tuple[Analysis, str]:
+    analysis = comparison.checked_analysis(result, plot)
+    if quantity is None:
+        (quantity,) = comparison.most_telling(analysis, shared_names(analysis), 1)
+    return analysis, quantity

@@ -65,8 +65,8 @@ def draw_shifts(
     if covariate is None and len(up) <= _MAX_STEMS:
         segments(ax, (across, across), (np.zeros_like(up), up), color=color, linewidth=0.8)
     size = float(np.interp(np.log10(max(len(up), 1)), [1.5, 3, 5], [5, 3, 1.8]))
-    style: dict[str, Any] = {"markersize": size, "markeredgewidth": 0, "alpha": 0.75, "label": None}
-    ax.plot(across, up, **look("ij").points(rasterized=len(up) > _MAX_VECTOR_POINTS, **style))
+    style: dict[str, Any] = {"markersize": size, "markeredgewidth": 0, "alpha": 0.75}
+    ax.plot(across, up, "o", color=color, rasterized=len(up) > _MAX_VECTOR_POINTS, **style)
     reference_line(ax, y=0)
     ax.margins(y=0.12)
     moved = np.flatnonzero(shown & (shifts != 0))
@@ -124,8 +124,7 @@ def _name_ticks(ax: Axes, labels: pd.Index) -> None:
 
 def _label_points(ax: Axes, x: Floats, y: Floats, labels: pd.Index, chosen: Ints) -> None:
     """Enlarge the chosen points, and put each one's label in the nearest place that is free."""
-    ring: dict[str, Any] = {"markersize": 7, "color": look("ij").color, "markeredgecolor": ink()}
-    ax.plot(x[chosen], y[chosen], "o", **ring)
+    ax.plot(x[chosen], y[chosen], "o", markersize=7, color=look("ij").color, markeredgecolor=ink())
     size = 0.9 * font_size("xtick.labelsize")
     # The layout is not final yet, and may leave the axes a little smaller.
     extent = np.multiply(size_in_points(ax), (0.9, 0.8))

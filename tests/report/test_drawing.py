@@ -51,7 +51,7 @@ def test_lines_run_in_order_of_size_inside_their_band():
 def test_a_series_keeps_its_place_when_sizes_differ():
     _, (ax,) = canvas.new_figure()
     table = TABLE.assign(estimator=["one", "one", "two", "two"], size=[5, 6, 1, 2])
-    drawing.lines_with_bands(ax, table, "size", "value")
+    drawing.lines_with_bands(ax, table, "size", "value", "error")
     assert ax.get_legend_handles_labels()[1] == ["one", "two"]
 
 
@@ -67,7 +67,7 @@ def test_saving_leaves_one_file_and_no_pyplot_figure(tmp_path):
     before = plt.get_fignums()
     figure, panels = canvas.new_figure(1, 2)
     for ax in panels:
-        drawing.grouped_estimates(ax, TABLE, "name", "value")
+        drawing.grouped_estimates(ax, TABLE, "name", "value", "error")
     canvas.add_legend(figure)
     canvas.save_figure(figure, tmp_path / "a.png")
     assert [text.get_text() for text in figure.legends[0].texts] == ["Plain IJ", "Bootstrap"]
