@@ -106,7 +106,7 @@ def test_a_miss_is_a_variance_over_three_combined_errors_away(tmp_path):
     matched = models.beside(entries([11.4, 5.0, 11.6], 0.3), found_in(tmp_path))
     assert matched["z_ij"].tolist() == pytest.approx([2.8, 10, 3.2])
     again = pd.concat([entries([0, 0, value], 1) for value in (9.0, 11.0, 13.0)])
-    missed = models.section(matched, again)[-1]
+    missed = models.authors_section(matched, again)[-1]
     assert missed.index.tolist() == [("m", "b")]
     assert missed["z_ij"].item() == pytest.approx(1 / (2 * np.sqrt(4 / 3)))
 
