@@ -6,6 +6,7 @@ import refit_examples
 import toy_study
 
 from bayes_ij.studies import STUDIES
+from bayes_ij.studies.harness.runner import workers
 from bayes_ij.studies.harness.study import Study
 
 
@@ -28,6 +29,14 @@ def test_results_depend_on_the_seed_and_not_on_the_workers(reproduce):
     with refit_examples.loopback_cluster() as cluster:
         assert reproduce("dask", "--scheduler", cluster.scheduler_address).csv == expected
     assert reproduce("one", "--jobs", 1, "--seed", 1).csv != expected
+
+
+def test_workers_run_blas_on_one_thread(monkeypatch):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.setenv(name, "2")
+    with workers(2, None) as pool:
+        threads = pool.submit(toy_study.blas_threads).result()
+    assert set(threads) == {1}
 
 
 def test_an_interrupted_study_resumes(reproduce, tmp_path):
