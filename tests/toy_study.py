@@ -14,7 +14,7 @@ def run(study):
     draws = study.map("simulate", draw, {centre: centre for centre in range(n_cases)})
     refits = study.bootstrap("bootstrap", refit_examples.noisy, len(refit_examples.DATA), 4)
     results = pd.DataFrame({"draw": draws.values(), "se": refits.se["mean"]})
-    return Report("Toy", f"{n_cases} cases.", [results], results, {"toy": new_figure(1, 1)[0]})
+    return Report(f"{n_cases} cases.", [results], results, {"toy": new_figure(1, 1)[0]})
 
 
 def blas_threads():

@@ -33,8 +33,7 @@ _TEXT = (
 
 def run(study: Study) -> Report:
     count, n_sets = study.pick(quick=(1, 2), default=(20, 50), full=(200, 50))
-    results = intervals.simulate(study, _data_set, dict.fromkeys(_DESIGNS, count), n_sets, 1000)
-    return intervals.report(study, "Average effects", _TEXT, results)
+    return intervals.report(study, _TEXT, _data_set, dict.fromkeys(_DESIGNS, count), n_sets, 1000)
 
 
 def _log_odds(treated: Floats | float, x: Floats, noise: Floats) -> Floats:

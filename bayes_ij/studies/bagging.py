@@ -10,9 +10,8 @@ from bayes_ij.classical.ensemble import ensemble_variance
 from bayes_ij.classical.members import from_scikit_learn
 from bayes_ij.core.design import Floats
 from bayes_ij.refit.weights import resample_weights
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import lines_with_bands, plain_log_ticks
-from bayes_ij.studies.harness.study import Report, Study, means_with_errors, ratio_with_error
+from bayes_ij.studies.harness.display import Axis, draw, wide
+from bayes_ij.studies.harness.study import Report, Study, means_with_errors, ratios
 from bayes_ij.support.extras import require
 
 N_UNITS = 100
@@ -36,7 +35,7 @@ and 5 observations in a leaf, fitted to Friedman's first function with standard 
 variances are averaged over {len(TEST_POINTS)} test points. `ratio` is an estimator's mean over \
 the true sampling variance of the infinite ensemble, found from further data sets. Its error \
 includes the truth's, which the rows of a statistic share. The regression form needs more members \
-than observations. Bands are two Monte Carlo errors wide on each side."""
+than observations."""
 
 _PAPER = """\
 The paper finds that the uncorrected IJ is inflated by about n/B times the members' variance, that \
@@ -57,30 +56,17 @@ def run(study: Study) -> Report:
     truths = study.repeat("truth", _truth, truth_sets, truth_tasks)
     table = means_with_errors(pd.concat(estimates), ["statistic", "n_members", "method"])
     table = table.merge(means_with_errors(pd.concat(truths), ["statistic"]))
-    table["ratio"], table["ratio_mcse"] = ratio_with_error(
-        table.variance, table.variance_mcse, table.truth, table.truth_mcse
-    )
-
-    figure, axes = new_figure(2, 2, panel=(3.9, 2.8), sharex=True)
-    body: list[str | pd.DataFrame] = [_DESIGN, _PAPER]
-    for ax, (statistic, rows) in zip(axes, table.groupby("statistic", sort=False), strict=True):
-        drawn = rows.assign(estimator=rows.method.map(ESTIMATORS))
-        lines_with_bands(ax, drawn, "n_members", "ratio", "ratio_mcse", reference=1)
-        ax.set(xlabel="Members, B", ylabel="Estimate / true variance", yscale="log")
-        ax.set_title(statistic.capitalize())
-        plain_log_ticks(ax.yaxis)
-        shown = rows.set_index(["n_members", "method"])[["ratio", "ratio_mcse"]]
-        body += [f"## {statistic.capitalize()}", shown]
-    add_legend(figure, columns=4)
+    table[["ratio", "ratio_mcse"]] = ratios(table, ["variance"], "truth")
+    named = table.assign(estimator=table.method.map(ESTIMATORS))
+    panels = Axis("ratio", "Estimate / true variance", 1, log=True).panels(named, "statistic")
     return Report(
-        title="The bagging IJ and its Monte Carlo bias",
         size=(
             f"{10 * statistic_tasks:,} data sets for the three statistics and "
             f"{forest_tasks:,} for the forest, with up to {members[-1]:,} members."
         ),
-        body=body,
+        body=[_DESIGN, _PAPER, wide(named, ["statistic", "n_members"], "ratio")],
         results=table,
-        figures={"bagging": figure},
+        figures={"bagging": draw(panels, Axis("n_members", "Members, B", log=True), columns=2)},
     )
 
 

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from bayes_ij.models import template
 from bayes_ij.studies.harness import fits
+from bayes_ij.studies.harness.display import draw
 from bayes_ij.studies.harness.study import Report, Study
 
 _FILE = "bats/leisleri.txt"
@@ -22,14 +22,7 @@ def run(study: Study) -> Report:
         "probabilities, the IJ is nearer the bootstrap than the posterior is on `log_sigma`, and "
         "the IJ costs 1/186 of the bootstrap."
     )
-    title = "Survival of Leisler's bats"
-    report = fits.side_by_side(study, template("cjs"), histories, title, text, paper=_PAPER_MEANS)
-    table = _variances_first(report.results)
-    figure = fits.panels_figure(table, fits.ESTIMATORS, "Covariance", columns=3)
+    report = fits.side_by_side(study, template("cjs"), histories, text, paper=_PAPER_MEANS)
+    table = report.results.assign(quantity=lambda rows: rows["row"] + " with " + rows["column"])
+    figure = draw(fits.panels(table, fits.ESTIMATORS, "Covariance"), "blank", columns=3)
     return replace(report, figures={"bats": figure})
-
-
-def _variances_first(covariances: pd.DataFrame) -> pd.DataFrame:
-    crossed = covariances["row"] != covariances["column"]
-    titles = covariances["row"].mask(crossed, covariances["row"] + " with " + covariances["column"])
-    return covariances.set_index(titles.rename("entry")).iloc[np.argsort(crossed, kind="stable")]

@@ -16,16 +16,13 @@ from scipy.signal import lfilter
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import IJWarning, InputError
 from bayes_ij.posterior.api import ij
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import grouped_estimates
+from bayes_ij.studies.harness.display import COVERAGE, Axis, draw, wide
 from bayes_ij.studies.harness.least_squares import LeastSquares
-from bayes_ij.studies.harness.study import Report, Study, means_with_errors
+from bayes_ij.studies.harness.study import Report, Study, in_chains, means_with_errors
 
 N_CLUSTERS = 20
 TRUE_COEFFICIENT = 0.5
 _PERSISTENCE = 0.7
-_CHAINS = 4
-
 _N_DRAWS = 1000
 _LEVEL = 0.05
 _SLOPES = ["b1", "b2", "b3"]
@@ -109,10 +106,9 @@ def posterior(
     fit = LeastSquares(X[:, ::-1], y)
     sigma = fit.sigma_draws(n_draws, rng)
     normal = rng.normal(size=(n_draws, X.shape[1]))[:, ::-1]
-    beta = fit.coefficient_draws(sigma, normal)[:, ::-1].reshape(_CHAINS, -1, X.shape[1])
+    beta = in_chains(fit.coefficient_draws(sigma, normal)[:, ::-1])
     draws = {f"b{j}": beta[..., j] for j in range(X.shape[1])}
-    draws["sigma"] = sigma.reshape(_CHAINS, -1)
-    return draws, fit.log_likelihood(sigma, normal).reshape(_CHAINS, -1, len(y))
+    return draws | {"sigma": in_chains(sigma)}, in_chains(fit.log_likelihood(sigma, normal))
 
 
 def _intervals(
@@ -189,16 +185,6 @@ _CASES = {
 }
 # These get a quarter of the data sets.
 _SIDE_CASES = ("independent, a skewed trend", "one of each kind", "cluster-level cubic")
-_HEADINGS = {
-    "ij: independent rows": "As independent rows",
-    "ij": "IJ",
-    "robust": "Robust",
-    "total": "Total",
-    "scores_cancel": "scores_cancel",
-    "dependent": "Flagged",
-    "refused": "Refused",
-    "collinear": "Warned as collinear",
-}
 
 
 def run(study: Study) -> Report:
@@ -210,15 +196,23 @@ def run(study: Study) -> Report:
     rows = pd.DataFrame([row for batch in done.values() for row in batch], columns=[*keys, "rate"])
     results = means_with_errors(rows.astype({"rate": float}), keys)
     results["n_sets"] = rows.groupby(keys, sort=False).size().to_numpy()
+    rates = dict(list(results.groupby("measure")))
+    panels = [
+        ("", rates["coverage"], Axis("rate", COVERAGE.label, 1 - _LEVEL)),
+        (
+            "",
+            rates["size"],
+            Axis("rate", f"Size of a 5% joint test, {N_CLUSTERS} clusters", _LEVEL),
+        ),
+    ]
     return Report(
-        title="Panels, time series and joint tests",
         size=(
             f"{results['n_sets'].max():,} data sets for each design, with {_N_DRAWS:,} exact draws "
             f"each; {results['n_sets'].min():,} for these: {'; '.join(_SIDE_CASES)}."
         ),
         body=_body(results),
         results=results,
-        figures={"dependent": _figure(results)},
+        figures={"dependent": draw(panels, "design")},
     )
 
 
@@ -228,39 +222,23 @@ def _batch(n_sets: int, name: str, seed: int) -> list[Row]:
 
 
 def _table(results: pd.DataFrame, *measures: str) -> pd.DataFrame:
-    rows = results[results["measure"].isin(measures)].set_index("design")
-    texts = rows["rate"].combine(rows["rate_mcse"], "{:.3f} ± {:.3f}".format)
-    columns = {_HEADINGS[k]: own for k, own in texts.groupby(rows["estimator"].values, sort=False)}
-    return pd.DataFrame(columns, rows.index.unique()).rename_axis("Design")
+    return wide(results[results["measure"].isin(measures)], ["design"], "rate")
 
 
 def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
     return [
         "Every model is a normal regression that takes its rows to be independent. Entries are "
-        "shares of the data sets, with one Monte Carlo error.",
+        "shares of the data sets. `ij` is the plain IJ, and `scores_cancel` a flag.",
         "## Coverage of 95% intervals for the slope",
         "With firms and years, predictor and error each add a firm's, a year's and a row's own "
         "noise. In the series both are AR(1) at 0.7, and the 5 firms share half of such a series.",
         _table(results, "coverage", "alarm"),
         f"## Size of a 5% joint test with {N_CLUSTERS} clusters",
         "Three slopes are tested at their true values, or contrasts of them. Clusters have 5 to 15 "
-        "rows and an intraclass correlation of 0.3. A refusal counts as no rejection.",
+        "rows and an intraclass correlation of 0.3. A test that is `refused` counts as no "
+        "rejection, and `collinear` is its warning of collinear restrictions.",
         _table(results, "size", "test"),
         "## The flag dependent",
         "The share of fits in which any quantity has it, when no design is given.",
         _table(results, "flag"),
     ]
-
-
-def _figure(results: pd.DataFrame) -> Any:
-    figure, axes = new_figure(2, 1, panel=(8.0, 2.9))
-    panels = {
-        "coverage": ("Coverage of 95% intervals", 1 - _LEVEL),
-        "size": (f"Size of a 5% joint test, {N_CLUSTERS} clusters", _LEVEL),
-    }
-    for ax, (measure, (title, nominal)) in zip(axes, panels.items(), strict=True):
-        rows = results[results["measure"] == measure]
-        grouped_estimates(ax, rows, "design", "rate", "rate_mcse", reference=nominal)
-        ax.set(title=title, xlabel="Share of data sets, ±2 errors")
-    add_legend(figure, columns=4)
-    return figure

@@ -6,9 +6,8 @@ import pandas as pd
 from bayes_ij.classical.fdp import fdp_regression
 from bayes_ij.classical.sandwich import sandwich
 from bayes_ij.core.design import Floats, Ints
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import lines_with_bands
 from bayes_ij.results.base import t_interval
+from bayes_ij.studies.harness.display import COVERAGE, Axis, draw
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 TRUTH = np.array([0.0, 1.0])
@@ -40,38 +39,28 @@ def run(study: Study) -> Report:
         for number in range(count)
     }
     fits = pd.concat(study.map("simulate", _simulate, cases).values())
-    table = means_with_errors(fits, ["unit_size", "n_units", "coefficient", "estimator"])
-
-    figure, axes = new_figure(1, 3, panel=(3.4, 3.0))
+    keys = ["unit_size", "n_units", "coefficient", "estimator"]
+    table = means_with_errors(fits, keys)
     slopes = table.query("unit_size == 1 and coefficient == 'slope'")
-    panels = [
-        ("coverage", 0.95, "Coverage of the slope"),
-        ("sd_over_sandwich", 1, "Posterior sd / HC0"),
-        ("shift", 0, "Posterior mean - least squares"),
+    axes = [
+        COVERAGE,
+        Axis("sd_over_sandwich", "Posterior sd / HC0", 1),
+        Axis("shift", "Posterior mean - least squares", 0),
     ]
-    for ax, (column, reference, title) in zip(axes, panels, strict=True):
-        lines_with_bands(ax, slopes, "n_units", column, f"{column}_mcse", reference=reference)
-        ax.set(xlabel="Observations", ylabel="", title=title)
-    add_legend(figure, columns=4)
-    shown = table.set_index(["n_units", "coefficient", "estimator"])
+    panels = [("The slope", slopes, axis) for axis in axes]
     return Report(
-        title="Finite Dirichlet process regression",
         size=(
             f"{batch * batches:,} data sets at each size ({batch * cells[10, CLUSTER_SIZE]:,} with "
             f"clusters), and {draws:,} draws from each posterior."
         ),
         body=[
             _DESIGN,
-            "`shift` is the posterior mean less the least-squares estimate. Bands are two Monte "
-            "Carlo errors wide on each side.",
-            "## Independent observations",
             _PAPER,
-            shown[shown.unit_size == 1].drop(columns="unit_size"),
-            "## Clusters",
-            shown[shown.unit_size > 1].drop(columns="unit_size"),
+            "`shift` is the posterior mean less the least-squares estimate.",
+            table.set_index(keys),
         ],
         results=table,
-        figures={"fdp": figure},
+        figures={"fdp": draw(panels, Axis("n_units", "Observations", log=True), columns=3)},
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from bayes_ij.models import template
 from bayes_ij.models.columns import read_stan_json
 from bayes_ij.studies.harness import fits
+from bayes_ij.studies.harness.display import draw
 from bayes_ij.studies.harness.study import Report, Study
 
 _FILE = "arm/Ch.13/pilots.data.json"
@@ -19,8 +20,7 @@ def run(study: Study) -> Report:
         "the posterior also allows for new ones. In the paper the IJ and the bootstrap differ by "
         "more than Monte Carlo error, yet agree on where the posterior is too wide or too narrow."
     )
-    title = "Pilots in a flight simulator"
-    report = fits.side_by_side(study, template("pilots"), data, title, text)
+    report = fits.side_by_side(study, template("pilots"), data, text)
     errors = fits.standard_errors(fits.variances(report.results), fits.ESTIMATORS)
-    figure = fits.panels_figure(errors, fits.ESTIMATORS, "Standard error", columns=4)
+    figure = draw(fits.panels(errors, fits.ESTIMATORS, "Standard error"), "blank", columns=4)
     return replace(report, figures={"pilots": figure})

@@ -29,17 +29,15 @@ _TEXT = (
 
 def run(study: Study) -> Report:
     count, n_sets = study.pick(quick=(1, 2), default=(20, 50), full=(200, 50))
-    results = intervals.simulate(study, _data_set, dict.fromkeys(_DESIGNS, count), n_sets, 1000)
-    return intervals.report(study, "Places", _TEXT, results)
+    return intervals.report(study, _TEXT, _data_set, dict.fromkeys(_DESIGNS, count), n_sets, 1000)
 
 
 def _data_set(name: str, n_draws: int, rng: np.random.Generator) -> dict[str, dict[str, float]]:
     in_towns, reach = _DESIGNS[name]
     points, values = rng.uniform(size=(_N_PLACES, 2)), rng.normal(size=(_N_PLACES, 2))
     if in_towns:
-        points = points[rng.integers(_N_TOWNS, size=_N_PLACES)] + rng.normal(
-            0, _TOWN_SD, points.shape
-        )
+        towns = rng.integers(_N_TOWNS, size=_N_PLACES)
+        points = points[towns] + rng.normal(0, _TOWN_SD, points.shape)
     if reach:
         values = np.linalg.cholesky(np.exp(-cdist(points, points) / reach)) @ values
     fit = LeastSquares(np.column_stack([values[:, 0], np.ones(_N_PLACES)]), values[:, 1])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,9 @@ from bayes_ij.models import template
 from bayes_ij.models.templates.poisson_re import RATE, SHAPE
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.refit.weights import resample_weights
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import lines_with_bands
 from bayes_ij.studies.harness import fits
-from bayes_ij.studies.harness.study import Report, Study, pooled, ratio_with_error
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from bayes_ij.studies.harness.display import Axis, by_estimator, draw
+from bayes_ij.studies.harness.study import Report, Study, pooled, ratios
 
 GAMMA = 1.5
 # In approximate posterior sds. The rectangle rule converges very fast for a smooth bell.
@@ -128,7 +124,6 @@ def run(study: Study) -> Report:
     table = pooled(rows, _CELL).join(pd.DataFrame(exact).T.rename_axis(_CELL))
     table = table.mul(table.index.get_level_values("n_units"), axis=0)
     return Report(
-        title="Poisson random effects",
         size=(
             f"N = {', '.join(map(str, sizes))} at N/G = 1 and 10. In each cell, "
             f"{counted(n_fits, 'fit')} of {chains.n_draws:,} draws, {n_sets:,} "
@@ -139,15 +134,6 @@ def run(study: Study) -> Report:
         results=table.reset_index(),
         figures={"poisson": _figure(table)},
     )
-
-
-def _ratios(table: pd.DataFrame, names: list[str], reference: str) -> pd.DataFrame:
-    columns = {}
-    for name in names:
-        columns[name], columns[f"{name}_mcse"] = ratio_with_error(
-            table[name], table[f"{name}_mcse"], table[reference], table[f"{reference}_mcse"]
-        )
-    return pd.DataFrame(columns)
 
 
 def _body(table: pd.DataFrame, divergences: int) -> list[str | pd.DataFrame]:
@@ -161,40 +147,32 @@ def _body(table: pd.DataFrame, divergences: int) -> list[str | pd.DataFrame]:
         "## Sites drawn anew: mean variance over the truth",
         "As in the paper, each observation of each data set falls at a site chosen at random. So "
         "this truth includes which sites get visited, and how often.",
-        _ratios(table, ["mean_exact", "mean_exact_robust", "mean_bootstrap"], "truth"),
+        ratios(table, ["mean_exact", "mean_exact_robust", "mean_bootstrap"], "truth"),
         "## The same sites: mean variance over the truth",
         "Every data set visits each site as often as the observed one does, and only the counts "
         "are new. `same_robust` is what `ij` gives from independent draws, Monte Carlo error and "
         "all, on fewer data sets.",
-        _ratios(table, ["same_exact", "same_exact_robust", "same_robust"], "same_truth"),
+        ratios(table, ["same_exact", "same_exact_robust", "same_robust"], "same_truth"),
         "With exactly N/G observations at every site:",
-        _ratios(table, ["balanced_exact", "balanced_exact_robust"], "balanced_truth"),
+        ratios(table, ["balanced_exact", "balanced_exact_robust"], "balanced_truth"),
         "## The observed data set: variance over the truth with sites drawn anew",
         "`posterior`, `ij` (the plain IJ), `debiased` and `robust` come from MCMC, averaged over "
         f"the fits, which had {counted(divergences, 'divergence')}.",
-        _ratios(table, [*fits.ONE_FIT, "exact", "bootstrap"], "truth"),
+        ratios(table, [*fits.ONE_FIT, "exact", "bootstrap"], "truth"),
         "## Monte Carlo bias: MCMC's variance over its exact value",
-        _ratios(table, ["ij", "debiased"], "exact").join(
-            _ratios(table, ["robust"], "exact_robust")
-        ),
-        "The figure has the means over data sets. Its bands reach two Monte Carlo errors to each "
-        "side.",
+        ratios(table, ["ij", "debiased"], "exact").join(ratios(table, ["robust"], "exact_robust")),
+        "The figure has the means over data sets.",
     ]
 
 
-def _figure(table: pd.DataFrame) -> "Figure":
-    figure, panels = new_figure(2, 2, panel=(4.2, 2.8), sharex=True, sharey=True)
+def _figure(table: pd.DataFrame) -> Any:
     anew = {"mean_exact": "ij", "mean_exact_robust": "robust", "mean_bootstrap": "bootstrap"}
     same = {"same_exact": "ij", "same_exact_robust": "robust", "same_robust": "robust: from draws"}
-    truths = [("the same sites", "same_truth", same), ("sites drawn anew", "truth", anew)]
-    for ax, ((title, truth, drawn), size) in zip(panels, product(truths, _PER_GROUP), strict=True):
-        rows = fits.by_estimator(_ratios(table.loc[size], list(drawn), truth), drawn)
-        rows["estimator"] = rows["estimator"].map(drawn)
-        lines_with_bands(ax, rows, "n_units", "value", "mcse", reference=1)
-        ax.set(title=f"N/G = {size}, {title}", xlabel="N", ylabel="Variance over the truth")
-        ax.label_outer()
-    add_legend(figure)
-    return figure
+    axis, panels = Axis("value", "Variance over the truth", 1), []
+    for title, truth, names in [("the same", "same_truth", same), ("drawn anew", "truth", anew)]:
+        rows = by_estimator(ratios(table, names, truth), names).replace({"estimator": names})
+        panels += axis.panels(rows, [f"N/G = {size}, sites {title}" for size in rows["per_group"]])
+    return draw(panels, Axis("n_units", "N", log=True), columns=2, sharey=True)
 
 
 def sites_drawn_anew(effects: Floats, observed: Counts, n_sets: int, seed: int) -> dict[str, float]:

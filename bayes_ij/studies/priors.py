@@ -4,7 +4,7 @@ The truth is drawn from the prior, where there is one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,8 +18,9 @@ from bayes_ij.core.design import Floats
 from bayes_ij.models.backends import Program
 from bayes_ij.models.records import Settings
 from bayes_ij.posterior.api import ij
+from bayes_ij.posterior.result import IJResult
 from bayes_ij.studies.harness import intervals
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.study import Report, Study, in_chains
 
 # The prior of an unknown scale is half-normal with this sd, on a fine grid.
 SCALE_PRIOR_SD = 2.0
@@ -29,6 +30,8 @@ _SIGMAS = np.geomspace(0.5, 2, 120)
 CHAINS = 4
 # The errors' sd, given a predictor.
 Noise = Callable[[Floats], Floats]
+# The IJ of one data set's variable `target`, and its true values.
+Case = tuple[IJResult, Floats]
 _WARMUP = 300
 _DATA = "data { int N; int K; matrix[N, K] x; "
 # A regularised horseshoe (Piironen and Vehtari 2017), with a slab of sd 2.
@@ -111,16 +114,6 @@ class Regression:
         return Posterior(coefficients, sigma, scale, log_lik)
 
 
-@dataclass(frozen=True)
-class Case:
-    """One data set's fit, with the true values of its variable `target`."""
-
-    fit: Any
-    truth: Floats
-    # The arguments of `ij`.
-    options: dict[str, Any] = field(default_factory=dict)
-
-
 def equal(x: Floats) -> Floats:
     return np.ones_like(x)
 
@@ -134,18 +127,18 @@ def quiet_at_the_ends(x: Floats) -> Floats:
     return 1 / (0.4 + np.abs(x))
 
 
-def _in_chains(values: Floats) -> Floats:
-    return values.reshape(CHAINS, -1, *values.shape[1:])
-
-
 def _case(model: Regression, targets: Floats, truth: Floats, n_draws: int, rng: Generator) -> Case:
     """`targets` maps the coefficients to the quantities whose truth is given."""
     drawn = model.posterior(n_draws, rng)
     draws = {"target": drawn.coefficients @ targets.T, "sigma": drawn.sigma}
     if model.scale is None:
         draws["scale"] = drawn.scale
-    fit = {name: _in_chains(values) for name, values in draws.items()}
-    return Case(fit, truth, {"log_lik": _in_chains(drawn.log_lik)})
+    return _analysed(draws, drawn.log_lik), truth
+
+
+def _analysed(draws: dict[str, Floats], log_lik: Floats, **options: Any) -> IJResult:
+    fit = {name: in_chains(values) for name, values in draws.items()}
+    return ij(fit, "target", log_lik=in_chains(log_lik), **options)
 
 
 def one_slope(noise: Noise, n_draws: int, rng: Generator, n: int = 100, weight: float = 1) -> Case:
@@ -201,11 +194,11 @@ def group_scale(
     drawn = _grouped(noise, n_groups, size, sd, rng)[0].posterior(n_draws, rng)
     effects, scale = drawn.coefficients[:, 3:], drawn.scale[:, None]
     draws = {"target": scale, "sigma": drawn.sigma, "effect": effects}
-    options: dict[str, Any] = {"log_lik": _in_chains(drawn.log_lik)}
+    options: dict[str, Any] = {}
     if are_new:
         options["cluster"] = np.arange(n_groups).repeat(size)
-        options["cluster_log_prior"] = _in_chains(-0.5 * (effects / scale) ** 2 - np.log(scale))
-    return Case({name: _in_chains(v) for name, v in draws.items()}, np.array([sd]), options)
+        options["cluster_log_prior"] = in_chains(-0.5 * (effects / scale) ** 2 - np.log(scale))
+    return _analysed(draws, drawn.log_lik, **options), np.array([sd])
 
 
 def flat(noise: Noise, n_draws: int, rng: Generator, n: int = 100, size: int = 1) -> Case:
@@ -239,7 +232,7 @@ def horseshoe(noise: Noise, n_draws: int, rng: Generator) -> Case:
     fit = _sample(_HORSESHOE, x, y, n_draws, rng)
     sigma = fit["posterior"]["sigma"].to_numpy()[..., None]
     log_lik = -0.5 * ((y - _predictor(fit, x)) / sigma) ** 2 - np.log(sigma)
-    return Case(fit, slopes, {"log_lik": log_lik})
+    return ij(fit, "target", log_lik=log_lik), slopes
 
 
 def near_separation(n_draws: int, rng: Generator) -> Case:
@@ -247,7 +240,7 @@ def near_separation(n_draws: int, rng: Generator) -> Case:
     x, slopes = rng.normal(size=(30, 3)), 2.5 * rng.normal(size=3)
     y = (rng.uniform(size=len(x)) < expit(x @ slopes)).astype(int)
     fit = _sample(_LOGISTIC, x, y, n_draws, rng)
-    return Case(fit, slopes, {"log_lik": -np.logaddexp(0, (1 - 2 * y) * _predictor(fit, x))})
+    return ij(fit, "target", log_lik=-np.logaddexp(0, (1 - 2 * y) * _predictor(fit, x))), slopes
 
 
 def ordinal(n_draws: int, rng: Generator) -> Case:
@@ -262,7 +255,7 @@ def ordinal(n_draws: int, rng: Generator) -> Case:
     drawn = fit["posterior"]["threshold"].to_numpy()
     edges = np.pad(drawn, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
     low, high = (expit(edges[..., at] - _predictor(fit, x)) for at in (y, y + 1))
-    return Case(fit, np.r_[slopes, thresholds], {"log_lik": np.log(high - low)})
+    return ij(fit, "target", log_lik=np.log(high - low)), np.r_[slopes, thresholds]
 
 
 _WITH_PRIORS: dict[str, Callable[..., Case]] = {
@@ -296,21 +289,10 @@ def run(study: Study) -> Report:
     )
     # A horseshoe is slow to sample, and each of its data sets has 20 intervals.
     batches = {name: -(-count // 5) if name.startswith("Horseshoe") else count for name in DESIGNS}
-    results = intervals.simulate(study, _data_set, batches, n_sets, n_draws)
-    of = dict(list(results.set_index("design").groupby("estimator")))
-    return intervals.report(
-        study,
-        "The total error where the prior matters",
-        _TEXT,
-        results,
-        width_over_robust=(of["total"]["width"] / of["robust"]["width"]).map("{:.3f}".format),
-        prior_share=of["total"]["prior_share"].map("{:.2f}".format),
-        flagged_prior=of["total"]["prior"].map("{:.1%}".format),
-    )
+    return intervals.report(study, _TEXT, _data_set, batches, n_sets, n_draws)
 
 
 def _data_set(name: str, n_draws: int, rng: np.random.Generator) -> dict[str, dict[str, float]]:
-    case = DESIGNS[name](n_draws, rng)
-    result = ij(case.fit, "target", **case.options)
+    result, truth = DESIGNS[name](n_draws, rng)
     methods = ("posterior", "robust", "total")
-    return {method: intervals.measured(result, method, case.truth) for method in methods}
+    return {method: intervals.measured(result, method, truth) for method in methods}

@@ -1,7 +1,7 @@
 """Bayesian quantile regression (Yang, Luo and Ji, A.4), where the posterior sd is arbitrary."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
 from scipy.special import ndtri
@@ -10,15 +10,11 @@ from bayes_ij import compare, ij
 from bayes_ij.errors import counted
 from bayes_ij.models.templates.quantile import Quantile
 from bayes_ij.refit.statistics import variance_mcse
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import lines_with_bands, plain_log_ticks
 from bayes_ij.results.base import t_interval
 from bayes_ij.studies.harness import fits
+from bayes_ij.studies.harness.display import COVERAGE, Axis, by_estimator, draw
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 from bayes_ij.support.extras import require
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _CELL = ["coefficient", "scale", "tau"]
 _ENGEL = "log(foodexp) ~ log(income)"
@@ -44,10 +40,8 @@ def run(study: Study) -> Report:
     rows = pd.concat(sets, ignore_index=True)
     table = _performance(rows)
     slope = table[table["coefficient"] == "slope"].set_index(["scale", "tau"])
-    slope = slope.rename(index=str, level="tau")
     per_fit = rows[rows["coefficient"] == "slope"]
     return Report(
-        title="Bayesian quantile regression",
         size=(
             f"{n_sets:,} data sets of {N_UNITS} observations, each fitted at "
             f"{len(taus)} quantiles and {len(SCALES)} scales with {chains.n_draws:,} "
@@ -59,7 +53,7 @@ def run(study: Study) -> Report:
             "likelihood is asymmetric Laplace, whose scale is fixed or estimated. The paper says "
             "that its credible intervals can be poorly calibrated and that the IJ repairs them; "
             "it gives no numbers. The tables are for the slope, and results.csv adds the "
-            "intercept. The figure's bands reach two Monte Carlo errors to each side.",
+            "intercept.",
             "## Mean standard errors",
             "`ij` is the plain IJ. `truth` is the sd of the posterior mean over the "
             "data sets, and `bias` its distance from the true slope, which no standard error "
@@ -76,11 +70,11 @@ def run(study: Study) -> Report:
             "## Engel's data",
             f"The slope of `{_ENGEL}`, and its standard errors. The bootstrap refits the model "
             "with the estimated scale.",
-            engel.rename(index=str, level="tau"),
+            engel,
             *doubts,
         ],
         results=table,
-        figures={"quantile": _figure(table[table["coefficient"] == "slope"])},
+        figures={"quantile": _figure(slope)},
         tables={"engel": engel.reset_index()},
     )
 
@@ -128,24 +122,14 @@ def _engel(
     return table[["mean"]].join(fits.standard_errors(table, [*fits.ONE_FIT, "bootstrap"])), doubts
 
 
-def _figure(slope: pd.DataFrame) -> "Figure":
-    figure, panels = new_figure(2, len(SCALES), panel=(2.5, 2.5), sharex=True, sharey="row")
-    above, below = panels[: len(SCALES)], panels[len(SCALES) :]
-    for scale, top, bottom in zip(SCALES, above, below, strict=True):
-        cell = slope[slope["scale"] == scale]
-        errors = cell.rename(columns=lambda name: name.removeprefix("se_"))
-        coverage = cell.rename(columns=lambda name: name.removeprefix("coverage_"))
-        rows = fits.by_estimator(errors, [*fits.ONE_FIT, "truth"])
-        lines_with_bands(top, rows, "tau", "value", "mcse", log_size=False)
-        rows = fits.by_estimator(coverage, fits.ONE_FIT)
-        lines_with_bands(bottom, rows, "tau", "value", "mcse", reference=0.95, log_size=False)
-        top.set_title(f"Scale {scale}")
-        bottom.set_xlabel("tau")
-    above[0].set(yscale="log", ylabel="Standard error of the slope")
-    plain_log_ticks(above[0].yaxis)
-    below[0].set_ylabel("Coverage")
-    add_legend(figure, columns=len(fits.ONE_FIT) + 1)
-    return figure
+def _figure(slope: pd.DataFrame) -> Any:
+    panels = []
+    error = Axis("se", "Standard error of the slope", log=True)
+    for axis, names in [(error, [*fits.ONE_FIT, "truth"]), (COVERAGE, list(fits.ONE_FIT))]:
+        own = slope.set_axis(slope.columns.str.removeprefix(f"{axis.column}_"), axis=1)
+        rows = by_estimator(own, names, axis.column)
+        panels += axis.panels(rows, "Scale " + rows["scale"])
+    return draw(panels, Axis("tau", "tau"), columns=len(SCALES), sharey="row")
 
 
 def true_coefficients(tau: float) -> list[float]:

@@ -15,9 +15,8 @@ from bayes_ij.core.design import Floats, make_design
 from bayes_ij.core.variance import Term
 from bayes_ij.refit.statistics import acceleration, bca_interval
 from bayes_ij.refit.weights import resample_weights
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import lines_with_bands
 from bayes_ij.results.base import t_interval
+from bayes_ij.studies.harness.display import COVERAGE, Axis, draw
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 EFFECT = 0.5
@@ -71,36 +70,24 @@ def run(study: Study) -> Report:
     fits["variance_over_true"] = pd.concat(_over_true(cell) for _, cell in fits.groupby(keys))
     measures = ["coverage", "width", "variance_over_true", "variance_ratio", "bias"]
     table = means_with_errors(fits.rename(columns={"error": "bias"})[keys + measures], keys)
-
-    figure, axes = new_figure(1, 3, panel=(3.4, 3.0))
-    ratios = table[table.estimator == "jackknife"]
-    by_regime = ratios.assign(estimator=ratios.regime.map(REGIMES))
-    panels = [
-        (table[table.regime == regime], "coverage", 0.95, "Coverage", title)
-        for regime, title in REGIMES.items()
-    ]
-    panels.append((by_regime, "variance_ratio", 1, "Jackknife / sandwich", "Variance ratio"))
-    for ax, (rows, column, reference, label, title) in zip(axes, panels, strict=True):
-        lines_with_bands(ax, rows, "n_clusters", column, f"{column}_mcse", reference=reference)
-        ax.set(xlabel="Clusters, G", ylabel=label, title=title)
-    axes[1].sharey(axes[0])
-    axes[0].autoscale(axis="y")
-    add_legend(figure, columns=6)
+    jackknife = table[table.estimator == "jackknife"]
+    by_regime = jackknife.assign(estimator=jackknife.regime.map(REGIMES))
+    panels = COVERAGE.panels(table, table.regime.map(REGIMES))
+    panels.append(("Variance ratio", by_regime, Axis("variance_ratio", "Jackknife / sandwich", 1)))
     return Report(
-        title="Second-order remainders",
         size=f"{batch * batches:,} data sets in each cell, {n_resamples:,} resamples of each.",
         body=[
             _DESIGN,
             _PAPER,
             "`variance_over_true` is the mean estimated variance over the variance across data "
-            "sets. Bands are two Monte Carlo errors wide on each side.",
+            "sets.",
             "## Intervals",
             table.set_index(keys).filter(regex="^(coverage|width|variance_over_true)"),
             "## The jackknife's variance over the sandwich's, and the estimator's bias",
-            ratios.set_index(keys[:2]).filter(regex="^(variance_ratio|bias)"),
+            jackknife.set_index(keys[:2]).filter(regex="^(variance_ratio|bias)"),
         ],
         results=table,
-        figures={"remainder": figure},
+        figures={"remainder": draw(panels, Axis("n_clusters", "Clusters, G", log=True), 3)},
     )
 
 

@@ -15,6 +15,7 @@ from bayes_ij.models import template
 from bayes_ij.models.templates.glmm import PRIOR_SCALE
 from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.studies.harness import fits
+from bayes_ij.studies.harness.display import draw
 from bayes_ij.studies.harness.study import Report, Study
 
 FORMULA = "y ~ 0 + x + (1 | group)"
@@ -132,7 +133,6 @@ def run(study: Study) -> Report:
     for name in ("ij", "debiased", "robust"):
         drawn[f"{name}_mcse"] = np.hypot(errors[f"{name}_mcse"], errors["ij_sampling_error"])
     return Report(
-        title="A degenerate mode",
         size=(
             f"{n_units:,} observations in {n_groups} groups; one fit of "
             f"{chains.n_draws:,} draws; {n_sets:,} simulated data sets."
@@ -159,11 +159,10 @@ def run(study: Study) -> Report:
             fit["summary"][["mean", "ess_bulk", "flags"]]
             .astype({"ess_bulk": int})
             .assign(quadrature=pd.Series(observed.posterior_means(), QUANTITIES)),
-            "The figure's bars reach two errors to each side. For the IJ these combine Monte Carlo "
-            "and sampling error.",
+            "In the figure, the IJ's errors combine Monte Carlo and sampling error.",
         ],
         results=errors.reset_index(),
-        figures={"singular": fits.panels_figure(drawn, _ESTIMATORS, "Standard error", columns=3)},
+        figures={"singular": draw(fits.panels(drawn, _ESTIMATORS, "Standard error"), "blank", 3)},
         tables={"sandwich": classical.reset_index()},
     )
 

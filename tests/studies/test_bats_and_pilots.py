@@ -6,6 +6,7 @@ from quick_study import run_quick
 
 from bayes_ij.models import template
 from bayes_ij.studies.harness import fits
+from bayes_ij.studies.harness.display import draw
 from bayes_ij.studies.harness.study import Study
 
 
@@ -13,7 +14,7 @@ def test_bats_have_the_papers_means(cli, tmp_path, shared):
     results, report = run_quick(cli, "bats", tmp_path, data=shared("data"))
     variances = results[results["row"] == results["column"]].set_index("row")
     for name, paper in {"p_mean": 0.747, "phi_mean": 0.741, "log_sigma": -0.495}.items():
-        mean, ess = re.search(rf"\| {name} \| (\S+) \| \S+ \| (\d+) \|", report).groups()
+        mean, ess = re.search(rf"\| {name} \| (\S+) ± \S+ \| (\d+) \|", report).groups()
         # Our two fits together, and the paper's, have at least twice the ESS of one.
         error = np.sqrt(variances.loc[name, "posterior"] / int(ess))
         assert abs(float(mean) - paper) < 4 * error
@@ -36,12 +37,12 @@ def test_side_by_side_on_a_normal_mean(tmp_path):
     y = np.random.default_rng(0).exponential(size=300)
     study = Study("trial", "quick", 0, tmp_path)
     problem = fits.Problem(template("glmm", formula="y ~ 1"), {"y": y}, fits.Chains(2, 500, 200))
-    results = fits.side_by_side(study, problem.template, problem.data, "Trial", "").results
+    results = fits.side_by_side(study, problem.template, problem.data, "").results
     errors = fits.standard_errors(fits.variances(results), fits.ESTIMATORS)
     mean = errors.loc["beta[Intercept]"]
     assert abs(mean["debiased"] - y.std() / np.sqrt(300)) < 4 * mean["debiased_mcse"]
 
-    assert len(fits.panels_figure(errors, fits.ESTIMATORS, "Error", columns=2).axes) == 2
+    assert len(draw(fits.panels(errors, fits.ESTIMATORS, "Error"), "blank", 2).axes) == 2
     refits = problem.bootstrap(study, "bootstrap", 8).estimates
     np.testing.assert_allclose(results["bootstrap"].iloc[[0, 2]], refits.var())
     assert (np.sign(results["z_ij"]) == np.sign(results["ij"] - results["bootstrap"])).all()

@@ -27,6 +27,7 @@ from bayes_ij.studies.arm.models import (
     with_their_bootstrap,
 )
 from bayes_ij.studies.harness import fits
+from bayes_ij.studies.harness.display import by_estimator
 from bayes_ij.studies.harness.fits import Chains, fit_once
 from bayes_ij.studies.harness.study import Report, Study
 
@@ -83,7 +84,6 @@ def run(study: Study) -> Report:
         body += new_groups_section(sizes)
     body += bootstraps.section(refits, refitted)
     return Report(
-        title="The textbook models of Gelman and Hill",
         size=f"{counted(len(models), 'model')} at {_CHAINS.n_draws:,} draws; {refits.size}.",
         body=body,
         results=results,
@@ -267,7 +267,7 @@ def _ratios_figure(entries: pd.DataFrame) -> "Figure":
     kinds = diagonal.groupby("kind")
     figure, panels = new_figure(1, len(kinds), panel=(4, 4.5))
     for ax, (kind, table) in zip(panels, kinds, strict=True):
-        rows = fits.by_estimator(table, fits.ONE_FIT[1:])
+        rows = by_estimator(table, fits.ONE_FIT[1:])
         agreement(ax, rows[rows["value"] > 0], "posterior", "value", log=True)
         ax.set_title(str(kind).capitalize())
         ax.set(xlabel="N x posterior variance", ylabel="N x IJ variance")

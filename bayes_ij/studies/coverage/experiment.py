@@ -22,7 +22,7 @@ from bayes_ij.results.base import t_interval, t_quantile
 from bayes_ij.studies.coverage import model, report
 from bayes_ij.studies.coverage.designs import DESIGNS, TRUE_SLOPE
 from bayes_ij.studies.harness.intervals import CI_PROB
-from bayes_ij.studies.harness.study import Report, Study, means_with_errors
+from bayes_ij.studies.harness.study import Report, Study, in_chains, means_with_errors
 
 _REFERENCES = {"cr2": "cr2", "jackknife": "exact_jackknife"}
 _TEST_LEVEL = 0.05
@@ -69,7 +69,6 @@ def run(study: Study) -> Report:
     )
     ours, papers = ours.reset_index(drop=True), papers.reset_index(drop=True)
     return Report(
-        title="Coverage of intervals for a slope",
         size=(
             f"{n_batches * n_sets:,} data sets in each of {len(model.CELLS)} cells, with "
             f"{n_resamples:,} bootstrap refits and {cell_draws[0]:,} exact posterior "
@@ -145,9 +144,9 @@ def hard_design(name: str, n_sets: int, n_draws: int, seed: int) -> pd.DataFrame
         data = DESIGNS[name](rng)
         draws, log_lik = data.posterior(n_draws, rng)
         result = ij(
-            {key: _in_chains(values) for key, values in draws.items()},
+            {key: in_chains(values, _CHAINS) for key, values in draws.items()},
             [key for key in draws if key != "others"],
-            log_lik=_in_chains(log_lik),
+            log_lik=in_chains(log_lik, _CHAINS),
             cluster=data.cluster,
         )
         row = _one_fit(result, truth)
@@ -175,7 +174,7 @@ def paper_cell(batch: Batch, seed: int) -> pd.DataFrame:
         }
         spreads |= {"bootstrap": (bootstrap_se, freedom), "cr2": data.least_squares().cr2()}
         rejected = test(data) < _TEST_LEVEL
-        spreads[report.PRETESTED] = spreads["sandwich" if rejected else "posterior"]
+        spreads["sandwich: after a pre-test"] = spreads["sandwich" if rejected else "posterior"]
         for name, spread in spreads.items():
             row |= _wald(name, error, *spread)
         rows.append(row | {("fact", "error"): error, ("fact", "rejected"): rejected})
@@ -244,7 +243,3 @@ def _interval(name: str, se: Any, df: Any, lower: Any, upper: Any) -> Row:
 def _table(rows: list[Row]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     return table.set_axis(pd.MultiIndex.from_tuples(list(table)), axis=1)
-
-
-def _in_chains(values: Floats) -> Floats:
-    return values.reshape(_CHAINS, -1, *values.shape[1:])

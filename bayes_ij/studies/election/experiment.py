@@ -10,20 +10,36 @@ import xarray as xr
 from scipy.special import expit
 
 from bayes_ij import ij
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, make_design
+from bayes_ij.core.variance import Term
 from bayes_ij.models import template
 from bayes_ij.models.templates import election_prior as prior
 from bayes_ij.models.templates.election import prepare
 from bayes_ij.models.templates.election_files import FILES, read_folder
 from bayes_ij.refit.loop import seed_for
+from bayes_ij.refit.statistics import variance_mcse
 from bayes_ij.refit.weights import resample_weights
 from bayes_ij.studies.election import report
 from bayes_ij.studies.election.gaussian import GaussianElection
-from bayes_ij.studies.harness.fits import ONE_FIT, Chains, divergences
-from bayes_ij.studies.harness.study import Report, Study
+from bayes_ij.studies.harness.fits import ONE_FIT, Chains, divergences, standard_errors
+from bayes_ij.studies.harness.study import Report, Study, pooled
 
 _PAPER = Chains(chains=4, draws=750, warmup=200)
 Data = Mapping[str, Any]
+# The variances whose roots are in results.csv, and their columns there.
+_COLUMNS = {
+    "posterior": "sd",
+    "ij": "ij_se",
+    "debiased": "ij_se_debiased",
+    "robust": "robust_se",
+    "pooled_ij": "pooled_ij_se",
+    "pooled_debiased": "pooled_ij_se_debiased",
+    "limit": "limit_ij_se",
+    "robust_limit": "limit_robust_se",
+    "bootstrap": "bootstrap_se",
+    "gaussian_ij": "gaussian_ij_se",
+    "gaussian_bootstrap": "gaussian_bootstrap_se",
+}
 
 
 def run(study: Study) -> Report:
@@ -39,19 +55,19 @@ def run(study: Study) -> Report:
     repeated = (data, chains, n_fits)
     fits = study.map("fits", repeated_fits, {"all polls": repeated})["all polls"]
     cases = dict.fromkeys(range(n_refits), (data, refit_chains))
-    refits = study.outcomes("bootstrap", refit, cases)
+    outcomes = study.outcomes("bootstrap", refit, cases).values()
+    refits = pd.DataFrame([done.value | {"seconds": done.seconds} for done in outcomes])
     draws = study.repeat("gaussian draws", gaussian_growth, repeated, n_batches)
     exact = study.repeat("gaussian bootstrap", gaussian_refits, (data, n_resamples), n_batches)
-    findings = report.Findings(
-        data=data,
-        names=pd.Index([report.NATION, *np.asarray(prepared.coords["state"])], name="quantity"),
-        fits=fits,
-        refits=pd.DataFrame([done.value | {"seconds": done.seconds} for done in refits.values()]),
-        gaussian_draws=pd.concat(draws, ignore_index=True),
-        gaussian_refits=np.concatenate(exact, axis=1),
-    )
+    names = pd.Index([report.NATION, *np.asarray(prepared.coords["state"])], name="quantity")
+    table = _estimates(data, fits, refits, np.concatenate(exact, axis=1)).set_index(names)
+    models = {"gaussian": pd.concat(draws), "binomial": fits["growth"]}
+    grown = _over_exact(models, table["gaussian_ij"])
+    results = pd.DataFrame({"mean": fits["mean"]}, names)
+    for name, column in _COLUMNS.items():
+        results[[column, f"{column}_mcse"]] = standard_errors(table, [name])
+    results["flags"] = fits["first"]["flags"].to_numpy()
     return Report(
-        title="The 2016 US presidential election",
         size=(
             f"{data['N']} polls by {data['n_pollsters']} pollsters; {n_fits} fits of "
             f"{chains.n_draws:,} draws; {n_refits} bootstrap refits of "
@@ -59,14 +75,63 @@ def run(study: Study) -> Report:
             f"{n_batches * n_fits * chains.n_draws:,} independent draws and "
             f"{n_batches * n_resamples:,} exact refits."
         ),
-        body=report.body(findings),
-        results=findings.standard_errors().reset_index(),
+        body=report.body(table, grown, fits, refits),
+        results=results.drop(columns="gaussian_ij_se_mcse").reset_index(),
         figures={
-            "election": report.comparison_figure(findings),
-            "polls": report.polls_figure(findings),
+            "election": report.comparison_figure(table, grown),
+            "polls": report.polls_figure(data, fits["daily"]),
         },
-        tables={"growth": findings.growth},
+        tables={"growth": grown},
     )
+
+
+def _estimates(data: Data, fits: Data, refits: pd.DataFrame, exact: Floats) -> pd.DataFrame:
+    """Each estimate of the shares' variances, beside its Monte Carlo error."""
+    single = fits["growth"].query("n_draws == n_draws.min()")
+    whole = fits["growth"].query("n_draws == n_draws.max()")
+    found: dict[str, pd.DataFrame] = {}
+    for prefix, sets in {
+        "": single.query("set == 0"),
+        "typical_": single,
+        "pooled_": whole,
+    }.items():
+        found |= {prefix + name: _averaged(sets, name) for name in ONE_FIT}
+    for prefix, sets in {"": fits["conditional"], "new_": fits["new_surveys"]}.items():
+        found[f"{prefix}limit"] = _averaged(sets, "debiased")
+        found[f"{prefix}robust_limit"] = _averaged(sets, "robust")
+    table = pd.DataFrame()
+    for name, estimates in found.items():
+        table[[name, f"{name}_mcse"]] = estimates
+    means = {"": np.stack(refits["mean"]), "gaussian_": exact[0], "new_gaussian_": exact[1]}
+    for prefix, values in means.items():
+        table[f"{prefix}bootstrap"] = values.var(axis=0, ddof=1)
+        table[f"{prefix}bootstrap_mcse"] = variance_mcse(values)
+    model = GaussianElection.of(data)
+    for name, version in {
+        "gaussian_ij": model,
+        "new_gaussian_ij": model.with_new_surveys(),
+    }.items():
+        table[name] = Term(make_design(data["N"])).diagonal(version.scores())
+        table[f"{name}_mcse"] = 0.0
+    return table
+
+
+def _over_exact(models: Mapping[str, pd.DataFrame], exact: pd.Series) -> pd.DataFrame:
+    """The estimators' mean variance over the Gaussian version's exact IJ, as draws grow."""
+    tables = {
+        (model, n_draws, name): _averaged(sets, name).set_axis(exact.index).div(exact, axis=0)
+        for model, all_sets in models.items()
+        for n_draws, sets in all_sets.groupby("n_draws")
+        for name in ("ij", "debiased")
+    }
+    table = pd.concat(tables, names=["model", "n_draws", "estimator"])
+    return table.set_axis(["ratio", "ratio_mcse"], axis=1).reset_index()
+
+
+def _averaged(sets: pd.DataFrame, estimator: str) -> pd.DataFrame:
+    """Over independent sets of draws, each with the error that `ij` reports for it."""
+    own = sets.loc[sets["estimator"] == estimator, ["share", "variance", "variance_mcse"]]
+    return pooled(own, ["share"])
 
 
 def fit(data: Data, chains: Chains, seed: int, weights: Any = None) -> xr.DataTree:
@@ -120,15 +185,15 @@ def repeated_fits(data: Data, sampling: Chains, n_fits: int, seed: int) -> dict[
     traces = [fit(data, sampling, seed_for(seed, number)) for number in range(n_fits)]
     seconds = (time.process_time() - start) / n_fits
 
-    def pooled(group: str) -> xr.Dataset:
+    def joined(group: str) -> xr.Dataset:
         return xr.concat([trace[group].to_dataset() for trace in traces], "chain")
 
-    posterior, log_lik = pooled("posterior"), pooled("log_likelihood")["log_lik"].to_numpy()
+    posterior, log_lik = joined("posterior"), joined("log_likelihood")["log_lik"].to_numpy()
     national = posterior["national_share"].to_numpy()[..., None]
     shares = np.concatenate([national, posterior["state_share"].to_numpy()], axis=-1)
     smooth = conditional_shares(posterior, prior.States.of(data))
     # Each poll is a survey of its own, so this adds the clusters' log prior.
-    log_prior = pooled("log_prior")["survey_log_prior"].to_numpy()
+    log_prior = joined("log_prior")["survey_log_prior"].to_numpy()
     first = slice(sampling.chains)
     summary = ij({"share": shares[first]}, log_lik=log_lik[first]).summary()
     daily = expit(posterior["daily_logit"].to_numpy()[first])

@@ -1,10 +1,10 @@
 """A template fitted to data: its IJ, its bootstrap, and the two side by side."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,8 @@ from bayes_ij.errors import counted
 from bayes_ij.models.base import Template
 from bayes_ij.refit.results import BootstrapResult, cpu_seconds
 from bayes_ij.refit.statistics import z_and_delta
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import grouped_estimates
+from bayes_ij.studies.harness.display import Axis, Panel, by_estimator
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 ONE_FIT = ("posterior", "ij", "debiased", "robust")
 ESTIMATORS = (*ONE_FIT, "bootstrap")
@@ -112,36 +108,16 @@ def standard_errors(table: pd.DataFrame, estimators: Iterable[str]) -> pd.DataFr
     return pd.DataFrame(columns, table.index)
 
 
-def by_estimator(table: pd.DataFrame, estimators: Iterable[str]) -> pd.DataFrame:
-    """A row for each estimator and row of `table`, with `value` and `mcse`, as figures take it."""
-    parts = [
-        table.assign(estimator=name, value=table[name], mcse=table[f"{name}_mcse"])
-        for name in estimators
-    ]
-    return pd.concat(parts).reset_index()
+def panels(table: pd.DataFrame, estimators: Iterable[str], label: str) -> list[Panel]:
+    """One for each quantity of `table`, to be drawn against the column `blank`."""
+    rows = by_estimator(table, estimators).assign(blank="")
+    return Axis("value", label, 0).panels(rows, "quantity")
 
 
-def panels_figure(
-    table: pd.DataFrame, estimators: Sequence[str], axis_label: str, columns: int
-) -> "Figure":
-    """A panel with its own scale for each row of `table`, which has a column for each estimator."""
-    figure, panels = new_figure(-(-len(table) // columns), columns, panel=(2.7, 1.9))
-    for ax, name in zip(panels, table.index, strict=True):
-        rows = by_estimator(table.loc[[name]], estimators).assign(blank="")
-        grouped_estimates(ax, rows, "blank", "value", "mcse", reference=0)
-        ax.set_title(name, size="medium")
-        ax.set_xlabel(axis_label)
-        ax.locator_params(axis="x", nbins=4)
-    add_legend(figure, columns=len(estimators))
-    return figure
-
-
-def side_by_side(
-    study: Study, template: Template, data: Any, title: str, text: str, **known_means: Any
-) -> Report:
+def side_by_side(study: Study, template: Template, data: Any, text: str, **known: Any) -> Report:
     """The report on one data set: posterior, IJ and bootstrap, and what each of them cost.
 
-    It has no figure yet. `known_means` become columns beside the posterior means.
+    It has no figure yet. The `known` means become columns beside the posterior means.
     """
     paper = (Chains(), 10, 200)
     chains, n_fits, n_refits = study.pick(
@@ -157,7 +133,6 @@ def side_by_side(
     stacked = pd.concat([variances(fit["covariances"])[list(ONE_FIT)] for fit in repeats])
     over_fits = means_with_errors(stacked.reset_index(), ["quantity"]).set_index("quantity")
     return Report(
-        title=title,
         size=(
             f"{repeats[0]['n_units']} units; {n_fits} fits and {n_refits} bootstrap "
             f"refits, each of {chains.n_draws:,} draws."
@@ -165,11 +140,10 @@ def side_by_side(
         body=[
             text,
             "## Posterior means",
-            _means(repeats).join(pd.DataFrame(known_means).astype(str)),
+            _means(repeats).join(pd.DataFrame(known).astype(str)),
             "## Standard errors",
             "From the first fit. `ij` is the plain IJ, `debiased` is free of its Monte Carlo "
-            "bias, and `robust` also allows for leverage. results.csv holds every covariance. "
-            "The figure's bars reach two Monte Carlo errors to each side.",
+            "bias, and `robust` also allows for leverage. results.csv holds every covariance.",
             standard_errors(diagonal, ESTIMATORS),
             "Each variance against the bootstrap's: Z is the difference in combined Monte "
             "Carlo errors, and Delta the relative difference.",

@@ -9,13 +9,13 @@ import pandas as pd
 
 from bayes_ij.posterior.presentation import has_flag, is_void
 from bayes_ij.posterior.result import IJResult, analysis_of
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import grouped_estimates
 from bayes_ij.results.base import t_interval
+from bayes_ij.studies.harness.display import COVERAGE, draw, wide
 from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 CI_PROB = 0.95
-# From a design's name, a number of draws and a generator: one data set's row for each estimator.
+# From a design's name, a number of draws and a generator: one data set's row for each estimator,
+# of which `total` is the last.
 DataSet = Callable[[str, int, np.random.Generator], Mapping[str, Mapping[str, float]]]
 
 
@@ -36,46 +36,40 @@ def measured(result: IJResult, method: str, truth: Any) -> dict[str, float]:
     }
 
 
-def simulate(
-    study: Study, data_set: DataSet, batches: Mapping[str, int], n_sets: int, n_draws: int
-) -> pd.DataFrame:
+def report(
+    study: Study,
+    text: str,
+    data_set: DataSet,
+    batches: Mapping[str, int],
+    n_sets: int,
+    n_draws: int,
+) -> Report:
     """`batches` gives each design's number of batches of `n_sets` data sets."""
     numbers = range(max(batches.values()))
     cases = {(name, k): name for k in numbers for name in batches if k < batches[name]}
-    rows = pd.concat(
-        study.map("data sets", partial(_batch, data_set, n_sets, n_draws), cases).values()
+    done = study.map("data sets", partial(_batch, data_set, n_sets, n_draws), cases)
+    results = means_with_errors(pd.concat(done.values()), ["design", "estimator"])
+    results = results.assign(n_sets=results["design"].map(batches) * n_sets, n_draws=n_draws)
+    *_, (rival, rivals), (_, total) = results.set_index("design").groupby("estimator", sort=False)
+    doubts = total[["prior_share", "prior", "in_doubt"]].map("{:.1%}".format)
+    counts = " to ".join(f"{count:,}" for count in sorted(set(results["n_sets"])))
+    return Report(
+        size=f"{counts} data sets for each design, with {n_draws:,} draws each.",
+        body=[
+            text,
+            "## Coverage of 95% intervals",
+            wide(results, ["design"], "coverage"),
+            "## The total interval",
+            "The prior's share of its variance; the shares of rows with the flag `prior`, and with "
+            f"any that puts their error in doubt; and its mean width over that of `{rival}`.",
+            doubts.assign(width_ratio=total["width"] / rivals["width"]),
+        ],
+        results=results,
+        figures={study.name: draw([("", results, COVERAGE)], "design")},
     )
-    results = means_with_errors(rows, ["design", "estimator"])
-    return results.assign(n_sets=results["design"].map(batches) * n_sets, n_draws=n_draws)
 
 
 def _batch(data_set: DataSet, n_sets: int, n_draws: int, name: str, seed: int) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     found = (pair for _ in range(n_sets) for pair in data_set(name, n_draws, rng).items())
     return pd.DataFrame({"design": name, "estimator": key, **row} for key, row in found)
-
-
-def report(study: Study, title: str, text: str, results: pd.DataFrame, **columns: Any) -> Report:
-    """`columns` are added to the table of coverages. The flags are those of the last estimator."""
-    of = dict(list(results.set_index("design").groupby("estimator", sort=False)))
-    shown = {name: rows["coverage"].map("{:.3f}".format) for name, rows in of.items()}
-    *_, (last, rows) = of.items()
-    shown[last] += rows["coverage_mcse"].map(" ± {:.3f}".format)
-    shown |= {name.replace("_", " "): values for name, values in columns.items()}
-    shown["in doubt"] = rows["in_doubt"].map("{:.1%}".format)
-    figure, (ax,) = new_figure(panel=(8.5, 1.5 + 0.11 * len(results)))
-    grouped_estimates(ax, results, "design", "coverage", "coverage_mcse", reference=CI_PROB)
-    ax.set_xlabel("Coverage of 95% intervals, ±2 errors")
-    add_legend(figure, columns=len(of))
-    counts = " to ".join(f"{count:,}" for count in sorted(set(results["n_sets"])))
-    how = (
-        "Entries are the coverage of 95% intervals, with one Monte Carlo error. The last column is "
-        "the share of rows with a flag that puts their error in doubt."
-    )
-    return Report(
-        title=title,
-        size=f"{counts} data sets for each design, with {results['n_draws'].max():,} draws each.",
-        body=[text, how, pd.DataFrame(shown).rename_axis("Design")],
-        results=results,
-        figures={study.name: figure},
-    )

@@ -15,8 +15,9 @@ from threadpoolctl import threadpool_limits
 from bayes_ij import __version__
 from bayes_ij.errors import InputError, unknown_name
 from bayes_ij.report.canvas import save_figure
-from bayes_ij.results.tables import csv_table, display_table, markdown_table
+from bayes_ij.results.tables import csv_table, markdown_table
 from bayes_ij.studies import STUDIES
+from bayes_ij.studies.harness.display import as_text
 from bayes_ij.studies.harness.study import Report, Size, Study
 from bayes_ij.support.extras import require
 from bayes_ij.support.files import write_text
@@ -89,12 +90,13 @@ def _markdown(report: Report, study: Study) -> str:
     seconds = study.cpu_seconds
     duration = f"{seconds:.1f} seconds" if seconds < 120 else f"{seconds / 60:,.1f} minutes"
     parts = [
-        f"# {report.title}",
+        f"# {STUDIES[study.name]}",
         size,
         f"`{' '.join(command)}` (bayes-ij {__version__}) took {duration} of CPU time.",
+        "± is one Monte Carlo error. A figure's bars and bands reach two errors to each side.",
     ]
     for block in report.body:
-        parts.append(block if isinstance(block, str) else markdown_table(display_table(block)))
+        parts.append(block if isinstance(block, str) else markdown_table(as_text(block)))
     parts += [f"![{name}]({name}.png)" for name in report.figures]
     if study.credits:
         parts += ["## Data", "\n".join(f"- {credit}" for credit in study.credits)]

@@ -1,7 +1,7 @@
 """What a study is given, and what it hands back."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij import __version__
+from bayes_ij.core.design import Floats
 from bayes_ij.errors import IJWarning, InputError, counted
 from bayes_ij.refit.checkpoint import Checkpoint, digest
 from bayes_ij.refit.loop import Outcome, run_tasks, seed_for
@@ -30,7 +31,6 @@ Size = Literal["quick", "default", "full"]
 
 @dataclass(frozen=True)
 class Report:
-    title: str
     # One sentence with the numbers that set this run's size.
     size: str
     # Markdown paragraphs and headings, and tables to be rounded for display.
@@ -146,7 +146,16 @@ def pooled(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return groups.mean().assign(**np.sqrt(groups[errors].sum()).div(groups.size(), axis=0))
 
 
-def ratio_with_error(top: Any, top_error: Any, bottom: Any, bottom_error: Any) -> tuple[Any, Any]:
-    """Of two estimates whose errors are independent."""
-    ratio = top / bottom
-    return ratio, np.hypot(top_error, ratio * bottom_error) / abs(bottom)
+def ratios(table: pd.DataFrame, names: Iterable[str], reference: str) -> pd.DataFrame:
+    """Each of these columns over the reference, whose error is independent of theirs."""
+    columns = {}
+    for name in names:
+        columns[name] = table[name] / table[reference]
+        error = np.hypot(table[f"{name}_mcse"], columns[name] * table[f"{reference}_mcse"])
+        columns[f"{name}_mcse"] = error / abs(table[reference])
+    return pd.DataFrame(columns)
+
+
+def in_chains(values: Floats, n_chains: int = 4) -> Floats:
+    """(draw, ...) as (chain, draw, ...)."""
+    return values.reshape(n_chains, -1, *values.shape[1:])

@@ -9,9 +9,8 @@ import pandas as pd
 from bayes_ij.core.design import Floats, Ints
 from bayes_ij.posterior.api import ij
 from bayes_ij.posterior.presentation import has_flag
-from bayes_ij.report.canvas import add_legend, new_figure
-from bayes_ij.report.drawing import grouped_estimates
-from bayes_ij.studies.harness.study import Report, Study, means_with_errors
+from bayes_ij.studies.harness.display import COVERAGE, Axis, draw, wide
+from bayes_ij.studies.harness.study import Report, Study, in_chains, means_with_errors
 from bayes_ij.studies.new_groups import linear_mixed, model
 from bayes_ij.studies.new_groups.model import COEFFICIENTS, Chains, Family, Groups
 
@@ -26,34 +25,17 @@ _DESIGNS = {
     "groups of 1 to 3": (np.arange(_N_GROUPS) % 3 + 1, 1.0),
     "variance near zero": (_UNEQUAL, 0.05),
 }
-_HEADINGS = {
-    "posterior": "Posterior",
-    "ij: same groups": "Cluster IJ",
-    "ij: new groups": "With log prior",
-    "debiased: new groups": "Debiased",
-    "exact": "Exact marginal IJ",
-}
+_VARIANCES = ["posterior", "ij: same groups", "ij: new groups", "debiased: new groups", "exact"]
 _CHAINS = 4
 _WARMUP = 200
 _TRUTH_DRAWS = 200
 # Draws at a time in the quadrature, so that its arrays stay in cache.
 _QUADRATURE_BLOCK = 100
 
-N_DRAWS = 1000
-HEADINGS = {
-    "posterior": "Posterior",
-    "ij: same groups": "IJ, no options",
-    "ij: new groups": "IJ, new groups",
-    "robust: new groups": "Robust, new groups",
-    "total: same groups": "Total, no options",
-    "total: new groups": "Total, new groups",
-}
-ALARMS = {
-    "pairing": "Pairing warning",
-    "high_leverage": "high_leverage",
-    "scores_cancel": "scores_cancel",
-}
-_MEASURES = ["coverage", "width", "df", *ALARMS]
+_N_EXACT_DRAWS = 1000
+_INTERVALS = [*_VARIANCES[:3], "robust: new groups", "total: same groups", "total: new groups"]
+_ALARMS = ["pairing", "high_leverage", "scores_cancel"]
+_MEASURES = ["coverage", "width", "df", *_ALARMS]
 
 
 @dataclass(frozen=True)
@@ -99,18 +81,23 @@ def run(study: Study) -> Report:
     results = pd.concat(tables, ignore_index=True)
     coverage = _coverage(study)
     n_truth, n_ij = (results[column].unique() for column in ("n_truth_sets", "n_sets"))
+    titles = results["family"] + ", " + results["design"]
+    errors = Axis("over_truth", "Standard error over truth", 1).panels(results, titles)
+    covered = COVERAGE.panels(coverage, "design")
     return Report(
-        title="Errors under new groups",
         size=(
             f"{len(cells)} cells of {_N_GROUPS} groups. With {_MAIN}, the truth comes from "
             f"{n_truth[0]:,} data sets and the estimates from {n_ij[0]:,} others; in the other "
             f"cells, from {n_truth[-1]:,} and {n_ij[-1]:,}. Each estimate uses "
             f"{_CHAINS * n_draws:,} draws. Coverage comes from "
-            f"{coverage['n_sets'].max():,} data sets of {N_DRAWS:,} exact draws each."
+            f"{coverage['n_sets'].max():,} data sets of {_N_EXACT_DRAWS:,} exact draws each."
         ),
-        body=[*_body(results), *section(coverage)],
+        body=_body(results, coverage),
         results=results,
-        figures=_figures(results, coverage),
+        figures={
+            "new-groups": draw(errors, "quantity", len(_FAMILIES), sharex="row"),
+            "new-groups-coverage": draw(covered, "quantity", 2, sharex=True),
+        },
         tables={"coverage": coverage},
     )
 
@@ -135,7 +122,7 @@ def _variances(data: Groups, draws: Floats) -> list[Floats]:
     coefficients, tau, sigma, effects = draws[:3], draws[3], draws[4], draws[5:]
 
     def by_chain(values: Floats) -> Floats:
-        return values.T.reshape(_CHAINS, -1, *values.shape[:-1])
+        return in_chains(values.T, _CHAINS)
 
     shared = dict(zip(_QUANTITIES, map(by_chain, [*coefficients, np.log(tau)]), strict=True))
     if data.family == "Gaussian":
@@ -177,61 +164,42 @@ def _cell_results(cell: tuple[str, str], means: Floats, variances: Floats) -> pd
             for values in _root_ratio(top, bottom, paired)
         )
     index = pd.MultiIndex.from_product(
-        [cell[:1], cell[1:], list(_HEADINGS), _QUANTITIES],
+        [cell[:1], cell[1:], _VARIANCES, _QUANTITIES],
         names=["family", "design", "estimator", "quantity"],
     )
     table = pd.DataFrame(columns, index=index).reset_index()
     return table.assign(n_sets=len(variances), n_truth_sets=len(means))
 
 
-def _table(rows: pd.DataFrame) -> pd.DataFrame:
-    def text(table: pd.DataFrame, column: str) -> pd.Series:
-        return table[column].combine(table[f"{column}_mcse"], "{:.2f} ± {:.1g}".format)
-
-    by_estimator = dict(list(rows.set_index(["family", "quantity"]).groupby("estimator")))
-    shown = {title: text(by_estimator[name], "over_truth") for name, title in _HEADINGS.items()}
-    shown["Debiased over exact"] = text(by_estimator["debiased: new groups"], "over_exact")
-    return pd.DataFrame(shown).rename_axis(["Family", "Quantity"])
-
-
-def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
+def _body(results: pd.DataFrame, coverage: pd.DataFrame) -> list[str | pd.DataFrame]:
     main = results[(results["design"] == _MAIN) & results["quantity"].isin(COEFFICIENTS)]
     spans = main.groupby("estimator")["over_truth"].agg(lambda r: f"{r.min():.2f} to {r.max():.2f}")
-    body: list[str | pd.DataFrame] = [
+    cell = ["design", "family", "quantity"]
+    over_exact = wide(results, cell, "over_exact")["debiased: new groups"]
+    robust = coverage[coverage["estimator"] == "robust: new groups"]
+    return [
         "Each model has an intercept, a slope on x, which varies within groups, a slope on z, "
         "which is constant within them, and a normal effect for each group, with sd tau. It is "
         "wrong in two ways: the true effects' variance grows with z², and each group has its own "
         "slope. The truth is the spread of the posterior mean over data sets of new groups.",
-        f"For the three coefficients with {_MAIN}, the standard error over the truth is "
-        f"{spans['ij: new groups']} with the clusters' log prior, {spans['debiased: new groups']} "
-        f"when that is also debiased, and {spans['ij: same groups']} without the log prior.",
-        "The tables give the root mean estimated variance over the true standard error, with one "
-        "Monte Carlo error. The exact marginal IJ integrates each group's effect out by quadrature "
-        "at every draw, and is debiased. The last column compares with it on the same draws, so it "
-        "isolates the error of using the log prior in place of that integral.",
+        "## Root mean estimated variance over the true standard error",
+        f"For the three coefficients with {_MAIN}, this is {spans['ij: new groups']} with the "
+        f"clusters' log prior (new groups), {spans['debiased: new groups']} when that is also "
+        f"debiased, and {spans['ij: same groups']} without the log prior (same groups).",
+        "The `exact` marginal IJ integrates each group's effect out by quadrature at every draw, "
+        "and is debiased. The last column compares with it on the same draws, so it isolates the "
+        "error of using the log prior in place of that integral.",
+        wide(results, cell, "over_truth").assign(debiased_over_exact=over_exact),
+        "## Coverage with few groups, slopes, nesting and crossing",
+        "These Gaussian models are wrong in the same two ways. The one with random slopes instead "
+        "misses noise that grows with x. The intervals for new groups come from `groups=`, and "
+        "those for the same groups from no options.",
+        wide(coverage, ["design", "quantity"], "coverage"),
+        "The robust interval's mean degrees of freedom, and the share of the design's fits in "
+        "which any shared parameter raised a false alarm: the warning of a wrong `pairing`, or a "
+        "flag.",
+        robust.set_index(["design", "quantity"])[["df", *_ALARMS]],
     ]
-    for design, rows in results.groupby("design", sort=False):
-        body += [f"## {str(design).capitalize()}", _table(rows)]
-    return body
-
-
-def _figures(results: pd.DataFrame, coverage: pd.DataFrame) -> dict[str, Any]:
-    errors, axes = new_figure(len(_DESIGNS), len(_FAMILIES), panel=(3.6, 3.0), sharex="row")
-    cells = results["family"] + ", " + results["design"]
-    _draw(axes, results, cells, "over_truth", 1.0, "Standard error over truth")
-    add_legend(errors, columns=len(_HEADINGS))
-    covered, axes = new_figure(2, 2, panel=(4.6, 3.2), sharex=True)
-    _draw(axes, coverage, coverage["design"], "coverage", 0.95, "Coverage of 95% intervals")
-    add_legend(covered, columns=3)
-    return {"new-groups": errors, "new-groups-coverage": covered}
-
-
-def _draw(axes: Any, table: pd.DataFrame, titles: Any, value: str, aim: float, label: str) -> None:
-    for ax, (title, rows) in zip(axes, table.groupby(titles, sort=False), strict=True):
-        grouped_estimates(ax, rows, "quantity", value, f"{value}_mcse", reference=aim)
-        ax.set_title(title)
-        if ax.get_subplotspec().is_last_row():
-            ax.set_xlabel(f"{label}, ±2 errors")
 
 
 def _coverage(study: Study) -> pd.DataFrame:
@@ -239,7 +207,7 @@ def _coverage(study: Study) -> pd.DataFrame:
     n_batches, n_sets = study.pick(quick=(1, 2), default=(20, 50), full=(200, 50))
     cases = {(name, k): (name, n_sets) for k in range(n_batches) for name in linear_mixed.DESIGNS}
     done = study.map("coverage", _batch, cases)
-    levels = [range(n_sets), list(HEADINGS), list(linear_mixed.COEFFICIENTS.values())]
+    levels = [range(n_sets), _INTERVALS, list(linear_mixed.COEFFICIENTS.values())]
     index = pd.MultiIndex.from_product(levels, names=["set", "estimator", "quantity"])
     rows = pd.concat(
         pd.DataFrame(values.reshape(len(index), -1), index, _MEASURES).assign(design=name)
@@ -258,7 +226,7 @@ def _batch(design: str, n_sets: int, seed: int) -> Floats:
 def _one_data_set(design: str, rng: np.random.Generator) -> Floats:
     """(estimator, coefficient, measure). An alarm counts if any shared parameter raises it."""
     data = linear_mixed.DESIGNS[design](rng)
-    fit, names = linear_mixed.posterior(data, N_DRAWS, rng), list(linear_mixed.COEFFICIENTS)
+    fit, names = linear_mixed.posterior(data, _N_EXACT_DRAWS, rng), list(linear_mixed.COEFFICIENTS)
     shared = [str(name) for name in fit["posterior"].data_vars if not str(name).startswith("r_")]
     same = ij(fit, names).summary()
     result = ij(fit, shared, table=data.table, groups=data.outermost)
@@ -276,24 +244,3 @@ def _one_data_set(design: str, rng: np.random.Generator) -> Floats:
     lower, upper = np.swapaxes(ends, 0, 1) - linear_mixed.TRUE_COEFFICIENT
     measures = (lower <= 0) & (upper >= 0), upper - lower, new["robust_df"].to_numpy(), *alarms
     return np.stack(np.broadcast_arrays(*measures), axis=-1)
-
-
-def section(results: pd.DataFrame) -> list[str | pd.DataFrame]:
-    by_estimator = dict(list(results.set_index(["design", "quantity"]).groupby("estimator")))
-    shown = {
-        title: by_estimator[name]["coverage"].map("{:.3f}".format)
-        for name, title in HEADINGS.items()
-    }
-    robust = by_estimator["robust: new groups"]
-    shown["Mean df"] = robust["df"].map("{:.1f}".format)
-    alarms = robust[list(ALARMS)].groupby("design", sort=False).first().map("{:.3f}".format)
-    return [
-        "## Coverage with few groups, slopes, nesting and crossing",
-        "These Gaussian models are wrong in the same two ways. The one with random slopes instead "
-        "misses noise that grows with x. The intervals "
-        "for new groups come from `groups=`. One Monte Carlo error is at most "
-        f"{robust['coverage_mcse'].max():.3f} for the robust interval.",
-        pd.DataFrame(shown).rename_axis(["Design", "Quantity"]),
-        "The share of fits with a false alarm, for any of the shared parameters:",
-        alarms.rename(columns=ALARMS).rename_axis("Design"),
-    ]

@@ -17,6 +17,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from bayes_ij.core.design import Floats, Ints
+from bayes_ij.studies.harness.study import in_chains
 
 COEFFICIENTS = {"b_Intercept": "intercept", "b_x": "slope", "b_z": "group_slope"}
 TRUE_COEFFICIENT = 0.5
@@ -24,7 +25,6 @@ TRUE_COEFFICIENT = 0.5
 RATIOS = np.arange(0.5, 14) / 8
 CORRELATIONS = np.linspace(-6 / 7, 6 / 7, 7)
 _TERMS = ("Intercept", "x")
-_CHAINS = 4
 # Each variable's own dimensions, and its (draw, ...) values.
 _Variables = dict[str, tuple[tuple[str, ...], Floats]]
 
@@ -154,7 +154,7 @@ def posterior(data: Mixed, n_draws: int, rng: np.random.Generator) -> xr.DataTre
 
 def _by_chain(variables: _Variables, coords: dict[str, Any]) -> xr.Dataset:
     arrays = {
-        name: (("chain", "draw", *dims), values.reshape(_CHAINS, -1, *values.shape[1:]))
+        name: (("chain", "draw", *dims), in_chains(values))
         for name, (dims, values) in variables.items()
     }
     return xr.Dataset(arrays, coords)
