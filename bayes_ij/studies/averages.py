@@ -1,8 +1,7 @@
 """The coverage of an average effect, with the rows counted as a sample and without."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -63,15 +62,10 @@ def _data_set(name: str, n_draws: int, rng: np.random.Generator) -> dict[str, di
         y = (rng.logistic(size=_N_ROWS) < _log_odds(treated, x, noise)).astype(np.float64)
         slopes, log_lik = glm_posterior("logistic", design[:, :3], y, n_draws, rng)
         draws, truth = {"b": slopes}, _risk_difference()
-    options: dict[str, Any] = {
-        "log_lik": log_lik,
-        "table": {"x": x},
-        "cluster": unit if is_clustered else None,
-    }
-    sampled, fixed = (
-        ij(draws, averages={"effect": {"of": _EFFECTS[family], "rows": rows}}, **options)
-        for rows in ("sampled", "fixed")
-    )
+    cluster = unit if is_clustered else None
+    analyse = partial(ij, draws, log_lik=log_lik, table={"x": x}, cluster=cluster)
+    sampled = analyse(averages={"effect": {"of": _EFFECTS[family], "rows": "sampled"}})
+    fixed = analyse(averages={"effect": {"of": _EFFECTS[family], "rows": "fixed"}})
     return {
         "posterior": intervals.measured(sampled, "posterior", truth),
         "total: rows fixed": intervals.measured(fixed, "total", truth),

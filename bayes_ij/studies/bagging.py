@@ -64,7 +64,7 @@ def run(study: Study) -> Report:
             f"{10 * statistic_tasks:,} data sets for the three statistics and "
             f"{forest_tasks:,} for the forest, with up to {members[-1]:,} members."
         ),
-        body=[_DESIGN, _PAPER, wide(named, ["statistic", "n_members"], "ratio")],
+        body=[_DESIGN, _PAPER, wide(named, ["statistic", "n_members"], "ratio").sort_index()],
         results=table,
         figures={"bagging": draw(panels, Axis("n_members", "Members, B", log=True), columns=2)},
     )

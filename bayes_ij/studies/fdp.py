@@ -56,7 +56,8 @@ def run(study: Study) -> Report:
         body=[
             _DESIGN,
             _PAPER,
-            "`shift` is the posterior mean less the least-squares estimate.",
+            "A `unit_size` of 1 means independent observations, as in those figures. `shift` is "
+            "the posterior mean less the least-squares estimate.",
             table.set_index(keys),
         ],
         results=table,

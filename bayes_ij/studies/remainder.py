@@ -71,9 +71,10 @@ def run(study: Study) -> Report:
     measures = ["coverage", "width", "variance_over_true", "variance_ratio", "bias"]
     table = means_with_errors(fits.rename(columns={"error": "bias"})[keys + measures], keys)
     jackknife = table[table.estimator == "jackknife"]
-    by_regime = jackknife.assign(estimator=jackknife.regime.map(REGIMES))
-    panels = COVERAGE.panels(table, table.regime.map(REGIMES))
-    panels.append(("Variance ratio", by_regime, Axis("variance_ratio", "Jackknife / sandwich", 1)))
+    ratio = Axis("variance_ratio", "Jackknife / sandwich variance", 1)
+    regimes = table.regime.map(REGIMES)
+    panels = COVERAGE.panels(table, regimes) + ratio.panels(jackknife, regimes)
+    clusters = Axis("n_clusters", "Clusters, G", log=True)
     return Report(
         size=f"{batch * batches:,} data sets in each cell, {n_resamples:,} resamples of each.",
         body=[
@@ -87,7 +88,7 @@ def run(study: Study) -> Report:
             jackknife.set_index(keys[:2]).filter(regex="^(variance_ratio|bias)"),
         ],
         results=table,
-        figures={"remainder": draw(panels, Axis("n_clusters", "Clusters, G", log=True), 3)},
+        figures={"remainder": draw(panels, clusters, columns=2, sharey="row")},
     )
 
 

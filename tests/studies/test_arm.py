@@ -113,7 +113,9 @@ def test_a_miss_is_a_variance_over_three_combined_errors_away(tmp_path):
 
 def test_delta_and_z_against_a_bootstrap():
     table = entries([12.0, 10.5, 8.0], 0.0).assign(bootstrap=9.0, bootstrap_mcse=1.0)
-    by_kind = experiment._bootstrap_section({"our": table})[2].iloc[0]
+    kinds = pd.Series({"m": "fixed effects"}, name="kind")
+    compared = experiment._differences({"ours": table.drop(columns="kind")}, kinds)
+    by_kind = experiment._bootstrap_section(compared)[2].iloc[0]
     assert (by_kind["delta_ij"], by_kind["rejected_ij"]) == ("0.15", "33%")
     # The median of |Z| is 0.67, and the error is a tenth of the divisor.
     assert by_kind["delta_chance"] == "0.07"

@@ -37,19 +37,13 @@ WARMUP = 50
 _ADAPTATION_WARMUP = 1000
 _PARAMETERS = ("beta_raw", "sigma_raw", "tau", "fraction", "partial", "effect_raw")
 _HALF_GAP = "half gap of "
+ByModel = dict[str, BootstrapResult]
 
 
-@dataclass(frozen=True)
-class Bootstraps:
-    # By model. In the paper's, a group that is drawn twice keeps one effect.
-    papers: dict[str, BootstrapResult]
-    new_groups: dict[str, BootstrapResult]
-    size: str
-
-
-def run(study: Study, models: Mapping[str, Model], folder: Path) -> Bootstraps:
+def run(study: Study, models: Mapping[str, Model], folder: Path) -> tuple[ByModel, ByModel]:
+    """The paper's, in which a group that is drawn twice keeps one effect, and under new groups."""
     if study.size == "quick":
-        return Bootstraps({}, {}, "no bootstrap")
+        return {}, {}
     short = study.size == "default"
     twin = {name: first_of_its_kind()[name] if short else name for name in models}
     distinct = {twin[name]: model for name, model in models.items()}
@@ -65,10 +59,9 @@ def run(study: Study, models: Mapping[str, Model], folder: Path) -> Bootstraps:
         if model.group is not None:
             stage = f"new groups {name}"
             new_groups[name] = _bootstrap(study, stage, model, problem, start, groups=model.group)
-    return Bootstraps(
+    return (
         {name: papers[first] for name, first in twin.items()},
         {name: new_groups[first] for name, first in twin.items() if first in new_groups},
-        _size(short, len(models) - len(distinct)),
     )
 
 
@@ -87,43 +80,40 @@ def _bootstrap(
     return study.bootstrap(stage, fit, refit.n_units, count)
 
 
-def _size(short: bool, n_repeats: int) -> str:
-    both = (
-        f"{N_REFITS} bootstrap refits of each, and {LONGER * N_REFITS} under new groups where it "
-        "has groups"
-    )
-    if not short:
-        return f"{both}, at {AUTHORS_CHAINS.n_draws:,} draws"
+def size(study: Study) -> str:
     fixed, random = (draws for draws, _ in _SHORT.values())
-    shared = f"; models that repeat another ({n_repeats}) share its refits" if n_repeats else ""
-    return (
-        f"{both}. A refit is one warm-started chain of {fixed} draws, or {random} with random "
-        f"effects, where the paper has {AUTHORS_CHAINS.n_draws:,}{shared}"
+    both = f"{N_REFITS} bootstrap refits of each, and {LONGER * N_REFITS} under any new groups"
+    return study.pick(
+        quick="no bootstrap",
+        default=f"{both}. A refit is one warm-started chain of {fixed} draws, or {random} with "
+        f"random effects, where the paper has {AUTHORS_CHAINS.n_draws:,}; models that repeat "
+        "another share its refits",
+        full=f"{both}, at {AUTHORS_CHAINS.n_draws:,} draws",
     )
 
 
-def section(refits: Bootstraps, entries: Mapping[str, pd.DataFrame]) -> list[str | pd.DataFrame]:
-    """How well the refits ran. `entries` holds the covariances of each kind of bootstrap."""
-    if not refits.papers:
-        return []
+def section(compared: pd.DataFrame, papers: ByModel, new: ByModel) -> list[str | pd.DataFrame]:
+    """How well the refits ran. `compared` holds the covariances of each bootstrap."""
     parts: list[str | pd.DataFrame] = [
         "## The refits",
         "Every refit keeps the priors of all the data, while rstanarm scales its priors to the "
         "data that it is given. That parts our bootstrap from the authors' where the prior holds "
         "the estimate, as in ch5-separation.",
     ]
-    table = pd.concat(entries, names=["refits", None]).query("row == column")
-    if table["refit_noise"].any():
-        shares = (table["refit_noise"] / table["bootstrap"]).groupby(["refits", table["kind"]])
+    noisy = compared.query("row == column and refit_noise > 0")
+    if len(noisy):
+        shares = noisy.assign(share=noisy["refit_noise"] / noisy["bootstrap"])
         parts += [
             "A short chain's Monte Carlo variance is measured from the gap between its halves, and "
             "taken out of the bootstrap's. It is the column `refit_noise`. As a share of the "
             "variance that is left:",
-            shares.agg(["median", "max"]).map("{:.1%}".format),
+            shares.groupby(["against", "kind"])["share"]
+            .agg(["median", "max"])
+            .map("{:.1%}".format),
         ]
     doubts = [
         f"- {name}{remark}: {text}"
-        for remark, results in (("", refits.papers), (", new groups", refits.new_groups))
+        for remark, results in (("", papers), (", new groups", new))
         for name, result in results.items()
         for text in result.warnings
     ]

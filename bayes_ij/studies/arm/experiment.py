@@ -4,38 +4,26 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayes_ij.errors import counted
-from bayes_ij.refit.results import BootstrapResult
 from bayes_ij.report.canvas import add_legend, new_figure
 from bayes_ij.report.drawing import agreement, look, reference_line
 from bayes_ij.studies.arm import bootstraps
-from bayes_ij.studies.arm.models import (
-    Model,
-    authors_results,
-    authors_section,
-    beside,
-    how_to_compare,
-    misses,
-    published_name,
-    textbook_models,
-    with_their_bootstrap,
-)
+from bayes_ij.studies.arm import models as textbook
+from bayes_ij.studies.arm.models import Model
 from bayes_ij.studies.harness import fits
 from bayes_ij.studies.harness.display import by_estimator
 from bayes_ij.studies.harness.fits import Chains, fit_once
 from bayes_ij.studies.harness.study import Report, Study
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _CHAINS = Chains()
 _N_SECOND_FITS = 10
+_LONGER = "new groups, longer"
 _NUMBERS = [
     name + suffix
     for name in ("ij", "posterior", "bootstrap", "debiased", "robust")
@@ -49,47 +37,43 @@ _HALF_NORMAL = ndtri(np.linspace(0.5025, 0.9975, 100))
 
 
 def run(study: Study) -> Report:
-    models = textbook_models(study.models)
+    models = textbook.textbook_models(study.models)
     folder = study.data(*(model.file for model in models.values()))
-    theirs = authors_results(study, folder)
+    theirs = textbook.authors_results(study, folder)
     cases = {name: model.problem(folder, _CHAINS) for name, model in models.items()}
     done = study.map("fits", fit_once, cases)
-    refits = bootstraps.run(study, models, folder)
+    papers, new_groups = bootstraps.run(study, models, folder)
     overview = _overview(models, done)
-    results = _stacked(done, refits.papers)
+    results = _stacked(done, papers)
     entries = results.join(overview["kind"], on="model")
-    body: list[str | pd.DataFrame] = [
-        "Linear and logistic regressions under rstanarm's default priors. results.csv has every "
-        "covariance on the authors' scale, the number of units times the covariance, and under "
-        "their names. `ij` is the plain IJ, `debiased` is free of its Monte Carlo bias, and "
-        "`robust` also allows for leverage. models.csv has each fit's diagnostics.",
-        *_sampling(overview, entries),
-    ]
+    body = [*_sampling(overview, entries), "## Against the authors' results"]
     tables = {"models": overview.reset_index()}
-    references = {"our": entries}
+    references = {"our bootstrap": results}
     if theirs is None:
-        body += how_to_compare()
+        body.append(textbook.how_to_compare())
     else:
-        tables["published"] = matched = beside(entries, theirs)
-        missed = {name: models[name] for name in misses(matched)["model"]}
-        second = _second_fits(study, missed if study.size != "quick" else {}, folder)
-        body += authors_section(matched, second)
-        references["the authors'"] = with_their_bootstrap(matched)
-    body += _bootstrap_section(references)
-    refitted = {"The paper's": entries}
+        tables["published"] = matched = textbook.beside(entries, theirs)
+        missed = {name: models[name] for name in textbook.misses(matched)["model"]}
+        body += textbook.authors_section(matched, _second_fits(study, missed, folder))
+        references["the authors' bootstrap"] = matched[results.columns].assign(
+            bootstrap=matched["their_bootstrap"],
+            bootstrap_mcse=matched["their_bootstrap_mcse"],
+            refit_noise=0.0,
+        )
+    figures = _figures(entries, _differences(references, overview["kind"]))
     if any(model.group for model in models.values()):
-        sizes = _under_new_groups(study, models, folder, done, refits.new_groups)
-        tables["new_groups"] = list(sizes.values())[-1]
-        refitted["New groups"] = tables["new_groups"].join(overview["kind"], on="model")
-        body += new_groups_section(sizes)
-    body += bootstraps.section(refits, refitted)
-    return Report(
-        size=f"{counted(len(models), 'model')} at {_CHAINS.n_draws:,} draws; {refits.size}.",
-        body=body,
-        results=results,
-        figures=figures(entries, references),
-        tables=tables,
+        runs = _under_new_groups(study, models, folder, done, new_groups)
+        tables["new_groups"] = list(runs.values())[-1]
+        references |= runs
+    compared = _differences(references, overview["kind"])
+    if len(compared):
+        body += _bootstrap_section(compared)
+    if papers:
+        body += bootstraps.section(compared, papers, new_groups)
+    size = (
+        f"{counted(len(models), 'model')} at {_CHAINS.n_draws:,} draws; {bootstraps.size(study)}."
     )
+    return Report(size, body, results, figures, tables)
 
 
 def _under_new_groups(
@@ -97,24 +81,23 @@ def _under_new_groups(
     models: Mapping[str, Model],
     folder: Path,
     done: Mapping[str, Any],
-    refits: Mapping[str, BootstrapResult],
+    refits: bootstraps.ByModel,
 ) -> dict[str, pd.DataFrame]:
-    """The covariances by size: that of the other comparisons, and a longer run of both sides."""
-    longer = Chains(draws=bootstraps.LONGER * _CHAINS.draws)
-    runs: list[tuple[Chains, int, Mapping[str, Any]]] = [(_CHAINS, bootstraps.N_REFITS, done)]
+    """The covariances at the size of the other comparisons, and in a longer run of both sides."""
+    analyses = {name: fit["new_groups"] for name, fit in done.items() if "new_groups" in fit}
+    runs = {"new groups": _stacked(analyses, refits, bootstraps.N_REFITS)}
     if refits:
+        longer = Chains(draws=bootstraps.LONGER * _CHAINS.draws)
         cases = {name: models[name].problem(folder, longer) for name in refits}
         long_fits = study.map("long fits", fit_once, cases)
-        runs.append((longer, bootstraps.LONGER * bootstraps.N_REFITS, long_fits))
-    sizes = {}
-    for chains, count, fitted in runs:
-        analyses = {name: fit["new_groups"] for name, fit in fitted.items() if "new_groups" in fit}
-        sizes[f"{chains.n_draws:,} draws, {count} refits"] = _stacked(analyses, refits, count)
-    return sizes
+        runs[_LONGER] = _stacked(
+            {name: fit["new_groups"] for name, fit in long_fits.items()}, refits
+        )
+    return runs
 
 
 def _stacked(
-    analyses: Mapping[str, Any], refits: Mapping[str, BootstrapResult], count: int | None = None
+    analyses: Mapping[str, Any], refits: bootstraps.ByModel, count: int | None = None
 ) -> pd.DataFrame:
     """The covariances of every model, beside those of its first `count` refits."""
     estimates = {name: result.estimates.iloc[:count] for name, result in refits.items()}
@@ -131,14 +114,14 @@ def _in_their_layout(
         table = table.join(bootstraps.covariances(refits), on=["row", "column"])
     position = {quantity: at for at, quantity in enumerate(analysis["summary"].index)}
     table = table.sort_values(["column", "row"], key=lambda names: names.map(position))
-    labels = table[["row", "column"]].map(published_name).assign(n_units=n_units)
+    labels = table[["row", "column"]].map(textbook.published_name).assign(n_units=n_units)
     labels.insert(0, "model", name)
     return labels.join(table.reindex(columns=[*_NUMBERS, "refit_noise"]) * n_units)
 
 
 def _second_fits(study: Study, models: Mapping[str, Model], folder: Path) -> pd.DataFrame | None:
     """Repeated fits of the authors' size, which show where their own result could have fallen."""
-    if not models:
+    if not models or study.size == "quick":
         return None
     problems = {
         (name, number): replace(model.problem(folder, bootstraps.AUTHORS_CHAINS), groups=None)
@@ -177,6 +160,10 @@ def _sampling(overview: pd.DataFrame, entries: pd.DataFrame) -> list[str | pd.Da
         greatest_r_hat=("greatest_r_hat", "max"),
     )
     return [
+        "Linear and logistic regressions under rstanarm's default priors. results.csv has every "
+        "covariance on the authors' scale, the number of units times the covariance, and under "
+        "their names. `ij` is the plain IJ, `debiased` is free of its Monte Carlo bias, and "
+        "`robust` also allows for leverage. models.csv has each fit's diagnostics.",
         "## The fits",
         f"Sampling took {overview['sampling_seconds'].sum():.1f} CPU seconds, and the IJ "
         f"{overview['ij_seconds'].sum():.1f}. The last two columns are the debiased variance over "
@@ -187,56 +174,43 @@ def _sampling(overview: pd.DataFrame, entries: pd.DataFrame) -> list[str | pd.Da
     ]
 
 
-def _differences(references: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """The entries that each bootstrap covers, if any, with their Z and Delta."""
-    found = {}
-    for whose, entries in references.items():
-        table = fits.with_differences(entries.dropna(subset="bootstrap"))
-        is_scale = table["column"].str.match(r"log_sigma$|log_Sigma\[")
-        found[whose] = table.assign(
-            units=np.where(table["n_units"] > _MEDIAN_UNITS, "N > 240", "N <= 240"),
-            parameters=np.where(is_scale, "log scale", "regression"),
-            entries=np.where(table["row"] == table["column"], "variances", "covariances"),
-        )
-    return {whose: table for whose, table in found.items() if len(table)}
+def _differences(references: Mapping[str, pd.DataFrame], kinds: pd.Series) -> pd.DataFrame:
+    """The entries that each bootstrap covers, with their Z and Delta `against` it."""
+    table = pd.concat(references, names=["against"]).reset_index("against").reset_index(drop=True)
+    table = fits.with_differences(table.dropna(subset="bootstrap").join(kinds, on="model"))
+    is_scale = table["column"].str.match(r"log_sigma$|log_Sigma\[")
+    return table.assign(
+        units=np.where(table["n_units"] > _MEDIAN_UNITS, "N > 240", "N <= 240"),
+        parameters=np.where(is_scale, "log scale", "regression"),
+        entries=np.where(table["row"] == table["column"], "variances", "covariances"),
+    )
 
 
-def _bootstrap_section(references: Mapping[str, pd.DataFrame]) -> list[str | pd.DataFrame]:
-    parts: list[str | pd.DataFrame] = []
-    for whose, table in _differences(references).items():
-        parts += [
-            f"## Our fits against {whose} bootstrap",
-            "`delta` is the median absolute relative difference of a covariance from the "
-            "bootstrap's, and `delta_chance` what the bootstrap's own error would give an exact "
-            f"estimator. `rejected` is the share with |Z| above {_CRITICAL:.2f}, which Monte "
-            "Carlo error alone would put at 10%. The authors' own medians, for the IJ and the "
-            "posterior, are 0.15 and 0.24 with fixed effects only, and 0.45 and 0.55 with random "
-            "effects.",
-            _summary(table, ["kind"]),
-            _summary(table, ["kind", "entries"]),
-            _summary(table, ["units", "parameters"]),
-        ]
-    return parts
-
-
-def new_groups_section(sizes: Mapping[str, pd.DataFrame]) -> list[str | pd.DataFrame]:
-    """`sizes` holds the entries of runs of growing length."""
-    runs = _differences(sizes)
-    if not runs:
-        return []
-    table = list(runs.values())[-1]
+def _bootstrap_section(compared: pd.DataFrame) -> list[str | pd.DataFrame]:
+    parts: list[str | pd.DataFrame] = [
+        "## Our fits against each bootstrap",
+        "`delta` is the median absolute relative difference of a covariance from the bootstrap's, "
+        "and `delta_chance` what the bootstrap's own error would give an exact estimator. "
+        f"`rejected` is the share with |Z| above {_CRITICAL:.2f}, which Monte Carlo error alone "
+        "would put at 10%. The authors' own medians, for the IJ and the posterior, are 0.15 and "
+        "0.24 with fixed effects only, and 0.45 and 0.55 with random effects.",
+        _summary(compared, ["kind", "against"]),
+        _summary(compared, ["kind", "entries", "against"]),
+        _summary(compared, ["units", "parameters", "against"]),
+    ]
+    longer = compared[compared["against"] == _LONGER]
+    if longer.empty:
+        return parts
     return [
+        *parts,
         "## Under new groups",
-        "In the paper's bootstrap a group that is drawn twice keeps one effect. Here each copy "
-        "has its own, and the IJ is `ij(fit, groups=...)`. The groups are the levels of the "
-        "factor that has most; any other factor stays fixed. Part of a distance is Monte Carlo "
-        "error, so both sides are also run longer. The later tables, and new_groups.csv, are of "
-        "the longer run.",
-        _summary(
-            pd.concat(each.assign(size=size) for size, each in runs.items()).reset_index(), ["size"]
-        ),
-        _summary(table, ["entries", "parameters"]),
-        _summary(table, ["model"]),
+        "In the paper's bootstrap a group that is drawn twice keeps one effect. Under new groups "
+        "each copy has its own, and the IJ is `ij(fit, groups=...)`. The groups are the levels of "
+        "the factor that has most; any other factor stays fixed. Part of a distance is Monte "
+        f"Carlo error, so the longer run has {bootstraps.LONGER} times the draws and the refits. "
+        "These tables, and new_groups.csv, are of that run.",
+        _summary(longer, ["entries", "parameters"]),
+        _summary(longer, ["model"]),
     ]
 
 
@@ -251,18 +225,16 @@ def _summary(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return deltas.size().to_frame("count").join(medians).join(shares.map("{:.0%}".format))
 
 
-def figures(entries: pd.DataFrame, references: Mapping[str, pd.DataFrame]) -> dict[str, "Figure"]:
+def _figures(entries: pd.DataFrame, compared: pd.DataFrame) -> dict[str, Any]:
     """The histograms are against whichever bootstrap covers the most entries."""
     drawn = {"ratios": _ratios_figure(entries)}
-    differences = _differences(references)
-    if differences:
-        whose = max(differences, key=lambda name: len(differences[name]))
-        for measure, reach in {"z": 8.0, "delta": 1.5}.items():
-            drawn[measure] = _histograms(differences[whose], measure, reach, whose)
+    if len(compared):
+        table = max((rows for _, rows in compared.groupby("against")), key=len)
+        drawn |= {"z": _histograms(table, "z", 8.0), "delta": _histograms(table, "delta", 1.5)}
     return drawn
 
 
-def _ratios_figure(entries: pd.DataFrame) -> "Figure":
+def _ratios_figure(entries: pd.DataFrame) -> Any:
     diagonal = entries[entries["row"] == entries["column"]]
     kinds = diagonal.groupby("kind")
     figure, panels = new_figure(1, len(kinds), panel=(4, 4.5))
@@ -275,24 +247,20 @@ def _ratios_figure(entries: pd.DataFrame) -> "Figure":
     return figure
 
 
-def _histograms(table: pd.DataFrame, measure: str, reach: float, whose: str) -> "Figure":
+def _histograms(table: pd.DataFrame, measure: str, reach: float) -> Any:
     columns, rows = (sorted(set(table[key])) for key in ("parameters", "units"))
     figure, panels = new_figure(len(rows), len(columns), panel=(4.2, 2.3), sharex=True)
-    edges = np.linspace(-reach, reach, 25)
+    edges = np.linspace(-reach, reach, 25).tolist()
     for ax, (units, parameters) in zip(panels, product(rows, columns), strict=True):
         cell = table[(table["units"] == units) & (table["parameters"] == parameters)]
         for name, dash in zip(fits.ONE_FIT, ("-", "-", "--", ":"), strict=True):
-            counts = np.histogram(cell[f"{measure}_{name}"].clip(-reach, reach), edges)[0]
-            style: dict[str, Any] = (
-                {"fill": True, "alpha": 0.3} if name == "posterior" else {"linewidth": 1.4}
-            )
-            own = look(name)
-            ax.stairs(counts, edges, color=own.color, label=own.label, linestyle=dash, **style)
+            values, own = cell[f"{measure}_{name}"].clip(-reach, reach), look(name)
+            style: Any = {"alpha": 0.3} if name == "posterior" else {"histtype": "step", "ls": dash}
+            ax.hist(values, edges, color=own.color, label=own.label, **style)
         for line in (-_CRITICAL, _CRITICAL) if measure == "z" else (0,):
             reference_line(ax, x=line)
         ax.set(title=f"{units}, {parameters}", ylabel="Covariances")
-    for ax in panels[-len(columns) :]:
         ax.set_xlabel(f"{measure.capitalize()} (the end bins hold all beyond)")
-    figure.suptitle(f"Our fits against {whose} bootstrap")
+    figure.suptitle(f"Our fits against {table['against'].iloc[0]}")
     add_legend(figure)
     return figure

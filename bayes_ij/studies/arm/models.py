@@ -28,7 +28,6 @@ _KEY = ["model", "row", "column"]
 _ESTIMATORS = {"ij": "ij", "posterior": "bayes", "bootstrap": "bootstrap"}
 _NUMBERS = [name + suffix for name in _ESTIMATORS for suffix in ("", "_mcse")]
 _LIMIT = 3
-_HEADING = "## Against the authors' results"
 
 
 @dataclass(frozen=True)
@@ -118,16 +117,15 @@ def authors_results(study: Study, folder: Path) -> pd.DataFrame | None:
         if path.is_file():
             study.credits.append(f"The authors' own results (MIT), as given in {_CSV}.")
             return _read_csv(path)
-    study.note(how_to_compare()[1])
+    study.note(how_to_compare())
     return None
 
 
-def how_to_compare() -> list[str]:
-    return [
-        _HEADING,
-        f"The authors' results could not be had, so nothing was compared with them. Save "
-        f"{registry()[_RDATA].url} as {_RDATA} in the data folder, and run again.",
-    ]
+def how_to_compare() -> str:
+    return (
+        "The authors' results could not be had, so nothing was compared with them. Save "
+        f"{registry()[_RDATA].url} as {_RDATA} in the data folder, and run again."
+    )
 
 
 def read_rdata(path: Path) -> pd.DataFrame:
@@ -170,21 +168,14 @@ def beside(ours: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def with_their_bootstrap(matched: pd.DataFrame) -> pd.DataFrame:
-    return matched.assign(
-        bootstrap=matched["their_bootstrap"], bootstrap_mcse=matched["their_bootstrap_mcse"]
-    )
-
-
 def misses(matched: pd.DataFrame) -> pd.DataFrame:
     return matched[(matched["row"] == matched["column"]) & (matched["z_ij"].abs() > _LIMIT)]
 
 
 def authors_section(matched: pd.DataFrame, second: pd.DataFrame | None) -> list[str | pd.DataFrame]:
     if matched.empty:
-        return [_HEADING, f"{_CSV} has no results for these models."]
+        return [f"{_CSV} has no results for these models."]
     parts: list[str | pd.DataFrame] = [
-        _HEADING,
         f"They published {len(matched):,} of these covariances, from "
         f"{counted(matched['model'].nunique(), 'model')}; published.csv has both sides. The table "
         f"counts those within {_LIMIT} combined Monte Carlo errors of ours. If only such error "
@@ -219,12 +210,8 @@ def authors_section(matched: pd.DataFrame, second: pd.DataFrame | None) -> list[
 def _agreement(matched: pd.DataFrame) -> pd.DataFrame:
     entries = np.where(matched["row"] == matched["column"], "variances", "covariances")
     stacked = matched.assign(entries=entries).melt(
-        ["kind", "entries"], [f"z_{name}" for name in _ESTIMATORS], "estimator", "z"
+        ["entries", "kind"], [f"z_{name}" for name in _ESTIMATORS], "estimator", "z"
     )
-    stacked["estimator"] = stacked["estimator"].str.removeprefix("z_")
-    stacked = stacked.dropna().assign(within=lambda rows: rows["z"].abs() <= _LIMIT)
-    groups = stacked.groupby(["estimator", "entries", "kind"], sort=False)
-    table = groups["within"].agg(count="size", within="sum")
-    table["share"] = groups["within"].mean().map("{:.1%}".format)
-    table[["z_mean", "z_sd"]] = groups["z"].agg(["mean", "std"]).map("{:.2f}".format)
-    return table.sort_index(ascending=[True, False, True])
+    groups = stacked.dropna().groupby(["estimator", "entries", "kind"])["z"]
+    table = groups.agg(count="size", within=lambda z: (z.abs() <= _LIMIT).sum())
+    return table.join(groups.agg(["mean", "std"]).map("{:.2f}".format))

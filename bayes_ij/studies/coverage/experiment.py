@@ -57,17 +57,14 @@ def run(study: Study) -> Report:
         for n in numbers
         for cell in model.CELLS
     }
-    designs = _by_cell(study.map("hard designs", hard_design, hard))
-    cells = _by_cell(study.map("simulate", paper_cell, batches))
+    designs = study.map("hard designs", hard_design, hard)
+    cells = study.map("simulate", paper_cell, batches)
     # The costliest estimator goes last, on the same data sets and draws.
     again = {key: (batch, study.seed_for("simulate", key)) for key, batch in batches.items()}
-    left_out = _by_cell(study.map("one-fit jackknife", one_fit_jackknife, again))
-    ours = pd.concat(cell_results(sets, cell=name) for name, sets in designs.items())
-    papers = pd.concat(
-        cell_results(cells[cell.label].join(left_out[cell.label]), cell=cell.label, **asdict(cell))
-        for cell in model.CELLS
-    )
-    ours, papers = ours.reset_index(drop=True), papers.reset_index(drop=True)
+    left_out = study.map("one-fit jackknife", one_fit_jackknife, again)
+    cells = {key: sets.join(left_out[key]) for key, sets in cells.items()}
+    ours = pd.concat(cell_results(designs, name) for name in DESIGNS)
+    papers = pd.concat(cell_results(cells, cell.label, **asdict(cell)) for cell in model.CELLS)
     return Report(
         size=(
             f"{n_batches * n_sets:,} data sets in each of {len(model.CELLS)} cells, with "
@@ -82,15 +79,9 @@ def run(study: Study) -> Report:
     )
 
 
-def _by_cell(batches: dict[tuple[str, int], pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Cells are kept apart, as not all have the same estimators."""
-    cells: dict[str, list[pd.DataFrame]] = {}
-    for (name, _), sets in batches.items():
-        cells.setdefault(name, []).append(sets)
-    return {name: pd.concat(parts, ignore_index=True) for name, parts in cells.items()}
-
-
-def cell_results(sets: pd.DataFrame, **about: Any) -> pd.DataFrame:
+def cell_results(batches: dict[Any, pd.DataFrame], cell: str, **about: Any) -> pd.DataFrame:
+    """A row for each estimator. Cells are kept apart, as not all have the same ones."""
+    sets = pd.concat([own for key, own in batches.items() if key[0] == cell], ignore_index=True)
     se, lower, width, facts = (sets[what] for what in ("se", "lower", "width", "fact"))
     true_se = facts["error"].std()
     # An interval that is NaN covers nothing.
@@ -122,7 +113,7 @@ def cell_results(sets: pd.DataFrame, **about: Any) -> pd.DataFrame:
             pretest_rejected=facts["rejected"].mean(),
         )
     table = table.assign(**_doubts(facts)).reset_index()
-    return pd.DataFrame([{**about, "n_sets": len(sets)}]).merge(table, how="cross")
+    return pd.DataFrame([{"cell": cell, **about, "n_sets": len(sets)}]).merge(table, how="cross")
 
 
 def _doubts(facts: pd.DataFrame) -> dict[str, float]:

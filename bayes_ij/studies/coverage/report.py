@@ -8,8 +8,8 @@ import pandas as pd
 from bayes_ij.studies.harness.display import COVERAGE, Axis, draw, wide
 
 _FLAGS = ("few_units", "high_leverage", "scores_cancel", "dependent", "any")
-_MAIN = ["posterior", "ij", "total", "cr2"]
-_WIDTH = Axis("relative_width", "Mean width over the ideal width", 1)
+_DRAWN = ["posterior", "ij", "total", "cr2"]
+_WIDTH = Axis("relative_width", "Mean width / ideal", 1)
 
 
 def body(designs: pd.DataFrame, cells: pd.DataFrame) -> list[str | pd.DataFrame]:
@@ -71,12 +71,17 @@ def _robust_table(results: pd.DataFrame) -> pd.DataFrame:
     return table.join(shares.map("{:.1%}".format))
 
 
+def _drawn(results: pd.DataFrame) -> pd.DataFrame:
+    return results[results["estimator"].isin(_DRAWN)].replace({"estimator": {"cr2": "Exact CR2"}})
+
+
 def figures(designs: pd.DataFrame, cells: pd.DataFrame) -> dict[str, Any]:
-    designs, cells = (table[table["estimator"].isin(_MAIN)] for table in (designs, cells))
-    titles = cells["cluster_size"].map("Clusters of {}".format)
-    titles = titles.where(cells["cluster_size"] > 1, "Unequal variances")
+    designs, cells = _drawn(designs), _drawn(cells)
+    titles = [f"Clusters of {m}" if m > 1 else "Unequal variances" for m in cells["cluster_size"]]
     return {
-        "hard-designs": draw([("", designs, COVERAGE), ("", designs, _WIDTH)], "cell", 2),
+        "hard-designs": draw(
+            [("", designs, COVERAGE), ("", designs, _WIDTH)], "cell", 2, sharey=True
+        ),
         "coverage": draw(COVERAGE.panels(cells, titles), "cell", 3, sharex=True),
         "width": draw(_WIDTH.panels(cells, titles), "cell", 3, sharex=True),
     }

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 def plus_minus(value: float, error: float) -> str:
-    """Both down to the error's first digit."""
-    return f"{rounded(value, error)} ± {rounded(error, 10 * error)}"
+    """Both down to the error's second digit."""
+    return f"{rounded(value, error / 10)} ± {rounded(error, error)}"
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -30,10 +30,10 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
     return shown
 
 
-def wide(table: pd.DataFrame, rows: list[str], value: str, by: str = "estimator") -> pd.DataFrame:
-    """`value` as text, with a column for each of `by`. Rows and columns keep their order."""
+def wide(table: pd.DataFrame, rows: list[str], value: str) -> pd.DataFrame:
+    """`value` as text, with a column for each estimator. Rows and columns keep their order."""
     indexed = table.set_index(rows)
-    cells = {name: as_text(own)[value] for name, own in indexed.groupby(by, sort=False)}
+    cells = {name: as_text(own)[value] for name, own in indexed.groupby("estimator", sort=False)}
     return pd.DataFrame(cells, indexed.index.unique()).fillna("")
 
 
@@ -78,7 +78,9 @@ def draw_panel(ax: "Axes", panel: Panel, against: Axis | str) -> None:
         scale: Any = ax.yaxis
     else:
         grouped_estimates(ax, rows, against, *values, reference=axis.reference)
-        ax.locator_params(axis="x", nbins=5)
+        # In full, where `grouped_estimates` would cut a long label.
+        ax.set_yticks(ax.get_yticks(), rows[against].unique())
+        ax.locator_params(axis="x", nbins=4)
         scale = ax.xaxis
     ax.set_title(title, size="medium")
     scale.set_label_text(axis.label)
@@ -91,9 +93,9 @@ def draw(panels: Sequence[Panel], against: Axis | str, columns: int = 1, **share
     """A figure of the panels, row by row. `shared` is matplotlib's `sharex` and `sharey`."""
     most_dots = max(len(rows) for _, rows, _ in panels)
     height = 3.0 if isinstance(against, Axis) else 1.4 + 0.11 * most_dots
-    size = (max(9 / columns, 3), height)
+    size = (max(10 / columns, 3.6), height)
     figure, axes = new_figure(-(-len(panels) // columns), columns, panel=size, **shared)
     for ax, panel in zip(axes, panels, strict=True):
         draw_panel(ax, panel, against)
-    add_legend(figure)
+    add_legend(figure, columns=min(3 + columns, 5))
     return figure
