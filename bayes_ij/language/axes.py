@@ -140,7 +140,11 @@ def positions_on(
     keys = label_keys(distinct.astype(int) if distinct.dtype == bool else distinct)
     found = _readings(axis, keys, label_keys(distinct), stated)
     if not found:
-        raise _no_reading(axis, keys, name, target, stated)
+        how = f" as {READINGS[stated]}" if stated else ""
+        raise InputError(
+            f"{name} ({_summary(keys)}) cannot choose{how} among {_described(axis, target)}. "
+            f"{_advice(axis, keys, stated)}"
+        )
     (reading, positions), *others = found.items()
     if any(not np.array_equal(positions, other) for _, other in others):
         raise InputError(
@@ -185,19 +189,10 @@ def _described(axis: Axis, target: str) -> str:
     return f"the {axis.size:,} {target}{labels}"
 
 
-def _no_reading(
-    axis: Axis, keys: pd.Index, name: str, target: str, stated: str | None
-) -> InputError:
+def _advice(axis: Axis, keys: pd.Index, stated: str | None) -> str:
     if axis.is_labelled and stated in (None, "by_label"):
         unknown = keys[~keys.isin(label_keys(axis.labels))]
         cause = f"These are not among their labels: {listing(unknown)}. " if len(unknown) else ""
-        fix = f"{cause}Give the labels or the codes that the model used."
-    else:
-        fix = (
-            f"Give the whole numbers that the model used, from 0 to {axis.size - 1} or from 1 to "
-            f"{axis.size}."
-        )
-    how = f" as {READINGS[stated]}" if stated else ""
-    return InputError(
-        f"{name} ({_summary(keys)}) cannot choose{how} among {_described(axis, target)}. {fix}"
-    )
+        return f"{cause}Give the labels or the codes that the model used."
+    size = axis.size
+    return f"Give the whole numbers that the model used, from 0 to {size - 1} or from 1 to {size}."

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_ij.errors import InputError, counted, unknown_name
 from bayes_ij.language.axes import READINGS, Axis, describe, numbered_axes, positions_on
-from bayes_ij.language.densities import CATEGORY, CUTPOINTS, DENSITIES, Density
+from bayes_ij.language.densities import CATEGORY, CUTPOINTS, DENSITIES, Density, density_named
 from bayes_ij.language.functions import FUNCTIONS, OPERATORS, Function
 from bayes_ij.language.names import (
     Name,
@@ -35,24 +35,11 @@ from bayes_ij.language.nodes import (
 )
 from bayes_ij.language.syntax import Call, Quoted, Tree, parse
 
+if TYPE_CHECKING:
+    from bayes_ij.io.line.scope import Scope
+
 _SUMMARIES: dict[str, Callable[[Any], Any]] = {"mean": np.mean, "sd": partial(np.std, ddof=1)}
 _OF_ONE = (*_SUMMARIES, "transpose", *READINGS)
-
-
-class Scope(Protocol):
-    """What the names in a formula stand for."""
-
-    notes: list[str]
-    # Without data, all that stands between brackets is a label.
-    has_data: bool
-
-    def known(self) -> list[str]: ...
-
-    def holds(self, spelled: str) -> bool: ...
-
-    def node(self, spelled: str, numeric: bool = True) -> Node: ...
-
-    def loaded(self, parameter: Parameter) -> Parameter: ...
 
 
 @dataclass(frozen=True)
@@ -68,46 +55,27 @@ class Statement:
         return self.node.operands[0].axes[: len(self.node.places[0])]
 
 
-def density_named(name: str) -> Density | None:
-    return DENSITIES.get(re.sub(r"_lu(p[dm]f)$", r"_l\1", name))
+def values_of(tree: Tree, look_up: Callable[[str], Any]) -> Array:
+    """A formula's value, where each name, with its index, stands for a number or for a vector."""
 
-
-@dataclass
-class _Flat:
-    """A scope in which each name, with its index, stands for a number or for a vector."""
-
-    look_up: Callable[[str], Any]
-    notes: list[str] = field(default_factory=list)
-    has_data: bool = False
-
-    def known(self) -> list[str]:
-        return []
-
-    def holds(self, spelled: str) -> bool:
-        return True
-
-    def node(self, spelled: str, numeric: bool = True) -> Node:
-        values = np.asarray(self.look_up(spelled), dtype=np.float64)
+    def data(name: str, numeric: bool) -> Node:
+        values = np.asarray(look_up(name), dtype=np.float64)
         return Data(numbered_axes("row", values.shape), values)
 
-    def loaded(self, parameter: Parameter) -> Parameter:
-        return parameter
+    return _Arithmetic(data, []).node(tree).at()
 
 
-def values_of(tree: Tree, look_up: Callable[[str], Any]) -> Array:
-    """A formula's value, given that of each name."""
-    return Compiler(_Flat(look_up)).node(tree).at()
+class _Arithmetic:
+    """Compiles all but indexes: `look_up` is given each name with its brackets."""
 
-
-class Compiler:
-    def __init__(self, scope: Scope, divides_as_stan: bool = False) -> None:
-        self.scope, self.divides_as_stan = scope, divides_as_stan
+    def __init__(
+        self, look_up: Callable[[str, bool], Node], notes: list[str], divides_as_stan: bool = False
+    ) -> None:
+        self.look_up, self.notes, self.divides_as_stan = look_up, notes, divides_as_stan
         # Whether whole numbers in the data were divided, and left a remainder.
         self.divided_integers = False
         self.warnings: list[str] = []
         self.statements: list[Statement] = []
-        # For each axis of a variable, the positions that were named one by one; None for all.
-        self.elements: dict[tuple[str, int], set[int] | None] = {}
 
     def node(self, tree: Tree, numeric: bool = True) -> Node:
         if isinstance(tree, Name):
@@ -115,6 +83,9 @@ class Compiler:
         if isinstance(tree, Quoted):
             raise InputError(f"A label in quotes must be compared, as in (x == {tree.text!r}).")
         return self._call(tree) if isinstance(tree, Call) else Data((), np.asarray(tree))
+
+    def _reference(self, reference: Name, numeric: bool) -> Node:
+        return self.look_up(str(reference), numeric)
 
     def _call(self, call: Call) -> Node:
         name, trees = call.name, call.arguments
@@ -125,19 +96,20 @@ class Compiler:
         if name not in (*FUNCTIONS, *OPERATORS, *_OF_ONE, "[]", "negative"):
             raise _unknown_function(name)
         nodes = [self.node(tree) for tree in trees]
-        if name in _OF_ONE:
-            _check_count(name, 1, len(nodes))
-            return _of_one(name, nodes[0])
         if name == "@":
             return _product(*nodes)
         if name == "[]":
             made = numbered_axes("list", [len(nodes)])
             return applied(Function(name), nodes, "A list", made=made)
-        if name not in FUNCTIONS:
+        if name in (*OPERATORS, "negative"):
             return self._operation(name, trees, nodes)
-        ranks, n_made = FUNCTIONS[name].ranks, FUNCTIONS[name].made
-        _check_count(name, len(ranks), len(nodes))
+        ranks = FUNCTIONS[name].ranks if name in FUNCTIONS else (0,)
+        if len(nodes) != len(ranks):
+            raise InputError(f"{name} takes {counted(len(ranks), 'argument')}, not {len(nodes)}.")
+        if name in _OF_ONE:
+            return _of_one(name, nodes[0])
         nodes = _with_one_length(name, nodes, ranks)
+        n_made = FUNCTIONS[name].made
         made = nodes[ranks.index(n_made)].axes[-n_made:] if n_made else ()
         return applied(Function(name), nodes, name, ranks, made)
 
@@ -205,8 +177,18 @@ class Compiler:
         if node.varies:
             raise InputError(f"{name} varies over draws. Only data can choose among the {target}.")
         positions, note = positions_on(axis, node.at(), name, target, stated)
-        self.scope.notes += [note] if note else []
+        self.notes += [note] if note else []
         return node, Data(node.axes, positions)
+
+
+class Compiler(_Arithmetic):
+    """Names stand for the variables of a scope, and what is between their brackets indexes them."""
+
+    def __init__(self, scope: "Scope", divides_as_stan: bool = False) -> None:
+        super().__init__(scope.node, scope.notes, divides_as_stan)
+        self.scope = scope
+        # For each axis of a variable, the positions that were named one by one; None for all.
+        self.elements: dict[tuple[str, int], set[int] | None] = {}
 
     def _reference(self, reference: Name, numeric: bool) -> Node:
         if not self.scope.holds(str(reference)):
@@ -247,18 +229,18 @@ class Compiler:
     def _index(self, text: str, name: str, position: int, axis: Axis) -> Data | None:
         """A label as in a quantity, or else data that choose elements. None keeps the axis."""
         key, given, text = (name, position), text, text.strip()
-        spelled = {given, text.strip("'\""), ", ".join(split_outside_brackets(text))}
-        is_label = not spelled.isdisjoint(label_texts(axis.labels))
-        if text != ":" and (is_label or not self._is_data(text, axis)):
-            found = label_position(axis.labels, given, name if is_unnamed(axis.name) else axis.name)
-            named = self.elements.setdefault(key, set())
-            if named is not None:
-                named.add(found)
-            return Data((), np.asarray(found))
-        self.elements[key] = None
         if text == ":":
+            self.elements[key] = None
             return None
-        return self._positions(parse(text), axis, f"elements of {name}")[1]
+        spelled = {given, text.strip("'\""), ", ".join(split_outside_brackets(text))}
+        if spelled.isdisjoint(label_texts(axis.labels)) and self._is_data(text, axis):
+            self.elements[key] = None
+            return self._positions(parse(text), axis, f"elements of {name}")[1]
+        found = label_position(axis.labels, given, name if is_unnamed(axis.name) else axis.name)
+        named = self.elements.setdefault(key, set())
+        if named is not None:
+            named.add(found)
+        return Data((), np.asarray(found))
 
     def _is_data(self, text: str, axis: Axis) -> bool:
         """Whether an index that is no label was meant as data, as far as its spelling shows."""
@@ -303,11 +285,6 @@ def _unknown_function(name: str) -> InputError:
     return unknown_name("function", name, [*FUNCTIONS, *_OF_ONE])
 
 
-def _check_count(name: str, wanted: int, given: int) -> None:
-    if given != wanted:
-        raise InputError(f"{name} takes {counted(wanted, 'argument')}, not {given}.")
-
-
 def _of_one(name: str, node: Node) -> Node:
     if name in READINGS:
         raise InputError(f"{name} stands only around a whole index, or a categorical outcome.")
@@ -338,8 +315,7 @@ def _with_one_length(what: str, nodes: list[Node], ranks: Sequence[int]) -> list
     """Vector and matrix arguments in one order. A single number stands for a vector of them."""
     full = [n for n, rank in zip(nodes, ranks, strict=True) if rank and len(n.axes) >= rank]
     result = []
-    for given, rank in zip(nodes, ranks, strict=True):
-        node = given
+    for node, rank in zip(nodes, ranks, strict=True):
         if rank == 1 and not node.axes and full:
             zeros = Data(full[0].axes[-1:], np.zeros(full[0].shape[-1]))
             node = applied(Function("+"), [zeros, node], what)

@@ -4,6 +4,7 @@ The formulas have Stan's parameters and all of their constants, and hold for val
 are grouped so that as few operations as possible span both draws and observations.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -30,12 +31,7 @@ def log1p_exp(x: Any) -> Any:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
-def _log_of(
-    probability: Callable[..., Any],
-    complement: Callable[..., Any],
-    far: Callable[..., Any],
-    *arguments: Any,
-) -> Any:
+def _log_of(probability: Formula, complement: Formula, far: Formula, *arguments: Any) -> Any:
     arrays = np.broadcast_arrays(*map(np.atleast_1d, arguments))
     value = probability(*arrays)
     result = np.log(value)
@@ -122,32 +118,14 @@ def weibull_below(y: Any, alpha: Any, sigma: Any) -> Any:
     return np.where(log_hazard < -40, log_hazard, log1m_exp(-np.exp(log_hazard)))
 
 
-def poisson_below(n: Any, rate: Any) -> Any:
-    return np.where(n < 0, -np.inf, log_gamma_above(np.maximum(n, 0) + 1, rate))
-
-
-def poisson_above(n: Any, rate: Any) -> Any:
-    return np.where(n < 0, 0.0, log_gamma_below(np.maximum(n, 0) + 1, rate))
-
-
-def neg_binomial_below(n: Any, mu: Any, phi: Any) -> Any:
-    value = log_beta_below(phi, np.maximum(n, 0) + 1, phi / (mu + phi), mu / (mu + phi))
-    return np.where(n < 0, -np.inf, value)
-
-
-def neg_binomial_above(n: Any, mu: Any, phi: Any) -> Any:
-    value = log_beta_below(np.maximum(n, 0) + 1, phi, mu / (mu + phi), phi / (mu + phi))
-    return np.where(n < 0, 0.0, value)
-
-
 def binomial_below(n: Any, trials: Any, theta: Any) -> Any:
-    value = log_beta_below(np.maximum(trials - n, 1), np.maximum(n, 0) + 1, 1 - theta, theta)
-    return np.where(n < 0, -np.inf, np.where(n >= trials, 0.0, value))
+    value = log_beta_below(np.maximum(trials - n, 1), n + 1, 1 - theta, theta)
+    return np.where(n >= trials, 0.0, value)
 
 
 def binomial_above(n: Any, trials: Any, theta: Any) -> Any:
-    value = log_beta_below(np.maximum(n, 0) + 1, np.maximum(trials - n, 1), theta, 1 - theta)
-    return np.where(n < 0, 0.0, np.where(n >= trials, -np.inf, value))
+    value = log_beta_below(n + 1, np.maximum(trials - n, 1), theta, 1 - theta)
+    return np.where(n >= trials, -np.inf, value)
 
 
 @dataclass(frozen=True)
@@ -218,14 +196,14 @@ class Density:
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _named, (self.name,)
+        return density_named, (self.name,)
 
 
 DENSITIES: dict[str, Density] = {}
 
 
-def _named(name: str) -> Density:
-    return DENSITIES[name]
+def density_named(name: str) -> Density | None:
+    return DENSITIES.get(re.sub(r"_lu(p[dm]f)$", r"_l\1", name))
 
 
 def _density(**arguments: Domain) -> Callable[[Formula], Formula]:
@@ -396,12 +374,19 @@ def multi_normal_cholesky(y: Any, mu: Any, factor: Any) -> Any:
     return -0.5 * sum(z * z for z in solved) - (log_scale + len(solved) * _HALF_LOG_2PI)
 
 
+def _from_zero(tail: Formula, outside: float) -> Formula:
+    """The tail of a count, which is `outside` for a negative one."""
+    return lambda n, *parameters: np.where(n < 0, outside, tail(np.maximum(n, 0), *parameters))
+
+
 def _add_tails(density: str, below: Formula, above: Formula) -> None:
     family, _, kind = density.rpartition("_")
     arguments = DENSITIES[density].arguments
     # P(Y >= y) is written with y - 1, and an interval may start at 0.
     support = arguments["y"]
     reach = WHOLE if kind == "lpmf" else NOT_NEGATIVE if support is POSITIVE else support
+    if kind == "lpmf":
+        below, above = _from_zero(below, -np.inf), _from_zero(above, 0.0)
     for name, tail in ((f"{family}_lcdf", below), (f"{family}_lccdf", above)):
         DENSITIES[name] = Density(name, tail, {**arguments, "y": reach})
 
@@ -447,5 +432,13 @@ _add_tails(
     lambda y, theta: binomial_above(y, 1, theta),
 )
 _add_tails("binomial_lpmf", binomial_below, binomial_above)
-_add_tails("poisson_lpmf", poisson_below, poisson_above)
-_add_tails("neg_binomial_2_lpmf", neg_binomial_below, neg_binomial_above)
+_add_tails(
+    "poisson_lpmf",
+    lambda n, rate: log_gamma_above(n + 1, rate),
+    lambda n, rate: log_gamma_below(n + 1, rate),
+)
+_add_tails(
+    "neg_binomial_2_lpmf",
+    lambda n, mu, phi: log_beta_below(phi, n + 1, phi / (mu + phi), mu / (mu + phi)),
+    lambda n, mu, phi: log_beta_below(n + 1, phi, mu / (mu + phi), phi / (mu + phi)),
+)

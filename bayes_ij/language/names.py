@@ -1,6 +1,7 @@
 """The names of quantities, and the labels and dimensions that they are made of."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_ij.errors import InputError, unknown_name
+from bayes_ij.errors import InputError, listing, unknown_name
 from bayes_ij.support.text import label_text
 
 DRAW_DIMS = ("chain", "draw")
@@ -42,9 +43,7 @@ def index_of(array: xr.DataArray, dim: Hashable) -> pd.Index:
 
 def is_positions(index: pd.Index) -> bool:
     """Whether labels are just 0, 1, 2, ..., as tools write where there are none."""
-    if isinstance(index, pd.MultiIndex) or index.dtype.kind not in "iu":
-        return False
-    return bool(index.equals(pd.RangeIndex(len(index))))
+    return index.dtype.kind in "iu" and bool(index.equals(pd.RangeIndex(len(index))))
 
 
 def has_labels(array: xr.DataArray, dim: Hashable) -> bool:
@@ -141,6 +140,11 @@ class Variable:
             return [self.name]
         cells = product(*map(label_texts, self.labels.values()))
         return [f"{self.name}[{', '.join(cell)}]" for cell in cells]
+
+
+def check_distinct(where: object, kind: str, names: Iterable[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{where} has several {kind} named {listing(repeated)}. Rename them.")
 
 
 def position_of(text: str, names: Iterable[object], kind: str) -> int:

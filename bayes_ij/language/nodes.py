@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from bayes_ij.language.axes import Axes, Axis, Places, broadcast, order_like
 from bayes_ij.language.names import DRAW_DIMS
 from bayes_ij.support import limits
-from bayes_ij.support.boxes import Box, runs, shape_of, whole
+from bayes_ij.support.boxes import Box, pieces, runs, shape_of, whole, within
 from bayes_ij.support.threads import threaded_map
 
 Array = NDArray[Any]
@@ -90,10 +90,7 @@ class Parameter(Node):
     # (chain, draw, *axes), perhaps still in its file.
     variable: xr.Variable
     name: str
-
-    @cached_property
-    def varies(self) -> bool:
-        return True
+    varies = True
 
     def loaded(self) -> "Parameter":
         return replace(self, variable=self.variable.compute().astype(np.float64, copy=False))
@@ -242,13 +239,9 @@ class Reader:
     def __call__(self, box: Box) -> Array:
         draws, elements = box[:2], box[2:]
         values = np.empty((prod(shape_of(draws)), *shape_of(elements)))
-        if not elements:
-            self._fill(values, draws, elements)
-            return values.reshape(shape_of(box))
-        first, *others = elements
-        for run in runs(first, max(_WIDEST // prod(shape_of(tuple(others))), 1)):
-            columns = values[:, run.start - first.start : run.stop - first.start]
-            self._fill(columns, draws, (run, *others))
+        # Only the first axis is cut.
+        for part in pieces(elements, [1], _WIDEST):
+            self._fill(values[:, *within(part, elements)], draws, part)
         return values.reshape(shape_of(box))
 
     def _fill(self, values: Array, draws: Box, elements: Box) -> None:
@@ -261,9 +254,7 @@ class Reader:
                 for rows in runs(task, step):
                     values[rows] = evaluate(rows)
 
-        tasks = runs(slice(0, len(values)), step * _BLOCKS_PER_TASK)
-        for _ in threaded_map(fill, tasks):
-            pass
+        list(threaded_map(fill, runs(slice(0, len(values)), step * _BLOCKS_PER_TASK)))
 
     def _depth(self) -> int:
         """The most values that a part holds for each of the line's own, as categories make."""
