@@ -1,6 +1,6 @@
 """Draws and log-likelihoods given as plain arrays, which only their positions can pair."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.storage.lazy import check_known_shape
 from bayes_ij.io.stored_fit import StoredFit
-from bayes_ij.language.names import DRAW_DIMS, numbered_dims
+from bayes_ij.language.names import DRAW_DIMS, check_distinct, numbered_dims
 
 
 def as_numbers(values: Any, name: str) -> NDArray[Any]:
@@ -57,11 +57,15 @@ def read_arrays(data: Any, log_lik_shape: tuple[int, ...]) -> StoredFit:
                 "log_lik as (draw, observation) or (chain, draw, observation), and the draws with "
                 "the same leading axes."
             )
-        if len(leading) == 1 and not isinstance(values, xr.Variable):
-            values = values[None]
-        draw_dims = DRAW_DIMS[-len(leading) :] if isinstance(values, xr.Variable) else DRAW_DIMS
-        dims = (*draw_dims, *numbered_dims(name, values.ndim - len(draw_dims)))
-        variables[name] = with_dims(values, dims)
+        if isinstance(values, xr.Variable):
+            # It stays unread, so it cannot be given an axis for its one chain.
+            variables[name] = values.copy(deep=False)
+            own = numbered_dims(name, values.ndim - len(leading))
+            variables[name].dims = (*DRAW_DIMS[-len(leading) :], *own)
+        else:
+            values = values[None] if len(leading) == 1 else values
+            own = numbered_dims(name, values.ndim - 2)
+            variables[name] = xr.Variable((*DRAW_DIMS, *own), values)
     return StoredFit({"posterior": xr.Dataset(variables)}, "arrays")
 
 
@@ -78,26 +82,13 @@ def check_row_order(data: Any, log_lik: Any) -> None:
             )
 
 
-def with_dims(values: Any, dims: Sequence[str]) -> xr.Variable:
-    """An array, or a variable that stays unread, under these dimension names."""
-    if not isinstance(values, xr.Variable):
-        return xr.Variable(tuple(dims), values)
-    renamed = values.copy(deep=False)
-    renamed.dims = tuple(dims)
-    return renamed
-
-
 def variables_of(data: Any) -> dict[str, Any]:
     if isinstance(data, pd.Series):
         return {"x" if data.name is None else str(data.name): data}
     if not isinstance(data, Mapping | pd.DataFrame):
         return {"x": data}
-    names = pd.Index([str(name) for name in data])
-    if not names.is_unique:
-        raise InputError(
-            f"These names occur more than once: {listing(names[names.duplicated()].unique())}. "
-            "Give each variable its own."
-        )
+    names = [str(name) for name in data]
+    check_distinct("The fit", "variables", names)
     if reserved := [name for name in names if name in DRAW_DIMS]:
         raise InputError(f"A variable cannot be named {listing(reserved)}. Rename it.")
     return {str(name): values for name, values in data.items()}

@@ -1,5 +1,6 @@
 """CODA files, as JAGS and BUGS write them: an index, and a file of values for each chain."""
 
+import hashlib
 import re
 from collections.abc import Sequence
 from functools import partial, reduce
@@ -12,8 +13,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.readers.indexed_columns import as_groups, gaps, gather
-from bayes_ij.io.readers.wide_text import Parsed, coarsely_rounded
+from bayes_ij.io.readers.indexed_columns import as_groups, gather, renumbering
+from bayes_ij.io.readers.wide_text import Parsed, check_twins
 from bayes_ij.io.stored_fit import StoredFit, reading
 from bayes_ij.support import limits
 
@@ -23,6 +24,7 @@ _ENTRY = re.compile(r"\s*([A-Za-z]\S*)\s+([0-9]{1,15})\s+([0-9]{1,15})\s*")
 # An iteration and a value.
 _VALUE = re.compile(r"\s*[0-9]+\s+([-+.0-9][-+.0-9eE]*|NA|-?inf|-?nan)\s*", re.IGNORECASE)
 _JAGS_DIGITS = 6
+_MORE_DIGITS = "Centre the data, or save the draws from rjags as a table."
 
 
 def _first_lines(path: Path) -> list[str]:
@@ -111,42 +113,21 @@ def read_coda(given: Sequence[Path]) -> StoredFit:
     limits.check_memory(f"Reading {listing(paths)}", size, "Thin the draws.")
     names, runs = _read_index(index)
     iterations, chains = zip(*(_read_chain(path, index, runs) for path in paths), strict=True)
-    for later, values in enumerate(chains):
-        if twins := [i for i in range(later) if np.array_equal(chains[i], values, equal_nan=True)]:
-            raise InputError(
-                f"{paths[twins[0]]} and {paths[later]} hold the same draws, which would understate "
-                "Monte Carlo error. Leave one out; run each chain with its own seed."
-            )
+    check_twins(zip(paths, (hashlib.sha256(c.tobytes()).digest() for c in chains), strict=True))
     rows = np.concatenate(chains)
-    variables = [
-        (columns, xr.Variable(["sample", *columns.dims], rows[:, columns.positions]))
-        for columns in gather(names, index)
-    ]
+    variables = {c: xr.Variable(c.dims, rows[:, c.positions]) for c in gather(names, index)}
     notes = []
     if any(run.stop - run.start > len(iterations[0]) for run in runs):
         notes.append(
             f"Only the {counted(len(iterations[0]), 'iteration')} in which all variables were "
             "monitored are used."
         )
-    if renumbered := [columns.name for columns, _ in variables if columns.renumbered]:
-        notes.append(f"Elements of {listing(renumbered)} are numbered from 0, as in ArviZ.")
     chain = np.repeat(np.arange(len(chains)), [len(values) for values in chains])
-    parsed = Parsed(variables, np.fmin.reduce(rows), np.fmax.reduce(rows))
+    parsed = Parsed(names, variables, np.fmin.reduce(rows), np.fmax.reduce(rows))
     return StoredFit(
         as_groups(variables, chain, np.concatenate(iterations)),
         "CODA",
         (index, *paths),
-        tuple(notes),
-        doubts=partial(_doubts, names, parsed),
+        (*notes, *renumbering(variables)),
+        doubts=partial(parsed.doubts, _JAGS_DIGITS, _MORE_DIGITS),
     )
-
-
-def _doubts(names: list[str], parsed: Parsed, log_lik: list[str]) -> list[str]:
-    warnings = gaps(names, log_lik)
-    if coarse := coarsely_rounded(parsed, _JAGS_DIGITS, log_lik):
-        warnings.append(
-            f"JAGS prints {_JAGS_DIGITS} significant digits, too few for the spread of "
-            f"{listing(coarse)}, so rounding distorts the result. Centre the data, or save the "
-            "draws from rjags as a table."
-        )
-    return warnings

@@ -4,6 +4,7 @@ import csv
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from bayes_ij.io.readers.indexed_columns import (
     as_groups,
     gaps,
     gather,
+    renumbering,
 )
 from bayes_ij.io.readers.wide_text import Line, lines_of, parse_lines
 from bayes_ij.io.storage.lazy import check_in_memory, guarded, lazy_variable
@@ -90,34 +92,26 @@ def _source(
     notes = [f"These columns hold text and are left out: {listing(text)}."] if text else []
     if not any(name.lower() in _CHAIN for name in labels):
         notes.append("The table has no .chain column, so its rows are read as one chain.")
-    if renumbered := [columns.name for columns, _ in variables if columns.renumbered]:
-        notes.append(f"Elements of {listing(renumbered)} are numbered from 0, as in ArviZ.")
     groups = as_groups(variables, chain, draw)
-    groups["posterior"] = groups["posterior"].assign_coords(
-        {TABLE_ROW: ("sample", rows.to_numpy())}
-    )
-    lp = next((values for columns, values in variables if columns.name in _LP), None)
+    groups["posterior"].coords[TABLE_ROW] = ("sample", rows.to_numpy())
+    lp = next((values for columns, values in variables.items() if columns.name in _LP), None)
     return StoredFit(
         groups,
         "table of draws",
         (path,) if path else (),
-        tuple(notes),
+        (*notes, *renumbering(variables)),
         (_NO_DENSITY,) if lp is not None and not np.any(lp.values) else (),
         doubts=partial(gaps, names),
     )
 
 
-def _must_be_numbers(names: Sequence[str], is_text: Sequence[bool]) -> list[bool]:
-    """A log-likelihood's columns, and elements of an array that has numbers in other columns."""
-    if not any(is_text):
-        return list(is_text)
-    parts = [(name.variable, name.index) for name in map(Name.of_column, names)]
-    arrays = {
-        base for (base, index), text in zip(parts, is_text, strict=True) if index and not text
-    }
-    return [
-        bool(index) and (base in arrays or bool(LOG_LIK_NAME.search(base))) for base, index in parts
-    ]
+def _text_columns(names: Sequence[str], is_numeric: Sequence[bool]) -> dict[int, bool]:
+    """By position, whether each must hold numbers, being of a log-likelihood or a numeric array."""
+    text = [i for i, name in enumerate(names) if not is_numeric[i] and not _is_label(name)]
+    parts = [Name.of_column(name) for name in names] if text else []
+    arrays = {part.variable for part in compress(parts, is_numeric) if part.index}
+    arrays |= {part.variable for part in parts if LOG_LIK_NAME.search(part.variable)}
+    return {i: bool(parts[i].index) and parts[i].variable in arrays for i in text}
 
 
 def read_frame(frame: pd.DataFrame, path: Path | None = None) -> StoredFit:
@@ -125,15 +119,14 @@ def read_frame(frame: pd.DataFrame, path: Path | None = None) -> StoredFit:
     frame = _with_label_columns(frame)
     names, text = [str(name) for name in frame.columns], []
     check_columns(path or "The table", names)
-    is_text = [not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
-    for position, needed in enumerate(_must_be_numbers(names, is_text)):
-        if is_text[position] and not _is_label(names[position]):
-            column = frame.iloc[:, position].infer_objects()
-            if needed or column.astype(str).str.fullmatch(_LIKE_A_NUMBER).any():
-                check_numbers(path or "the table", column)
-            elif not pd.api.types.is_numeric_dtype(column):
-                text.append(names[position])
-                names[position] = ""
+    is_numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+    for position, needed in _text_columns(names, is_numeric).items():
+        column = frame.iloc[:, position].infer_objects()
+        if needed or column.astype(str).str.fullmatch(_LIKE_A_NUMBER).any():
+            check_numbers(path or "the table", column)
+        elif not pd.api.types.is_numeric_dtype(column):
+            text.append(names[position])
+            names[position] = ""
 
     def read(rows: slice, positions: NDArray[np.intp]) -> NDArray[Any]:
         return frame.iloc[rows, positions].to_numpy(np.float64, na_value=np.nan)
@@ -180,9 +173,9 @@ def _lazily(names: list[str], n_rows: int, read: Callable[..., Any], where: obje
             return read(box[0], np.ravel(columns.positions[box[1:]])).reshape(shape_of(box))
 
         shape = (n_rows, *columns.positions.shape)
-        return lazy_variable(columns.name, ["sample", *columns.dims], shape, np.float64, read_box)
+        return lazy_variable(columns.name, columns.dims, shape, np.float64, read_box)
 
-    return [(columns, variable(columns)) for columns in _variables(names, where)]
+    return {columns: variable(columns) for columns in _variables(names, where)}
 
 
 def read_draws_table(path: Path) -> StoredFit:
@@ -212,8 +205,8 @@ def _read_plain_csv(path: Path) -> StoredFit | None:
             parsed = parse_lines(_noting(lines, rows), names, labels + variables, expected)
         except InputError:
             return None
-    values = {label.name: cells.values for label, cells in parsed.variables[: len(labels)]}
-    return _source(parsed.variables[len(labels) :], values, names, pd.Index(rows), path)
+    values = {label.name: parsed.variables.pop(label).values for label in labels}
+    return _source(parsed.variables, values, names, pd.Index(rows), path)
 
 
 def _noting(lines: Iterator[Line], numbers: list[int]) -> Iterator[Line]:
@@ -235,18 +228,17 @@ def _read_parquet(path: Path) -> StoredFit:
     with reading(path, _KIND), open_parquet(path) as file:
         metadata, schema = file.metadata, file.schema_arrow
         check_dimension(path, "draw", metadata.num_rows)
-        label_names = [name for name in schema.names if _is_label(name)]
-        labels = {name: file.read([name]).column(0).to_numpy() for name in label_names}
+        names, own_rows = schema.names, pd.RangeIndex(1, metadata.num_rows + 1)
+        labels = {name: file.read([name]).column(0).to_numpy() for name in filter(_is_label, names)}
         is_number = (types.is_floating, types.is_integer, types.is_boolean)
-        numeric = [any(test(field.type) for test in is_number) for field in schema]
-        own_rows = pd.RangeIndex(1, metadata.num_rows + 1)
-        needed = _must_be_numbers(schema.names, [not each for each in numeric])
-        for name, is_numeric, is_needed in zip(schema.names, numeric, needed, strict=True):
-            if is_needed and not is_numeric:
-                cells = file.read([name]).column(0).to_pylist()
-                check_numbers(path, pd.Series(cells, own_rows, object, name))
-    names = [name if keep else "" for name, keep in zip(schema.names, numeric, strict=True)]
-    text = [n for n, kept in zip(schema.names, names, strict=True) if not kept and not _is_label(n)]
+        is_numeric = [any(test(field.type) for test in is_number) for field in schema]
+        text = []
+        for position, needed in _text_columns(names, is_numeric).items():
+            if needed:
+                cells = file.read([names[position]]).column(0).to_pylist()
+                check_numbers(path, pd.Series(cells, own_rows, object, names[position]))
+            text.append(names[position])
+            names[position] = ""
 
     def read(rows: slice, positions: NDArray[np.intp]) -> NDArray[Any]:
         check_in_memory(path, (metadata.num_rows, len(positions)))
@@ -261,5 +253,4 @@ def _read_parquet(path: Path) -> StoredFit:
                     values[row] = table.column(name).to_numpy()[rows]
         return values.T
 
-    variables = _lazily(names, metadata.num_rows, read, path)
-    return _source(variables, labels, names, own_rows, path, text)
+    return _source(_lazily(names, len(own_rows), read, path), labels, names, own_rows, path, text)

@@ -13,8 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.log_lik import finding
-from bayes_ij.io.log_lik.finding import given_shape, is_given_as_values, log_lik_names
+from bayes_ij.io.log_lik.finding import given_shape, is_given_as_values, log_lik_names, shape_among
 from bayes_ij.io.readers import coda
 from bayes_ij.io.readers.approximations import check_groups
 from bayes_ij.io.readers.arrays import check_row_order, read_arrays, variables_of
@@ -22,7 +21,7 @@ from bayes_ij.io.readers.draws_table import labels_draws, read_draws_table, read
 from bayes_ij.io.readers.indexed_columns import gaps
 from bayes_ij.io.readers.npz import read_npz
 from bayes_ij.io.readers.stan_csv import read_cmdstanpy, read_stan_csv
-from bayes_ij.io.readers.stan_header import is_stan_csv
+from bayes_ij.io.readers.stan_file import is_stan_csv
 from bayes_ij.io.readers.zarr_store import read_zarr
 from bayes_ij.io.storage.lazy import guarded_group
 from bayes_ij.io.stored_fit import (
@@ -34,7 +33,7 @@ from bayes_ij.io.stored_fit import (
     reading,
     with_draw_labels,
 )
-from bayes_ij.io.tables.cells import is_r_data, open_bytes
+from bayes_ij.io.tables.cells import first_contents, refuse_r_data
 from bayes_ij.language.names import Name
 from bayes_ij.support.files import PathLike
 
@@ -98,36 +97,28 @@ def _read(data: Any, log_lik: Any) -> StoredFit:
     items = data if isinstance(data, list | tuple) else [data]
     if items and all(isinstance(item, str | os.PathLike) for item in items):
         return read_paths(items, log_lik)
-    if labelled := _read_labelled(data):
-        return labelled
-    if items and all(map(_is_cmdstanpy, items)):
-        return read_cmdstanpy(items)
-    if isinstance(data, pd.DataFrame) and (labels_draws(data) or not is_given_as_values(log_lik)):
-        return read_frame(data)
-    if not isinstance(data, Mapping | list | tuple) and not hasattr(data, "__array__"):
-        raise InputError(f"A {type(data).__name__} cannot be read as a fit. {_ACCEPTED}")
-    shape = given_shape(log_lik) or finding.shape_among(variables_of(data), log_lik_names(log_lik))
-    check_row_order(data, log_lik)
-    return read_arrays(data, shape)
-
-
-def _read_labelled(data: Any) -> StoredFit | None:
     if isinstance(data, xr.DataTree) and data.children:
         return StoredFit(_tree_groups(data, is_posterior=False), "DataTree")
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="x" if data.name is None else data.name)
     if isinstance(data, xr.DataTree | xr.Dataset):
         return StoredFit({"posterior": _as_dataset(data)}, "Dataset")
-    if not isinstance(data, Mapping) or not data:
-        return None
     # An InferenceData is a mapping of Datasets, whose groups may load only when they are used.
-    first = data[next(iter(data))]
-    if isinstance(first, xr.DataArray) and all(isinstance(v, xr.DataArray) for v in data.values()):
-        return StoredFit({"posterior": _merged(data)}, "Dataset")
+    first = data[next(iter(data))] if isinstance(data, Mapping) and data else None
     if isinstance(first, Mapping):
         groups = LazyGroups(list(data), lambda name: _as_dataset(data[name]))
         return StoredFit(groups, "InferenceData")
-    return None
+    if isinstance(first, xr.DataArray) and all(isinstance(v, xr.DataArray) for v in data.values()):
+        return StoredFit({"posterior": _merged(data)}, "Dataset")
+    if items and all(map(_is_cmdstanpy, items)):
+        return read_cmdstanpy(items)
+    if isinstance(data, pd.DataFrame) and (labels_draws(data) or not is_given_as_values(log_lik)):
+        return read_frame(data)
+    if not isinstance(data, Mapping | list | tuple) and not hasattr(data, "__array__"):
+        raise InputError(f"A {type(data).__name__} cannot be read as a fit. {_ACCEPTED}")
+    shape = given_shape(log_lik) or shape_among(variables_of(data), log_lik_names(log_lik))
+    check_row_order(data, log_lik)
+    return read_arrays(data, shape)
 
 
 def _tree_groups(tree: xr.DataTree, is_posterior: bool) -> LazyGroups:
@@ -166,14 +157,10 @@ def read_paths(given: Sequence[PathLike], log_lik: Any) -> StoredFit:
     if path.is_dir():
         return _read_folder(path)
     start = first_bytes(path)
-    if start.startswith(_HDF5) or _HDF5.startswith(start):
-        from bayes_ij.io.readers.netcdf import read_netcdf
+    if start.startswith((_HDF5, *_NETCDF3)) or _HDF5.startswith(start):
+        from bayes_ij.io.readers.netcdf import read_netcdf, read_netcdf3
 
-        return read_netcdf(path)
-    if start.startswith(_NETCDF3):
-        from bayes_ij.io.readers.netcdf import read_netcdf3
-
-        return read_netcdf3(path)
+        return read_netcdf3(path) if start.startswith(_NETCDF3) else read_netcdf(path)
     if start.startswith(b"PK"):
         with reading(path, "a zip archive"), zipfile.ZipFile(path) as archive:
             members = [PurePosixPath(name) for name in archive.namelist()]
@@ -208,15 +195,10 @@ def _natural_order(path: Path) -> list[int | str]:
 def _read_rows(path: Path) -> StoredFit:
     if is_stan_csv(path):
         return read_stan_csv([path])
-    with reading(path, "a fit"), open_bytes(path) as file:
-        start = file.read(4096)
-        if is_r_data(path):
-            raise InputError(
-                f"{path} is an R data file, which only R can read. In R, write the draws, the "
-                "log-likelihood and the data with write_for_ij(), from docs/from-r.md."
-            )
+    refuse_r_data(path)
     if coda.is_coda(path):
         return coda.read_coda([path])
+    start = first_contents(path)
     for magic, description in _FOREIGN.items():
         if start.startswith(magic):
             raise InputError(f"{path} is {description}. {_FORMATS}")

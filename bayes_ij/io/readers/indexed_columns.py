@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import MAX_LISTED, InputError, listing
-from bayes_ij.language.names import Name, numbered_dims
+from bayes_ij.language.names import Name, check_distinct, numbered_dims
 
 # brms names a coefficient after its term, which may end in a dot and digits, as dose0.5 does.
 _BRMS_TERM = re.compile(r"(b|bs|bsp|bcs|sd|sds|cor)_[^\[]*")
@@ -23,23 +23,21 @@ LP = "lp__"
 _Member = tuple[int, tuple[str, ...]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Columns:
     """A variable: the position of the column of each of its elements."""
 
     name: str
     positions: NDArray[np.intp]
-    # The labels of each dimension; none where they count from zero.
+    # The labels of each dimension; none where the file counts from one, and we from zero.
     labels: list[Sequence[Any]] = field(default_factory=list)
-    # Whether the file counts from one.
-    renumbered: bool = False
 
     @property
     def dims(self) -> list[str]:
-        return numbered_dims(self.name, self.positions.ndim)
+        return ["sample", *numbered_dims(self.name, self.positions.ndim)]
 
 
-Variables = list[tuple[Columns, xr.Variable]]
+Variables = dict[Columns, xr.Variable]
 
 
 def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Columns]:
@@ -51,12 +49,7 @@ def gather(names: Sequence[str], where: object, stan: bool = False) -> list[Colu
             is_term = has_brackets and _BRMS_TERM.fullmatch(name)
             own = Name(name) if is_term else Name.of_column(name)
             members.setdefault(own.variable, []).append((position, own.labels))
-    index = pd.Index([name for name in names if name], dtype=object)
-    if not index.is_unique:
-        raise InputError(
-            f"{where} has several columns named {listing(index[index.duplicated()].unique())}. "
-            "Give each its own name."
-        )
+    check_distinct(where, "columns", filter(None, names))
     variables = []
     for base, group in members.items():
         certain = stan or names[group[0][0]].endswith("]") or bool(LOG_LIK_NAME.search(base))
@@ -79,9 +72,9 @@ def _as_array(name: str, group: list[_Member], certain: bool, stan: bool) -> Col
             grid = np.empty(shape, np.intp)
             grid[codes] = positions
             if all(axis == list(range(1, len(axis) + 1)) for axis in labels):
-                return Columns(name, grid, renumbered=True)
+                return Columns(name, grid)
             if stan and all(isinstance(axis[0], int) for axis in labels):
-                return Columns(name, grid, [np.array(axis) - 1 for axis in labels], True)
+                return Columns(name, grid, [np.array(axis) - 1 for axis in labels])
             return Columns(name, grid, list(labels)) if certain else None
     return Columns(name, positions, [[", ".join(index) for _, index in group]]) if certain else None
 
@@ -119,17 +112,24 @@ def gaps(names: Iterable[object], variables: Iterable[str]) -> list[str]:
     return warnings
 
 
+def renumbering(variables: Variables) -> list[str]:
+    names = [each.name for each in variables if each.positions.ndim and not each.labels]
+    return [f"Elements of {listing(names)} are numbered from 0, as in ArviZ."] if names else []
+
+
 def as_groups(
     variables: Variables, chain: NDArray[Any], draw: NDArray[Any]
 ) -> dict[str, xr.Dataset]:
     """The posterior and any lp, along a `sample` dimension with each row's chain and draw."""
-    if reserved := [c.name for c, _ in variables if c.name in ("chain", "draw", "sample")]:
+    # A later variable replaces one of the same name.
+    latest = {columns.name: columns for columns in variables}
+    if reserved := [name for name in latest if name in ("chain", "draw", "sample")]:
         raise InputError(f"A variable cannot be named {listing(reserved)}. Rename that column.")
     coords: dict[str, Any] = {"chain": ("sample", chain), "draw": ("sample", draw)}
-    for columns, _ in variables:
+    for columns in latest.values():
         labels = columns.labels or [pd.RangeIndex(size) for size in columns.positions.shape]
-        coords.update(zip(columns.dims, labels, strict=True))
-    whole = xr.Dataset({columns.name: variable for columns, variable in variables}, coords)
+        coords.update(zip(columns.dims[1:], labels, strict=True))
+    whole = xr.Dataset({name: variables[columns] for name, columns in latest.items()}, coords)
     if LP not in whole:
         return {"posterior": whole}
     return {"posterior": whole.drop_vars(LP), "sample_stats": whole[[LP]]}

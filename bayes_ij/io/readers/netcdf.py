@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -23,7 +22,7 @@ from bayes_ij.io.storage.disk import (
     read_chunks,
     read_flat,
 )
-from bayes_ij.io.storage.lazy import lazy_variable, unwritten_variable
+from bayes_ij.io.storage.lazy import lazy_variable, refuse_unwritten
 from bayes_ij.io.stored_fit import (
     Stamp,
     StoredFit,
@@ -43,6 +42,7 @@ _ATTRIBUTES = {
     *("sampling_time", "tuning_steps"),
 }
 _DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
+_PLAIN_FLOATS = (h5py.h5t.IEEE_F32LE, h5py.h5t.IEEE_F64LE)
 
 
 def read_netcdf(path: Path) -> StoredFit:
@@ -121,13 +121,14 @@ def _variable(stamp: Stamp, dataset: h5py.Dataset, variable: h5netcdf.Variable) 
     sizes = dict(zip(dims, shape, strict=True))
     check_declared(stamp.path, dataset.name, sizes, dataset.chunks or (), dataset.dtype.itemsize)
     dtype = dataset.dtype.newbyteorder("=") if dataset.dtype.kind != "O" else object
-    # With a declared fill value, chunks that are absent are missing values, as in a short chain.
-    written = written_share(dataset)
-    if shape != dataset.shape or not written or (written < 1 and "_FillValue" not in attrs):
-        result = unwritten_variable(f"{dataset.name[1:]} in {stamp.path}", dims, shape, dtype)
+    if shape == dataset.shape and _is_written(dataset, "_FillValue" in attrs):
+        read = partial(_read_box, stamp, dataset.name)
+        result = lazy_variable(dataset.name, dims, shape, dtype, read, dataset.chunks)
     else:
-        reader = DatasetReader(stamp, dataset.name)
-        result = lazy_variable(dataset.name, dims, shape, dtype, reader, dataset.chunks)
+        # Refused only when it is read, since most of a fit's variables never are.
+        name = f"{dataset.name[1:]} in {stamp.path}"
+        refuse = partial(refuse_unwritten, name, "the file has no data for them")
+        result = lazy_variable(name, dims, shape, dtype, refuse)
     result.attrs = attrs
     return result
 
@@ -140,67 +141,51 @@ def opened(stamp: Stamp) -> Iterator[h5py.File]:
             yield file
 
 
-@dataclass(frozen=True)
-class DatasetReader:
-    """Opens the file for each box, so that it can be pickled and leaves nothing locked."""
-
-    stamp: Stamp
-    name: str
-
-    def __call__(self, box: Box) -> NDArray[Any]:
-        with opened(self.stamp) as file:
-            dataset = file[self.name]
-            _load_filters(dataset, self.stamp)
-            if dataset.dtype.kind == "O":
-                return np.asarray(dataset.asstr("utf-8", "replace")[box], dtype=object)
-            size = prod(shape_of(box)) * dataset.dtype.itemsize
-            if size >= SMALL_BOX_BYTES and _is_plain_float(dataset):
-                if dataset.chunks and _filters(dataset) in ([], [_DEFLATE], [_SHUFFLE, _DEFLATE]):
-                    if prod(dataset.chunks) * dataset.dtype.itemsize >= SMALL_CHUNK_BYTES:
-                        return _read_chunks(dataset, box)
-                elif dataset.id.get_offset() and not file.userblock_size:
-                    with self.stamp.path.open("rb") as raw:
-                        strides = c_strides(dataset.shape, dataset.dtype)
-                        return read_flat(raw, dataset.id.get_offset(), strides, dataset.dtype, box)
-            return np.asarray(dataset[box], dataset.dtype.newbyteorder("="))
-
-
-def written_share(dataset: h5py.Dataset) -> float:
-    """The share of a dataset's chunks that the file holds."""
-    if not dataset.size:
-        return 1.0
+def _is_written(dataset: h5py.Dataset, has_fill_value: bool) -> bool:
+    """With a declared fill value, absent chunks are missing values, as in a short chain."""
     if not dataset.id.get_storage_size():
-        return 0.0
-    if not dataset.chunks:
-        return 1.0
+        return not dataset.size
+    if not dataset.chunks or has_fill_value:
+        return True
     declared = prod(-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-    return float(dataset.id.get_num_chunks() / declared)
+    return dataset.id.get_num_chunks() >= declared
 
 
-def _load_filters(dataset: h5py.Dataset, stamp: Stamp) -> None:
-    if all(map(h5py.h5z.filter_avail, _filters(dataset))):
-        return
-    # Importing it registers its filters.
-    require("hdf5plugin", "codecs", f"The compression of {stamp.path} (such as zstd or blosc)")
-    if unknown := [number for number in _filters(dataset) if not h5py.h5z.filter_avail(number)]:
+def _read_box(stamp: Stamp, name: str, box: Box) -> NDArray[Any]:
+    """Opens the file for each box, so that it can be pickled and leaves nothing locked."""
+    with opened(stamp) as file:
+        dataset = file[name]
+        filters, dtype = _loaded_filters(dataset, stamp), dataset.dtype
+        if dtype.kind == "O":
+            return np.asarray(dataset.asstr("utf-8", "replace")[box], dtype=object)
+        is_large = prod(shape_of(box)) * dtype.itemsize >= SMALL_BOX_BYTES
+        if is_large and dataset.id.get_type() in _PLAIN_FLOATS:
+            if dataset.chunks and filters in ([], [_DEFLATE], [_SHUFFLE, _DEFLATE]):
+                if prod(dataset.chunks) * dtype.itemsize >= SMALL_CHUNK_BYTES:
+                    return _read_chunks(dataset, filters, box)
+            elif dataset.id.get_offset() and not file.userblock_size:
+                with stamp.path.open("rb") as raw:
+                    strides = c_strides(dataset.shape, dtype)
+                    return read_flat(raw, dataset.id.get_offset(), strides, dtype, box)
+        return np.asarray(dataset[box], dtype.newbyteorder("="))
+
+
+def _loaded_filters(dataset: h5py.Dataset, stamp: Stamp) -> list[int]:
+    properties = dataset.id.get_create_plist()
+    filters = [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
+    if not all(map(h5py.h5z.filter_avail, filters)):
+        # Importing it registers its filters.
+        require("hdf5plugin", "codecs", f"The compression of {stamp.path} (such as zstd or blosc)")
+    if unknown := [number for number in filters if not h5py.h5z.filter_avail(number)]:
         raise InputError(
             f"{dataset.name} in {stamp.path} is compressed with the HDF5 filter {unknown[0]}, "
             "which hdf5plugin does not have. Save the fit again with zlib."
         )
+    return filters
 
 
-def _is_plain_float(dataset: h5py.Dataset) -> bool:
-    stored = dataset.id.get_type()
-    return stored in (h5py.h5t.IEEE_F32LE, h5py.h5t.IEEE_F64LE)
-
-
-def _filters(dataset: h5py.Dataset) -> list[int]:
-    properties = dataset.id.get_create_plist()
-    return [properties.get_filter(i)[0] for i in range(properties.get_nfilters())]
-
-
-def _read_chunks(dataset: h5py.Dataset, box: Box) -> NDArray[Any]:
-    filters, n_bytes = _filters(dataset), prod(dataset.chunks) * dataset.dtype.itemsize
+def _read_chunks(dataset: h5py.Dataset, filters: list[int], box: Box) -> NDArray[Any]:
+    n_bytes = prod(dataset.chunks) * dataset.dtype.itemsize
 
     def decode(corner: tuple[int, ...]) -> Any:
         try:

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.log_lik import finding
-from bayes_ij.io.readers.arrays import read_arrays, with_dims
+from bayes_ij.io.readers.arrays import read_arrays
 from bayes_ij.io.storage.disk import c_strides, read_flat, read_scratch
-from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
-from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, reading
+from bayes_ij.io.storage.lazy import lazy_variable
+from bayes_ij.io.stored_fit import Stamp, StoredFit, check_declared, reading
 from bayes_ij.language.names import numbered_dims
 from bayes_ij.scratch import Scratch
 from bayes_ij.support.boxes import Box
@@ -40,7 +40,7 @@ def read_npz(path: Path, log_lik_shape: tuple[int, ...] | None, names: list[str]
     leading = shape[: 1 if len(shape) == 2 else 2]
     # Arrays with a value for each observation, or just one value, are data.
     data = {
-        name: with_dims(array, numbered_dims(name, array.ndim))
+        name: array
         for name, array in arrays.items()
         if array.dtype.kind in "SU"
         or not array.ndim
@@ -62,12 +62,10 @@ def _variable(stamp: Stamp, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
             f"{name} in {stamp.path} holds Python objects, and unpickling them could run code. "
             "Save it as an array of numbers or of strings."
         )
-    for size in shape:
-        check_dimension(stamp.path, f"of {name}", size)
+    dims = numbered_dims(name, len(shape))
+    check_declared(stamp.path, name, dict(zip(dims, shape, strict=True)), (), dtype.itemsize)
     if min(shape, default=0) < 0 or skip + prod(shape) * dtype.itemsize > member.file_size:
         raise EOFError
-    if dtype.itemsize > 16:
-        check_in_memory(name, (*shape, dtype.itemsize // 8))
     strides = c_strides(shape[::-1], dtype)[::-1] if fortran else c_strides(shape, dtype)
     unpack = cache(partial(_unpack, stamp, member))
 
@@ -85,7 +83,6 @@ def _variable(stamp: Stamp, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -
             start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
             return read_flat(file, start + skip, strides, dtype, box)
 
-    dims = numbered_dims(name, len(shape))
     return lazy_variable(name, dims, shape, dtype.newbyteorder("="), read)
 
 

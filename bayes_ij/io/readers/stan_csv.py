@@ -1,10 +1,8 @@
 """CmdStan's CSV output, one file for each chain."""
 
-import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, starmap
 from pathlib import Path
 from typing import Any
 
@@ -12,148 +10,72 @@ import numpy as np
 import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.readers.indexed_columns import LP, Columns, Variables, as_groups, gaps, gather
-from bayes_ij.io.readers.stan_header import (
+from bayes_ij.io.readers.indexed_columns import LP, Variables, as_groups, gather
+from bayes_ij.io.readers.stan_file import (
     KIND,
-    Header,
+    StanFile,
     doubts_on_pairing,
+    generated_lines,
     in_order_of,
-    read_header,
-    rows_to_skip,
 )
-from bayes_ij.io.readers.wide_text import Line, Parsed, coarsely_rounded, lines_of, parse_lines
+from bayes_ij.io.readers.wide_text import Line, Parsed, check_twins, parse_lines
 from bayes_ij.io.stored_fit import Groups, StoredFit, reading
-from bayes_ij.io.tables.cells import open_bytes
 
-
-@dataclass
-class _Chain:
-    """A file's draws, and what reading them showed."""
-
-    header: Header
-    n_draws: int = 0
-    n_warmup: int = 0
-    ends_mid_line: bool = False
-    fingerprint: bytes = b""
-
-    def lines(self) -> Iterator[Line]:
-        header, path = self.header, self.header.path
-        warmup, first, last = header.n_warmup, b"", b""
-        with reading(path, KIND), open_bytes(path) as file:
-            for line in lines_of(path, file):
-                if line.number <= header.line or line.text.isspace():
-                    continue
-                if line.text.startswith(b"#"):
-                    self._check_comment(line)
-                    # Someone may have removed the warm-up that the comments still announce.
-                    warmup = 0 if b"Adaptation terminated" in line.text else warmup
-                elif self.n_warmup < warmup:
-                    self.n_warmup += 1
-                elif line.text.endswith(b"\n") or self._is_last_draw(line):
-                    self.n_draws += 1
-                    first, last = first or line.text, line.text
-                    yield line
-                else:
-                    self.ends_mid_line = True
-        self.fingerprint = hashlib.sha256(first.strip() + last.strip()).digest()
-
-    def _is_last_draw(self, line: Line) -> bool:
-        """Stan ends every line, so only in an edited file is an unended one complete."""
-        return not self.header.settings and line.text.count(b",") == len(self.header.names) - 1
-
-    def _check_comment(self, line: Line) -> None:
-        if b"stan_version_major" in line.text:
-            raise InputError(
-                f"{line.path} holds several files joined together (the second starts at line "
-                f"{line.number}). Give each chain's own file."
-            )
-        if b"Adaptation terminated" in line.text and self.n_draws:
-            raise InputError(
-                f"Warm-up ends at line {line.number} of {line.path}, later than its comments say, "
-                "so it cannot be told from the draws. Give the file as Stan wrote it."
-            )
-
-    @property
-    def is_cut_short(self) -> bool:
-        return self.ends_mid_line or self.n_draws < (self.header.n_draws or 0)
+_MORE_DIGITS = "Sample again with a larger sig_figs, such as 12."
 
 
 def read_stan_csv(paths: Sequence[Path], from_folder: bool = False) -> StoredFit:
     """The files of one run's chains, and any of quantities that were generated from them."""
-    every = [read_header(path) for path in paths]
-    diagnostic = [header.path.name for header in every if header.is_diagnostic]
-    headers = [header for header in every if not header.is_diagnostic and not header.is_generated]
-    runs: dict[tuple[str, ...], list[Header]] = {}
-    for header in (header for header in every if header.is_generated):
-        runs.setdefault(tuple(header.names), []).append(header)
-    if not headers and runs:
+    files = [StanFile(path) for path in paths]
+    diagnostic = [file.path.name for file in files if file.is_diagnostic]
+    chains = [file for file in files if not file.is_diagnostic and not file.is_generated]
+    runs: dict[tuple[str, ...], list[StanFile]] = {}
+    for file in (file for file in files if file.is_generated):
+        runs.setdefault(tuple(file.names), []).append(file)
+    if not chains and runs:
         raise InputError(
             f"{paths[0]} holds generated quantities without the draws that they belong to. Give "
             "both, as in: bayes-ij summarize draws_*.csv generated_*.csv"
         )
-    if not headers:
+    if not chains:
         raise InputError(f"{listing(diagnostic)}: Stan's diagnostic_file holds no draws to use.")
-    warnings = _check_one_run(headers, from_folder)
-    chains = [_Chain(header) for header in headers]
-    lines = chain.from_iterable(each.lines() for each in chains)
-    parts = [(headers, _parse(lines, headers[0], sum(h.n_draws or 0 for h in headers)))]
+    warnings = _check_one_run(chains, from_folder)
+    expected = sum(file.announced_draws or 0 for file in chains)
+    sampled = _parse(map(StanFile.lines, chains), chains[0], expected)
     warnings += _check_chains(chains)
     notes = [f"Stan's diagnostic files are left out: {listing(diagnostic)}."] if diagnostic else []
-    if not headers[0].settings:
+    if not chains[0].settings:
         notes.append("Stan's comments were removed from the files, so all rows count as draws.")
-    variables = _by_name(parts[0][1].variables)
-    generated: dict[str, tuple[Columns, xr.Variable]] = {}
+    lengths = [file.n_draws for file in chains]
+    parts = [(chains, sampled)]
+    generated: Variables = {}
     for run in runs.values():
-        parsed, doubts = _read_generated(chains, run, variables)
-        if twice := [name for name in _by_name(parsed.variables) if name in generated]:
+        ordered, named = in_order_of(chains, run)
+        pairs = list(zip(chains, ordered, strict=True))
+        parsed = _parse(starmap(generated_lines, pairs), run[0], sum(lengths))
+        earlier = {columns.name for columns in generated}
+        if twice := [columns.name for columns in parsed.variables if columns.name in earlier]:
             raise InputError(
                 f"{listing(twice)} was generated in several runs, one of which is {run[0].path}. "
                 "Give the files of one."
             )
-        generated |= _by_name(parsed.variables)
+        generated |= parsed.variables
         parts.append((run, parsed))
-        warnings += doubts
+        warnings += doubts_on_pairing(pairs, named, sampled.variables, parsed.variables)
     if generated:
         notes.append(
             f"From stand-alone generated quantities, which must have been given the data that "
-            f"were fitted: {listing(generated)}."
+            f"were fitted: {listing([columns.name for columns in generated])}."
         )
-    lengths = [each.n_draws for each in chains]
-    return StoredFit(
-        _groups(list((variables | generated).values()), lengths),
-        "Stan CSV",
-        tuple(paths),
-        tuple(notes),
-        tuple(warnings),
-        doubts=partial(_doubts, parts),
-    )
+    groups, doubts = _groups(sampled.variables | generated, lengths), partial(_doubts, parts)
+    return StoredFit(groups, "Stan CSV", tuple(paths), tuple(notes), tuple(warnings), doubts=doubts)
 
 
-def _parse(lines: Iterator[Line], header: Header, expected: int) -> Parsed:
+def _parse(chains: Iterable[Iterable[Line]], file: StanFile, expected: int) -> Parsed:
     # A run that only generates quantities has no log density of its own.
-    names = ["" if name == LP and header.is_generated else name for name in header.names]
-    return parse_lines(lines, header.names, gather(names, header.path, stan=True), expected)
-
-
-def _by_name(variables: Variables) -> dict[str, tuple[Columns, xr.Variable]]:
-    return {columns.name: (columns, variable) for columns, variable in variables}
-
-
-def _read_generated(
-    chains: list[_Chain], run: list[Header], sampled: dict[str, tuple[Columns, xr.Variable]]
-) -> tuple[Parsed, list[str]]:
-    headers = [each.header for each in chains]
-    ordered, named = in_order_of(headers, run)
-
-    def lines() -> Iterator[Line]:
-        for own, header in zip(chains, ordered, strict=True):
-            rows = sum(1 for _ in _Chain(header).lines())
-            skipped = rows_to_skip(own.header, own.n_warmup, own.n_draws, header, rows)
-            yield from islice(_Chain(header).lines(), skipped, None)
-
-    parsed = _parse(lines(), run[0], sum(each.n_draws for each in chains))
-    shared = {c.name: (sampled[c.name][1], v) for c, v in parsed.variables if c.name in sampled}
-    return parsed, doubts_on_pairing(list(zip(headers, ordered, strict=True)), named, shared)
+    names = ["" if name == LP and file.is_generated else name for name in file.names]
+    variables = gather(names, file.path, stan=True)
+    return parse_lines(chain.from_iterable(chains), file.names, variables, expected)
 
 
 def _groups(variables: Variables, lengths: list[int]) -> Groups:
@@ -161,68 +83,51 @@ def _groups(variables: Variables, lengths: list[int]) -> Groups:
     return as_groups(variables, np.repeat(np.arange(len(lengths)), lengths), draw)
 
 
-def _check_one_run(headers: list[Header], from_folder: bool) -> list[str]:
-    first = headers[0]
-    model = first.settings.get("model")
-    for header in headers[1:]:
-        if header.names != first.names or header.settings.get("model") != model:
+def _check_one_run(chains: list[StanFile], from_folder: bool) -> list[str]:
+    first, *others = chains
+    for file in others:
+        if file.names != first.names or file.settings.get("model") != first.settings.get("model"):
             raise InputError(
-                f"{first.path} and {header.path} are not chains of one fit: their models or "
+                f"{first.path} and {file.path} are not chains of one fit: their models or "
                 "columns differ. Give the files of one run."
             )
-    data = list(dict.fromkeys(header.settings.get("file", "") for header in headers))
+    data = dict.fromkeys(file.settings.get("file", "") for file in chains)
     if len(data) == 1:
         return []
-    problem = (
-        f"The chains name different data files ({listing(data)}), so they may be several fits."
-    )
+    doubt = f"The chains name different data files ({listing(data)}), so they may be several fits."
     if from_folder:
-        raise InputError(f"{problem} Give the files of one run, not their folder.")
-    return [f"{problem} The result holds only if all were fitted to the same data."]
+        raise InputError(f"{doubt} Give the files of one run, not their folder.")
+    return [f"{doubt} The result holds only if all were fitted to the same data."]
 
 
-def _check_chains(chains: list[_Chain]) -> list[str]:
-    seen: dict[bytes, _Chain] = {}
-    for each in (each for each in chains if each.n_draws):
-        twin = seen.setdefault(each.fingerprint, each)
-        if twin is not each:
-            raise InputError(
-                f"{twin.header.path} and {each.header.path} hold the same draws, which would "
-                "understate Monte Carlo error. Leave one out; run each chain with its own id."
-            )
-    if not seen:
+def _check_chains(chains: list[StanFile]) -> list[str]:
+    check_twins((file.path, file.fingerprint) for file in chains if file.n_draws)
+    if not any(file.n_draws for file in chains):
         raise InputError(
-            f"There are no draws in {listing([each.header.path for each in chains])}: the run "
+            f"There are no draws in {listing([file.path for file in chains])}: the run "
             "ended during warm-up. Run the sampler again."
         )
     warnings = []
-    if short := [each for each in chains if each.is_cut_short]:
-        found = [f"{each.header.path.name} ({counted(each.n_draws, 'draw')})" for each in short]
+    if short := [file for file in chains if file.is_cut_short]:
+        found = [f"{file.path.name} ({counted(file.n_draws, 'draw')})" for file in short]
         warnings.append(
             f"These chains were cut short, and only their complete draws are used: "
             f"{listing(found)}. Check why the run stopped."
         )
-    for each in chains:
-        if each.header.n_draws is not None and each.n_draws > each.header.n_draws:
+    for file in chains:
+        if file.announced_draws is not None and file.n_draws > file.announced_draws:
             warnings.append(
-                f"{each.header.path} has {each.n_draws:,} draws where its comments announce "
-                f"{each.header.n_draws:,}. All are used: check that none is warm-up."
+                f"{file.path} has {file.n_draws:,} draws where its comments announce "
+                f"{file.announced_draws:,}. All are used: check that none is warm-up."
             )
     return warnings
 
 
-def _doubts(parts: list[tuple[list[Header], Parsed]], log_lik: list[str]) -> list[str]:
+def _doubts(parts: list[tuple[list[StanFile], Parsed]], log_lik: list[str]) -> list[str]:
     warnings = []
-    for headers, parsed in parts:
-        warnings += gaps(headers[0].names, log_lik)
-        digits = min((header.digits for header in headers if header.digits), default=None)
-        coarse = coarsely_rounded(parsed, digits, log_lik) if digits else []
-        if digits and coarse:
-            warnings.append(
-                f"Stan printed {counted(digits, 'significant digit')}, too few for the spread of "
-                f"{listing(coarse)}, so rounding distorts the result. Sample again with a larger "
-                "sig_figs, such as 12."
-            )
+    for files, parsed in parts:
+        digits = min((file.digits for file in files if file.digits), default=None)
+        warnings += parsed.doubts(digits, _MORE_DIGITS, log_lik)
     return list(dict.fromkeys(warnings))
 
 
@@ -246,16 +151,14 @@ def read_cmdstanpy(given: Sequence[Any]) -> StoredFit:
     files = [path for each in (fit, *generated) for path in _files(each)]
     if all(path.is_file() for path in files):
         return read_stan_csv(files)
-    variables: dict[str, tuple[Columns, xr.Variable]] = {}
+    variables: Variables = {}
     for each in (fit, *generated):
         with reading(_files(each)[0], KIND):
             rows = each.draws(concat_chains=True)
         # In memory, cmdstanpy spells theta.1.2 as theta[1,2].
         for columns in gather(each.column_names, "The fit", stan=True):
-            values = xr.Variable(["sample", *columns.dims], rows[:, columns.positions])
-            variables[columns.name] = (columns, values)
-    lengths = [fit.num_draws_sampling] * fit.chains
-    return StoredFit(_groups(list(variables.values()), lengths), "CmdStanMCMC")
+            variables[columns] = xr.Variable(columns.dims, rows[:, columns.positions])
+    return StoredFit(_groups(variables, [fit.num_draws_sampling] * fit.chains), "CmdStanMCMC")
 
 
 def _files(fit: Any) -> list[Path]:

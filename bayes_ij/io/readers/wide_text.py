@@ -15,8 +15,8 @@ import pyarrow.csv
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.errors import InputError
-from bayes_ij.io.readers.indexed_columns import Columns, Variables
+from bayes_ij.errors import InputError, counted, listing
+from bayes_ij.io.readers.indexed_columns import Columns, Variables, gaps
 from bayes_ij.io.storage.disk import c_strides, read_scratch
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
 from bayes_ij.scratch import Scratch
@@ -141,7 +141,7 @@ class Matrix:
         held = np.concatenate(self._held) if self._held else np.empty((0, len(self.order)))
         self._held, start = [], 0
         for columns in self.variables:
-            dims, shape = ["sample", *columns.dims], (self.n_rows, *columns.positions.shape)
+            dims, shape = columns.dims, (self.n_rows, *columns.positions.shape)
             stop = start + columns.positions.size
             if self._scratch is None:
                 yield columns, xr.Variable(dims, held[:, start:stop].reshape(shape))
@@ -154,45 +154,30 @@ class Matrix:
 
 @dataclass(frozen=True)
 class Parsed:
+    names: Sequence[str]
     variables: Variables
     # The smallest and the largest value of each of the file's columns.
     low: NDArray[np.float64]
     high: NDArray[np.float64]
 
+    def doubts(self, digits: int | None, fix: str, log_lik: list[str]) -> list[str]:
+        """Warnings of gaps in the log-likelihood, and of too few significant digits."""
+        warnings = gaps(self.names, log_lik)
+        if digits and (coarse := self._coarsely_rounded(digits, log_lik)):
+            warnings.append(
+                f"The sampler printed {counted(digits, 'significant digit')}, too few for the "
+                f"spread of {listing(coarse)}, so rounding distorts the result. {fix}"
+            )
+        return warnings
 
-def parse_lines(
-    lines: Iterable[Line], names: Sequence[str], variables: Sequence[Columns], expected_rows: int
-) -> Parsed:
-    """Read every line once. `expected_rows` only sizes the progress bar."""
-    matrices = [
-        Matrix([v for v in variables if (v.positions.size >= WIDE) == wide], may_spill=wide)
-        for wide in (False, True)
-    ]
-    low, high = np.full(len(names), np.nan), np.full(len(names), np.nan)
-
-    def parse(block: list[Line]) -> tuple[Any, ...]:
-        rows = _parse(block, names)
-        return np.fmin.reduce(rows), np.fmax.reduce(rows), [rows.take(m.order, 1) for m in matrices]
-
-    blocks = _blocks(progress(lines, expected_rows, "Reading draws"))
-    while batch := list(islice(blocks, 4 * thread_count())):
-        for least, most, parts in threaded_map(parse, batch):
-            low, high = np.fmin(low, least), np.fmax(high, most)
-            for matrix, part in zip(matrices, parts, strict=True):
-                matrix.append(part)
-    # By identity, since a column of labels may have the name of an array.
-    read = {id(columns): (columns, v) for m in matrices for columns, v in m.as_variables()}
-    return Parsed([read[id(columns)] for columns in variables], low, high)
-
-
-def coarsely_rounded(parsed: Parsed, digits: int, log_lik: list[str]) -> list[str]:
-    """The variables whose spread is too small for the significant digits that were printed."""
-    with np.errstate(all="ignore"):
-        size = np.maximum(np.abs(parsed.low), np.abs(parsed.high))
+    @np.errstate(all="ignore")
+    def _coarsely_rounded(self, digits: int, log_lik: list[str]) -> list[str]:
+        """The variables whose spread is too small for the significant digits that were printed."""
+        size = np.maximum(np.abs(self.low), np.abs(self.high))
         step = np.nan_to_num(10.0 ** (np.floor(np.log10(size)) + 1 - digits), posinf=0)
-        span = np.nan_to_num(parsed.high - parsed.low, posinf=0)
+        span = np.nan_to_num(self.high - self.low, posinf=0)
         coarse = []
-        for columns, _ in parsed.variables:
+        for columns in self.variables:
             steps, spans = step[columns.positions], span[columns.positions]
             if columns.name in log_lik or columns.positions.size >= WIDE:
                 is_coarse = np.sum(spans**2) < np.sum((_FEWEST_STEPS * steps) ** 2)
@@ -201,4 +186,39 @@ def coarsely_rounded(parsed: Parsed, digits: int, log_lik: list[str]) -> list[st
                 # A small constant is a constant; a large one may be a spread that was rounded away.
                 is_coarse = ((spans < _FEWEST_STEPS * steps) & ((spans > 0) | (steps >= 1))).any()
             coarse += [columns.name] if is_coarse else []
-    return coarse
+        return coarse
+
+
+def parse_lines(
+    lines: Iterable[Line], names: Sequence[str], variables: Sequence[Columns], expected_rows: int
+) -> Parsed:
+    """Read every line once. `expected_rows` only sizes the progress bar."""
+    narrow = Matrix([v for v in variables if v.positions.size < WIDE], may_spill=False)
+    wide = Matrix([v for v in variables if v.positions.size >= WIDE], may_spill=True)
+    low, high = np.full(len(names), np.nan), np.full(len(names), np.nan)
+
+    def parse(block: list[Line]) -> tuple[Any, ...]:
+        rows = _parse(block, names)
+        extremes = np.fmin.reduce(rows), np.fmax.reduce(rows)
+        return *extremes, rows.take(narrow.order, 1), rows.take(wide.order, 1)
+
+    blocks = _blocks(progress(lines, expected_rows, "Reading draws"))
+    while batch := list(islice(blocks, 4 * thread_count())):
+        for least, most, narrow_rows, wide_rows in threaded_map(parse, batch):
+            low, high = np.fmin(low, least), np.fmax(high, most)
+            narrow.append(narrow_rows)
+            wide.append(wide_rows)
+    read = dict([*narrow.as_variables(), *wide.as_variables()])
+    return Parsed(names, {columns: read[columns] for columns in variables}, low, high)
+
+
+def check_twins(chains: Iterable[tuple[Path, bytes]]) -> None:
+    """Refuse files whose draws have the same fingerprint."""
+    seen: dict[bytes, Path] = {}
+    for path, fingerprint in chains:
+        if fingerprint in seen:
+            raise InputError(
+                f"{seen[fingerprint]} and {path} hold the same draws, which would understate Monte "
+                "Carlo error. Leave one out; run each chain with its own id or seed."
+            )
+        seen[fingerprint] = path

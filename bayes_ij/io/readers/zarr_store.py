@@ -53,20 +53,28 @@ class _Store:
     root: str = ""
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
-        storage = require("zarr.storage", "dask", "Reading Zarr")
+    def _opened(self) -> Iterator[tuple[Any, Any]]:
+        """The library, and its own object for the store."""
+        zarr = require("zarr", "dask", "Reading Zarr")
         with reading(self.path, _KIND):
             self.stamp.check()
             if self.path.is_dir():
-                yield storage.LocalStore(self.path, read_only=True)
+                yield zarr, zarr.storage.LocalStore(self.path, read_only=True)
             else:
-                with storage.ZipStore(self.path, mode="r") as store:
+                with zarr.storage.ZipStore(self.path, mode="r") as store:
                     store._sync_open()
-                    yield store
+                    yield zarr, store
+
+    @contextmanager
+    def group(self, node: str) -> Iterator[Any]:
+        with self._opened() as (zarr, store), warnings.catch_warnings():
+            # Zarr warns of stray files, and of names that an archive holds twice.
+            warnings.simplefilter("ignore")
+            location = f"{self.root}{node}".strip("/")
+            yield zarr.open_group(store, path=location, mode="r", use_consolidated=False)
 
     def read(self, name: str, chunks: tuple[int, ...], dtype: Any, box: Box) -> NDArray[Any]:
-        zarr = require("zarr", "dask", "Reading Zarr")
-        with self.opened() as store:
+        with self._opened() as (zarr, store):
             array = zarr.open_array(store, path=f"{self.root}/{name}".strip("/"), mode="r")
             is_large = prod(shape_of(box)) * array.dtype.itemsize >= SMALL_BOX_BYTES
             if is_large and self.path.is_dir() and (decode := _decoder(self.path / name, array)):
@@ -104,7 +112,6 @@ def _decoder(folder: Path, array: Any) -> Decode | None:
 
 
 def read_zarr(path: Path) -> StoredFit:
-    zarr = require("zarr", "dask", "Reading Zarr")
     with reading(path, _KIND):
         # A folder inside a store has its labels further up.
         top = home = path.resolve()
@@ -112,13 +119,11 @@ def read_zarr(path: Path) -> StoredFit:
             top = top.parent
         store = _checked_folder(top) if path.is_dir() else _checked_archive(path)
     start = str("/" / PurePosixPath(*home.relative_to(top).parts))
-    with store.opened() as opened, warnings.catch_warnings():
-        # Zarr warns of stray files, and of names that an archive holds twice.
-        warnings.simplefilter("ignore")
-        root = zarr.open_group(opened, path=store.root, mode="r", use_consolidated=False)
+    with store.group("/") as root:
         nodes = list(_groups_below(root, "", start))
     groups = fit_groups(path, nodes, partial(_read_group, store), start)
-    doubts = partial(_absent_chunks, store, [n for n in nodes if n.startswith(start)])
+    found = [node for node in nodes if node.startswith(start) and node.endswith("/log_likelihood")]
+    doubts = partial(_absent_chunks, store, found[0]) if found else None
     return StoredFit(groups, "Zarr", (path,), portable=True, doubts=doubts)
 
 
@@ -135,18 +140,12 @@ def _groups_below(group: Any, location: str, start: str) -> Iterator[str]:
             yield from _groups_below(group[name], f"{location}/{name}", start)
 
 
-def _absent_chunks(store: _Store, nodes: list[str], _: list[str]) -> list[str]:
+def _absent_chunks(store: _Store, node: str, _: list[str]) -> list[str]:
     """Zarr omits a chunk that equals the fill value, so an absent one may be sound."""
-    zarr = require("zarr", "dask", "Reading Zarr")
-    homes = [node for node in nodes if node.endswith("/log_likelihood")][:1]
-    with store.opened() as opened, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with store.group(node) as group:
         names = [
             name
-            for home in (f"{store.root}{home}".strip("/") for home in homes)
-            for name, array in zarr.open_group(
-                opened, path=home, mode="r", use_consolidated=False
-            ).arrays()
+            for name, array in group.arrays()
             if array.ndim > 1
             and array.dtype.kind == "f"
             and array.fill_value == 0
@@ -161,19 +160,18 @@ def _absent_chunks(store: _Store, nodes: list[str], _: list[str]) -> list[str]:
     ]
 
 
-def _checked_folder(path: Path) -> _Store:
-    home = path.resolve()
+def _checked_folder(home: Path) -> _Store:
     for folder, folders, files in os.walk(home):
         for name in folders + files:
             entry = Path(folder, name)
             if entry.is_symlink() or not (entry.is_dir() or entry.is_file()):
                 raise InputError(
-                    f"{path} is not self-contained: {entry.relative_to(home)} is a link, which is "
+                    f"{home} is not self-contained: {entry.relative_to(home)} is a link, which is "
                     "never followed. Copy the store with its links resolved, as cp -rL does."
                 )
             if name in ("zarr.json", ".zarray"):
                 with entry.open("rb") as file:
-                    _check_codecs(path, file.read(_MAX_METADATA_BYTES))
+                    _check_codecs(home, file.read(_MAX_METADATA_BYTES))
     return _Store(home, Stamp.of(next(home / m for m in ZARR_MARKERS if (home / m).exists())))
 
 
@@ -212,11 +210,11 @@ def _check_codecs(path: Path, text: bytes) -> None:
 
 
 def _read_group(store: _Store, node: str) -> xr.Dataset:
-    location = f"{store.root}{node}".strip("/")
     variables = {}
-    with store.opened() as opened, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        group = xr.backends.ZarrStore.open_group(opened, group=location or None, consolidated=False)
+    with store.group(node) as own:
+        group = xr.backends.ZarrStore.open_group(
+            own.store, group=own.path or None, consolidated=False
+        )
         # A store keeps no order, and lists its arrays in a different one each time.
         for key, raw in sorted(group.get_variables().items()):
             chunks = tuple(raw.encoding["chunks"])

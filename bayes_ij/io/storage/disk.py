@@ -59,9 +59,8 @@ def empty(shape: Sequence[int], dtype: DTypeLike) -> NDArray[Any]:
     if spares is None:
         return np.empty(shape, dtype)
     size = count * np.dtype(dtype).itemsize
-    if spares and len(spares[-1]) < size:
+    while spares and len(spares[-1]) < size:
         spares.pop()
-        return empty(shape, dtype)
     memory = spares.pop() if spares else np.empty(size, np.uint8)
     # Through the memoryview, every later view has this array as its base, and keeps it alive.
     values = np.frombuffer(memory.data, dtype, count)
@@ -113,10 +112,8 @@ def read_flat(
     values = empty(shape_of(box), dtype.newbyteorder("="))
 
     def copy(part: Box) -> None:
-        first = offset + sum(side.start * step for side, step in zip(part, strides, strict=True))
-        last = offset + sum(
-            (side.stop - 1) * step for side, step in zip(part, strides, strict=True)
-        )
+        first = offset + int(np.dot([side.start for side in part], strides))
+        last = offset + int(np.dot([side.stop - 1 for side in part], strides))
         start = first - first % mmap.ALLOCATIONGRANULARITY
         length = last + dtype.itemsize - start
         with mmap.mmap(file.fileno(), length, access=mmap.ACCESS_READ, offset=start) as pages:
@@ -124,8 +121,8 @@ def read_flat(
                 shape_of(part), dtype, pages, first - start, strides
             )
 
-    for _ in threaded_map(copy, list(cells(box, [max(_MAPPED_BYTES // s, 1) for s in strides]))):
-        pass
+    parts = list(cells(box, [max(_MAPPED_BYTES // stride, 1) for stride in strides]))
+    list(threaded_map(copy, parts))
     return values
 
 

@@ -5,6 +5,7 @@ it also reaches fits in memory and files that were converted.
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import partial
 from math import prod
 from typing import Any, NoReturn
@@ -136,12 +137,6 @@ def refuse_unwritten(name: str, sign: str, *_: Any) -> NoReturn:
     )
 
 
-def unwritten_variable(name: str, dims: Sequence[Hashable], shape: Any, dtype: Any) -> xr.Variable:
-    """Refused only when it is read, since most of a fit's variables never are."""
-    refuse = partial(refuse_unwritten, name, "the file has no data for them")
-    return lazy_variable(name, dims, shape, dtype, refuse)
-
-
 def guarded(name: str, variable: xr.Variable) -> xr.Variable:
     """`variable`, or one like it that is refused if a default fill value is read from it."""
     check_known_shape(name, variable.shape)
@@ -149,11 +144,8 @@ def guarded(name: str, variable: xr.Variable) -> xr.Variable:
         return variable
     check = partial(_checked, name, variable.dims)
     if in_memory(variable):
-        try:
+        with suppress(InputError):
             check(variable.values)
-        except InputError:
-            pass
-        else:
             return variable
     elif variable.chunks is not None:
         return variable.copy(data=variable.data.map_blocks(check, meta=np.empty(0, variable.dtype)))
@@ -168,15 +160,12 @@ def guarded_group(group: str, data: xr.Dataset) -> xr.Dataset:
     changed, indexed = {}, set(data.xindexes)
     for name, variable in data.variables.items():
         path = f"{group}/{name}".lstrip("/")
-        if name in indexed:
-            if variable.dtype.kind in "fiu":
-                _checked(path, (), variable.values)
-            continue
-        checked = guarded(path, variable)
-        if checked is not variable:
-            changed[name] = checked
-    coords = {name: changed.pop(name) for name in data.coords if name in changed}
-    data = data.assign_coords(coords) if coords else data
+        if name not in indexed:
+            checked = guarded(path, variable)
+            if checked is not variable:
+                changed[name] = checked
+        elif variable.dtype.kind in "fiu":
+            _checked(path, (), variable.values)
     return data.assign(changed) if changed else data
 
 

@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ij.errors import InputError, listing, warn
+from bayes_ij.io.stored_fit import reading
 from bayes_ij.support import limits
 
 Row = tuple[int, list[str]]
@@ -36,6 +37,7 @@ _MARKS = {
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _DELIMITERS = ("\t", ";", "|", ",")
 _R_SUFFIXES = (".rds", ".rda", ".rdata")
+_R_DATA = re.compile(rb"(RD[ABX][23]\r?\n)?([XB]\n[\0\2\3]|A\r?\n[23]\r?\n[0-9]{6}\r?\n)")
 _SAMPLED_ROWS = 200
 _BINARY = re.compile("[\x00-\x08\x0e-\x19]")
 _INVISIBLE = " \t\r\n\xa0\u2007\u200b\u202f\u3000\ufeff\x1a"
@@ -79,14 +81,22 @@ def open_bytes(path: Path) -> IO[bytes]:
     return path.open("rb", buffering=1 << 20)
 
 
-def is_r_data(path: Path) -> bool:
-    """Whether saveRDS() or save() wrote a file, in binary or in text."""
-    with open_bytes(path) as file:
-        start = file.read(32)
-    if re.match(rb"(RD[ABX][23]\r?\n)?([XB]\n[\0\2\3]|A\r?\n[23]\r?\n[0-9]{6}\r?\n)", start):
-        return True
+def first_contents(path: Path) -> bytes:
+    """The start of a file, decompressed if it is compressed."""
+    with reading(path, "a fit or a table"), open_bytes(path) as file:
+        return file.read(4096)
+
+
+def refuse_r_data(path: Path) -> None:
+    """What saveRDS() or save() wrote, in binary or in text."""
+    start = first_contents(path)
     # R 4.5 can compress them with zstd.
-    return start.startswith(b"\x28\xb5\x2f\xfd") and path.suffix.lower() in _R_SUFFIXES
+    is_zstd = start.startswith(b"\x28\xb5\x2f\xfd") and path.suffix.lower() in _R_SUFFIXES
+    if is_zstd or _R_DATA.match(start):
+        raise InputError(
+            f"{path} is an R data file, which only R can read. In R, write a fit and its data with "
+            "write_for_ij(), from docs/from-r.md, or a table with write.csv()."
+        )
 
 
 def decode(data: bytes) -> tuple[str, bool]:

@@ -19,10 +19,11 @@ from bayes_ij.io.tables.cells import (
     as_number,
     as_values,
     decimal_marks,
-    is_r_data,
     read_text,
     read_workbook,
+    refuse_r_data,
 )
+from bayes_ij.language.names import check_distinct
 from bayes_ij.support import limits
 from bayes_ij.support.extras import require
 from bayes_ij.support.files import PathLike
@@ -48,13 +49,7 @@ def read_table(
     cells are NaN. `columns` keeps only those. Columns in `labels` are read by their spelling, so
     that 1.1 and 1.10 stay apart. Codes such as 007 always are.
     """
-    with limits.within_memory(f"Reading {path}", "Save it as Parquet."):
-        return _read_table(Path(path).expanduser(), columns, labels)
-
-
-def _read_table(
-    path: Path, columns: Collection[str] | None, labels: Collection[str]
-) -> pd.DataFrame:
+    path = Path(path).expanduser()
     expected = [*(columns or ()), *labels]
     start = first_bytes(path)
     with reading(path, "a table"):
@@ -64,26 +59,22 @@ def _read_table(
             return _read_package_file(path, function, columns)
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-        if is_r_data(path):
-            raise InputError(
-                f"{path} is an R data file. In R, save the table with write.csv(), or with "
-                "r/write_for_ij.R."
-            )
+        refuse_r_data(path)
         is_workbook = start.startswith(b"PK\x03\x04")
         sheet = _choose(path, read_workbook(path), expected) if is_workbook else read_text(path)
-    names, rows = _split_header(path, sheet.rows, expected)
-    sample = islice(chain.from_iterable(cells for _, cells in rows), _CELLS_SEARCHED_FOR_MARKS)
-    marks = decimal_marks(sample, sheet.delimiter)
-    table = {}
-    for name, position in _positions(path, names, columns).items():
-        cells = [row[position] if position < len(row) else "" for _, row in rows]
-        if sheet.encoding_guessed:
-            _warn_of_guess(path, cells)
-        if name in labels:
-            table[name] = as_labels(name, cells)
-        else:
-            table[name] = as_values(name, cells, marks)
-    return pd.DataFrame(table).set_axis(pd.Index([number for number, _ in rows], name="row"))
+    with limits.within_memory(f"Reading {path}", "Save it as Parquet."):
+        names, rows = _split_header(path, sheet.rows, expected)
+        sample = islice(chain.from_iterable(cells for _, cells in rows), _CELLS_SEARCHED_FOR_MARKS)
+        marks = decimal_marks(sample, sheet.delimiter)
+        table = {}
+        for name, position in _positions(path, names, columns).items():
+            cells = [row[position] if position < len(row) else "" for _, row in rows]
+            if sheet.encoding_guessed:
+                _warn_of_guess(path, cells)
+            table[name] = (
+                as_labels(name, cells) if name in labels else as_values(name, cells, marks)
+            )
+        return pd.DataFrame(table).set_axis(pd.Index([number for number, _ in rows], name="row"))
 
 
 def check_numbers(where: object, values: pd.Series) -> None:
@@ -108,15 +99,13 @@ def _warn_of_guess(path: Path, cells: list[str]) -> None:
 
 
 def _positions(path: Path, names: list[str], wanted: Iterable[str] | None) -> dict[str, int]:
-    counts = Counter(names)
-    chosen = [name for name in counts if name] if wanted is None else list(wanted)
+    known = {name: position for position, name in enumerate(names)}
+    chosen = dict.fromkeys(filter(None, names) if wanted is None else wanted)
     for name in chosen:
-        if name not in counts:
-            raise unknown_name(f"column in {path}", name, filter(None, counts))
-    if repeated := [name for name in chosen if counts[name] > 1]:
-        raise InputError(f"{path} has several columns named {listing(repeated)}. Rename them.")
-    position = {name: index for index, name in enumerate(names)}
-    return {name: position[name] for name in chosen}
+        if name not in known:
+            raise unknown_name(f"column in {path}", name, filter(None, known))
+    check_distinct(path, "columns", (name for name in names if name in chosen))
+    return {name: known[name] for name in chosen}
 
 
 def _choose(path: Path, sheets: dict[str, Sheet], expected: list[str]) -> Sheet:

@@ -54,11 +54,9 @@ def test_pieces_cover_a_box_once_and_split_no_chunk(shape, chunk, most):
 @pytest.fixture
 def reads(monkeypatch):
     """The (dataset, box) of every read from a NetCDF file."""
-    seen, read = [], netcdf_reader.DatasetReader.__call__
+    seen, read = [], netcdf_reader._read_box
     monkeypatch.setattr(
-        netcdf_reader.DatasetReader,
-        "__call__",
-        lambda self, b: seen.append((self.name, b)) or read(self, b),
+        netcdf_reader, "_read_box", lambda stamp, *args: seen.append(args) or read(stamp, *args)
     )
     return seen
 

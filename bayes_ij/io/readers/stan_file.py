@@ -1,9 +1,10 @@
-"""What the comments of a Stan CSV file say of its run, and of the draws behind generated files."""
+"""One Stan CSV file, and how a file of generated quantities is paired with its draws."""
 
 import csv
+import hashlib
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -11,9 +12,10 @@ import xarray as xr
 
 from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.readers.approximations import check_columns, not_mcmc
+from bayes_ij.io.readers.indexed_columns import Variables
 from bayes_ij.io.readers.wide_text import Line, lines_of
 from bayes_ij.io.stored_fit import reading
-from bayes_ij.io.tables.cells import open_bytes
+from bayes_ij.io.tables.cells import first_contents, open_bytes
 
 KIND = "a Stan CSV file"
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(.*?)(?:\s*\(Default\))?[\s,]*")
@@ -35,13 +37,43 @@ _COMPARED_ELEMENTS = 20
 _AGREEMENT = 0.05
 
 
-@dataclass(frozen=True)
-class Header:
-    path: Path
-    settings: dict[str, str]
-    names: list[str]
-    # The number of the line that holds the names.
-    line: int
+class StanFile:
+    """What a file's comments announce and, once its lines have been read, what those showed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.settings: dict[str, str] = {}
+        self.names: list[str] = []
+        with reading(path, KIND), open_bytes(path) as file:
+            self._read_header(lines_of(path, file))
+        algorithm = self.settings.get("algorithm", "").lower()
+        method = self.settings.get("method") or _ALGORITHMS.get(algorithm)
+        if method not in (None, "sample", "sampling", "generate_quantities"):
+            raise not_mcmc(path, f"Stan's method {method!r}")
+        if not self.names:
+            raise InputError(
+                f"{path} is truncated: it ends before its first draw. Run the sampler again."
+            )
+        check_columns(path, self.names)
+        # Whether the file holds stand-alone generated quantities, and not draws.
+        self.is_generated = method == "generate_quantities"
+        self.started = self.settings.get("start_datetime", "")
+        self.digits = (self.number("sig_figs") or _DEFAULT_DIGITS) if self.settings else None
+
+    def _read_header(self, lines: Iterator[Line]) -> None:
+        for line in lines:
+            text = line.text.decode("utf-8-sig", "replace").strip()
+            if text.startswith("#"):
+                if match := _SETTING.fullmatch(text[:8000]):
+                    # Of the two settings named `file`, the first is the data's.
+                    is_output = match[1] == "file" and "file" in self.settings
+                    self.settings.setdefault("output_file" if is_output else match[1], match[2])
+                elif title := next((t for t in _RSTAN_TITLES if t in text[:200].lower()), None):
+                    self.settings.setdefault("method", _RSTAN_TITLES[title])
+            elif text and line.text.endswith(b"\n"):
+                self.names = [name.strip() for name in next(csv.reader([text]))]
+                self._line_of_names = line.number
+                return
 
     def number(self, *keys: str) -> int | None:
         values = (self.settings.get(key, "") for key in keys)
@@ -51,7 +83,7 @@ class Header:
         return -(-iterations // (self.number("thin") or 1))
 
     @property
-    def n_warmup(self) -> int:
+    def announced_warmup(self) -> int:
         """The rows of warm-up in the file."""
         saved = self.settings.get("save_warmup", "").lower() in ("1", "true")
         if not saved or self.settings.get("algorithm") == "fixed_param":
@@ -59,7 +91,7 @@ class Header:
         return self._thinned(self.number("num_warmup", "warmup") or 0)
 
     @property
-    def n_draws(self) -> int | None:
+    def announced_draws(self) -> int | None:
         """The draws after warm-up that a finished run has."""
         samples = self.number("num_samples")
         total = self.number("iter")
@@ -68,87 +100,83 @@ class Header:
         return None if samples is None else self._thinned(samples)
 
     @property
-    def digits(self) -> int | None:
-        return (self.number("sig_figs") or _DEFAULT_DIGITS) if self.settings else None
-
-    @property
-    def is_generated(self) -> bool:
-        """Whether the file holds stand-alone generated quantities, and not draws."""
-        return self.settings.get("method") == "generate_quantities"
-
-    @property
     def is_diagnostic(self) -> bool:
         """A diagnostic_file has the same comments, but holds positions, momenta and gradients."""
         names = [name for name in self.names if not name.endswith("__")]
         first = names[: len(names) // 3]
         return bool(names) and names == [p + name for p in ("", "p_", "g_") for name in first]
 
+    def lines(self) -> Iterator[Line]:
+        """The complete draws after warm-up."""
+        self.n_draws = self.n_warmup = 0
+        self.is_cut_short = False
+        warmup, first, last = self.announced_warmup, b"", b""
+        with reading(self.path, KIND), open_bytes(self.path) as file:
+            for line in lines_of(self.path, file):
+                if line.number <= self._line_of_names or line.text.isspace():
+                    continue
+                if line.text.startswith(b"#"):
+                    self._check_comment(line)
+                    # Someone may have removed the warm-up that the comments still announce.
+                    warmup = 0 if b"Adaptation terminated" in line.text else warmup
+                elif self.n_warmup < warmup:
+                    self.n_warmup += 1
+                elif line.text.endswith(b"\n") or self._is_last_draw(line):
+                    self.n_draws += 1
+                    first, last = first or line.text, line.text
+                    yield line
+                else:
+                    self.is_cut_short = True
+        self.is_cut_short |= self.n_draws < (self.announced_draws or 0)
+        self.fingerprint = hashlib.sha256(first.strip() + last.strip()).digest()
+
+    def _is_last_draw(self, line: Line) -> bool:
+        """Stan ends every line, so only in an edited file is an unended one complete."""
+        return not self.settings and line.text.count(b",") == len(self.names) - 1
+
+    def _check_comment(self, line: Line) -> None:
+        if b"stan_version_major" in line.text:
+            raise InputError(
+                f"{line.path} holds several files joined together (the second starts at line "
+                f"{line.number}). Give each chain's own file."
+            )
+        if b"Adaptation terminated" in line.text and self.n_draws:
+            raise InputError(
+                f"Warm-up ends at line {line.number} of {line.path}, later than its comments say, "
+                "so it cannot be told from the draws. Give the file as Stan wrote it."
+            )
+
 
 def is_stan_csv(path: Path) -> bool:
     """Whether a file starts with Stan's comments or, if they were removed, with its columns."""
-    with reading(path, KIND), open_bytes(path) as file:
-        start = file.read(4096).removeprefix(b"\xef\xbb\xbf").lstrip()
+    start = first_contents(path).removeprefix(b"\xef\xbb\xbf").lstrip()
     if start.startswith(b"#"):
-        return (
-            re.search(rb"(?m)^#\s*(stan_version_major|method|num_samples)\s*=", start) is not None
-        )
+        return bool(re.search(rb"(?m)^#\s*(stan_version_major|method|num_samples)\s*=", start))
     return start.startswith(b"lp__,accept_stat__,") and not re.search(rb"[,\"]\.?chain", start)
 
 
-def read_header(path: Path) -> Header:
-    with reading(path, KIND), open_bytes(path) as file:
-        header = _parse(path, lines_of(path, file))
-    check_columns(path, header.names)
-    return header
-
-
-def _check_method(path: Path, settings: dict[str, str]) -> None:
-    method = settings.get("method") or _ALGORITHMS.get(settings.get("algorithm", "").lower())
-    if method not in (None, "sample", "sampling", "generate_quantities"):
-        raise not_mcmc(path, f"Stan's method {method!r}")
-
-
-def _parse(path: Path, lines: Iterator[Line]) -> Header:
-    settings: dict[str, str] = {}
-    for line in lines:
-        text = line.text.decode("utf-8-sig", "replace").strip()
-        if text.startswith("#"):
-            if match := _SETTING.fullmatch(text[:8000]):
-                # Of the two settings named `file`, the first is the data's.
-                is_output = match[1] == "file" and "file" in settings
-                settings.setdefault("output_file" if is_output else match[1], match[2])
-            elif title := next((t for t in _RSTAN_TITLES if t in text[:200].lower()), None):
-                settings.setdefault("method", _RSTAN_TITLES[title])
-        elif text and line.text.endswith(b"\n"):
-            _check_method(path, settings)
-            names = [name.strip() for name in next(csv.reader([text]))]
-            return Header(path, settings, names, line.number)
-    _check_method(path, settings)
-    raise InputError(f"{path} is truncated: it ends before its first draw. Run the sampler again.")
-
-
-def in_order_of(draws: Sequence[Header], generated: Sequence[Header]) -> tuple[list[Header], bool]:
+def in_order_of(draws: list[StanFile], generated: list[StanFile]) -> tuple[list[StanFile], bool]:
     """The generated file of each chain, and whether the files' own record shows that it is."""
     if len(generated) != len(draws):
         raise InputError(
             f"There are {counted(len(draws), 'file')} of draws and {len(generated)} of generated "
-            f"quantities ({listing([h.path.name for h in generated])}). Give one of each for "
+            f"quantities ({listing([f.path.name for f in generated])}). Give one of each for "
             "every chain."
         )
-    sources = [_source_of(header, draws) for header in generated]
+    sources = [_source_of(file, draws) for file in generated]
     named = any(source is not None for source in sources)
     if named:
-        for header, source in zip(generated, sources, strict=True):
+        for file, source in zip(generated, sources, strict=True):
             if source is None or sources.count(source) > 1:
                 why = "is not among the draws" if source is None else "another file also names"
                 raise InputError(
-                    f"{header.path} was generated from {_recorded(header, 'fitted_params')}, which "
+                    f"{file.path} was generated from {_recorded(file, 'fitted_params')}, which "
                     f"{why}. Give the draws of one run, and the generated quantities of each chain."
                 )
     elif len(draws) == 1:
         sources = [0]
     else:
-        ids = [_chain_id(header) for header in draws]
+        ids = [_chain_id(file) for file in draws]
         sources = [ids.index(i) if i in ids else None for i in map(_chain_id, generated)]
         if None in (*ids, *sources) or len(set(sources)) < len(draws):
             raise InputError(
@@ -160,28 +188,28 @@ def in_order_of(draws: Sequence[Header], generated: Sequence[Header]) -> tuple[l
     return [generated[sources.index(chain)] for chain in range(len(draws))], named
 
 
-def _chain_id(header: Header) -> int | None:
+def _chain_id(file: StanFile) -> int | None:
     """Chains of one process all record the first one's id, and end their name in their own."""
-    first, count = header.number("id", "chain_id"), header.number("num_chains") or 1
+    first, count = file.number("id", "chain_id"), file.number("num_chains") or 1
     if count == 1 or first is None:
         return first
-    listed = [_parts(name)[-1:] for name in header.settings.get("output_file", "").split(",")]
-    own = _parts(str(header.path))[-1:]
+    listed = [_parts(name)[-1:] for name in file.settings.get("output_file", "").split(",")]
+    own = _parts(str(file.path))[-1:]
     if len(listed) > 1 and listed.count(own) == 1:
         return first + listed.index(own)
     ending = re.search(r"_([0-9]{1,9})\.csv$", own[0])
     return int(ending[1]) if ending and first <= int(ending[1]) < first + count else None
 
 
-def _recorded(header: Header, key: str) -> str:
+def _recorded(file: StanFile, key: str) -> str:
     """The file that a setting names for this chain."""
-    text, count = header.settings.get(key, ""), header.number("num_chains") or 1
-    chain = _chain_id(header)
+    text, count = file.settings.get(key, ""), file.number("num_chains") or 1
+    chain = _chain_id(file)
     if count == 1 or chain is None:
         return text or "a file that it does not name"
     names = text.split(",")
     if len(names) == count:
-        return names[chain - (header.number("id") or 0)]
+        return names[chain - (file.number("id") or 0)]
     return f"{text.removesuffix('.csv')}_{chain}.csv"
 
 
@@ -189,7 +217,7 @@ def _parts(name: str) -> tuple[str, ...]:
     return PurePosixPath(name.replace("\\", "/").removesuffix(".gz")).parts
 
 
-def _source_of(generated: Header, draws: Sequence[Header]) -> int | None:
+def _source_of(generated: StanFile, draws: list[StanFile]) -> int | None:
     """The chain whose path, now or when Stan wrote it, ends most like `fitted_params`."""
     wanted = _parts(_recorded(generated, "fitted_params"))[::-1]
 
@@ -199,8 +227,8 @@ def _source_of(generated: Header, draws: Sequence[Header]) -> int | None:
 
     # A name that is given as it is now outranks one that the file used to have.
     scores = [
-        (shared_ending(str(h.path.absolute())), shared_ending(_recorded(h, "output_file")))
-        for h in draws
+        (shared_ending(str(f.path.absolute())), shared_ending(_recorded(f, "output_file")))
+        for f in draws
     ]
     ranks = [(max(score), *score) for score in scores]
     best = max(ranks)
@@ -215,32 +243,32 @@ def _source_of(generated: Header, draws: Sequence[Header]) -> int | None:
     return ranks.index(best)
 
 
-def rows_to_skip(draws: Header, n_warmup: int, n_draws: int, generated: Header, rows: int) -> int:
-    """Some versions of Stan also generate quantities for saved warm-up."""
-    if rows == n_warmup + n_draws:
-        return n_warmup
+def generated_lines(draws: StanFile, generated: StanFile) -> Iterator[Line]:
+    """One for each draw. Some versions of Stan also generate quantities for saved warm-up."""
+    rows = sum(1 for _ in generated.lines())
+    if rows == draws.n_warmup + draws.n_draws:
+        return islice(generated.lines(), draws.n_warmup, None)
     version = [generated.number(f"stan_version_{part}") for part in ("major", "minor")]
-    if n_warmup and version[0] == 2 and (version[1] or 99) < 27:
+    if draws.n_warmup and version[0] == 2 and (version[1] or 99) < 27:
         raise InputError(
             f"{generated.path} is from a CmdStan before 2.27, which took the saved warm-up of "
             f"{draws.path.name} for its draws. Run generate_quantities with a later version."
         )
-    if rows != n_draws:
-        warmup = f" after {n_warmup:,} of warm-up" if n_warmup else ""
+    if rows != draws.n_draws:
+        warmup = f" after {draws.n_warmup:,} of warm-up" if draws.n_warmup else ""
         raise InputError(
             f"{generated.path} has {counted(rows, 'row')}, but {draws.path} has "
-            f"{counted(n_draws, 'draw')}{warmup}, so they cannot be paired. {_AGAIN}"
+            f"{counted(draws.n_draws, 'draw')}{warmup}, so they cannot be paired. {_AGAIN}"
         )
-    return 0
+    return generated.lines()
 
 
 def doubts_on_pairing(
-    pairs: Sequence[tuple[Header, Header]],
-    named: bool,
-    shared: dict[str, tuple[xr.Variable, xr.Variable]],
+    pairs: list[tuple[StanFile, StanFile]], named: bool, sampled: Variables, generated: Variables
 ) -> list[str]:
-    """Warnings, given the variables that both the draws and the generated quantities hold."""
-    verdicts = {name: _agree(*both) for name, both in shared.items()}
+    """Warnings, unless a variable that both kinds of file hold shows that they belong together."""
+    ours = {columns.name: values for columns, values in sampled.items()}
+    verdicts = {c.name: _agree(ours[c.name], v) for c, v in generated.items() if c.name in ours}
     if any(verdicts.values()):
         return []
     warnings = []
@@ -251,16 +279,13 @@ def doubts_on_pairing(
             + _AGAIN
         )
     if not named:
-        sources = [_recorded(generated, "fitted_params") for _, generated in pairs]
+        sources = [_recorded(later, "fitted_params") for _, later in pairs]
         how = ", so they are paired by chain id" if len(pairs) > 1 else ""
         warnings.append(
             f"The quantities were generated from {listing(sources)}, which are not the names of "
             f"the draws' files{how}. The result holds only if those were the same draws."
         )
-    started = "start_datetime"
-    if any(
-        "" < later.settings.get(started, "") < own.settings.get(started, "") for own, later in pairs
-    ):
+    if any("" < later.started < own.started for own, later in pairs):
         warnings.append(
             "The quantities were generated before these draws were sampled, so they are probably "
             f"from an earlier run. {_AGAIN}"
