@@ -101,11 +101,13 @@ class _Arithmetic:
         if name == "[]":
             made = numbered_axes("list", [len(nodes)])
             return applied(Function(name), nodes, "A list", made=made)
-        if name in (*OPERATORS, "negative"):
+        if name in OPERATORS:
             return self._operation(name, trees, nodes)
         ranks = FUNCTIONS[name].ranks if name in FUNCTIONS else (0,)
         if len(nodes) != len(ranks):
             raise InputError(f"{name} takes {counted(len(ranks), 'argument')}, not {len(nodes)}.")
+        if name == "negative":
+            return self._operation(name, trees, nodes)
         if name in _OF_ONE:
             return _of_one(name, nodes[0])
         nodes = _with_one_length(name, nodes, ranks)

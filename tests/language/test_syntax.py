@@ -54,6 +54,7 @@ def test_values(text, expected):
     [
         *("", "a b", "a +", "(a", "a)", "a = 1", "0 < a < 1", "log()", "log(a, b)", "a[0", "'a'"),
         *("a.real", "__import__('os')", "open(a)", "lambda: a", "[a for a in b]", "a; b"),
+        "negative(a, b)",
         "(" * 200 + "a" + ")" * 200,
         "-" * 200 + "a",
         "a + " * 1000 + "a",
