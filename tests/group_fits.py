@@ -46,7 +46,8 @@ def found(data, groups, model=None, **reading):
         for factor, prior in zip(new.factors, priors, strict=False)
     ]
     cells = priors[-1] if len(factors) > 1 else None
-    return SimpleNamespace(**vars(new) | {"factors": factors, "cells": cells})
+    more = {"factors": factors, "cells": cells, "warnings": tuple(fit.remarks.warnings)}
+    return SimpleNamespace(**vars(new) | more)
 
 
 def seen(data, model=None, **reading):

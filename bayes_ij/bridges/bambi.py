@@ -46,8 +46,8 @@ class BambiBridge(Bridge):
     def log_lik(self, groups: Groups, draws: Draws, names: list[str]) -> list[Named]:
         return PymcBridge(self.backend.model).log_lik(self._as_sampled(groups), draws, names)
 
-    def check(self, groups: Groups, draws: Draws) -> list[str]:
-        return check_model(self.backend.model, self._as_sampled(groups), draws)
+    def check(self, groups: Groups, draws: Draws) -> None:
+        check_model(self.backend.model, self._as_sampled(groups), draws)
 
     def space(self, fit: Fit) -> Space:
         posterior = self._as_sampled({"posterior": fit.posterior})["posterior"]

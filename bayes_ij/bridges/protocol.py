@@ -16,6 +16,7 @@ from bayes_ij.io.draws import Draws
 from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.stored_fit import Groups, StoredFit
+from bayes_ij.remarks import doubt, note
 
 # A function from a run of rows to (chain, draw, row, element) values, and the elements' labels.
 Effect = tuple[Callable[[slice], Floats], dict[str, pd.Index]]
@@ -59,9 +60,8 @@ class Bridge:
         """The observed variables in the model's order. Refuses those in `used` that lack rows."""
         return {}
 
-    def check(self, groups: Groups, draws: Draws) -> list[str]:
-        """Refuse a model that did not give these draws, or return doubts that it did."""
-        return []
+    def check(self, groups: Groups, draws: Draws) -> None:
+        """Refuse a model that did not give these draws, or doubt that it did."""
 
     def left_out(self, groups: Groups, draws: Draws) -> list[str]:
         """Terms that may be likelihood, and that `log_lik` gives only if they are named."""
@@ -97,7 +97,7 @@ class _UnknownModel(Bridge):
     log_lik = check = factors = space = _refuse
 
 
-def note_on_priors(names: list[str], observed: list[str], terms: list[str], kind: str) -> list[str]:
+def check_likelihood(names: list[str], observed: list[str], terms: list[str], kind: str) -> None:
     """Check the names of the likelihood, and say which of the model's `terms` are not among them.
 
     `kind` is what the library calls such a term.
@@ -112,8 +112,8 @@ def note_on_priors(names: list[str], observed: list[str], terms: list[str], kind
         if name not in known:
             raise unknown_name(f"observed variable or {kind} in the model", name, known)
     priors = [term for term in terms if term not in names]
-    note = f"These {kind}s count as prior, not as observations: {listing(priors)}."
-    return [note] if priors else []
+    if priors:
+        note(f"These {kind}s count as prior, not as observations: {listing(priors)}.")
 
 
 def sampled(posterior: xr.Dataset, name: str) -> xr.DataArray:
@@ -138,8 +138,8 @@ def other_shape(name: str, found: object, own: object) -> InputError:
     return another_model(f"{name} has the shape {found} in the posterior and {own} in the model.")
 
 
-def doubt_from_lp(gap: float) -> str:
-    return (
+def doubt_model(gap: float) -> None:
+    doubt(
         f"The model is not the one that was sampled: its log density at the draws is up to "
         f"{gap:,.3g} from what the sampler stored. If its data or its likelihood have changed, and "
         "not only a prior, the errors are wrong. Give the model and the data that were fitted."

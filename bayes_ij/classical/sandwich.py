@@ -24,6 +24,7 @@ from bayes_ij.core.plan import Plan
 from bayes_ij.core.terms import make_variance, ways_of_clustering
 from bayes_ij.core.variance import Variance
 from bayes_ij.errors import InputError, counted, listing, warn
+from bayes_ij.remarks import gathering
 from bayes_ij.results.base import Estimate, Result
 from bayes_ij.support.arguments import finite_floats
 
@@ -52,9 +53,15 @@ class SandwichResult(Result):
     """
 
     def __init__(
-        self, solved: Equations, variance: Variance, shifts: list[Floats], form: str
+        self,
+        solved: Equations,
+        variance: Variance,
+        shifts: list[Floats],
+        form: str,
+        notes: list[str],
     ) -> None:
         size, self._variance, self._form = len(solved.names), variance, form
+        self._notes = notes
         self._record = Estimate(
             estimator="sandwich",
             names=solved.names.rename("quantity"),
@@ -105,7 +112,7 @@ class SandwichResult(Result):
         return self._record
 
     def _asides(self) -> list[str]:
-        return [f"Note: {note}" for note in self._variance.notes]
+        return [f"Note: {note}" for note in self._notes]
 
     def _title(self) -> str:
         return f"Sandwich standard errors {self._form}"
@@ -209,7 +216,8 @@ def sandwich(
     plan = Plan(
         cluster=ways or None, strata=strata, freq_weights=freq_weights, time=time, lags=lags
     ).read(equations.aligned)
-    variance = make_variance(size, plan, int(bool(small_sample)))
+    with gathering() as remarks:
+        variance = make_variance(size, plan, int(bool(small_sample)))
     rows = make_design(size, freq_weights=plan.freq_weights)
     n_parameters = len(equations.names)
     if rows.n_units <= n_parameters and (prior_score is None or small_sample):
@@ -237,8 +245,9 @@ def sandwich(
         [term.design.sum_to_units(shifts) * np.sqrt(factor) for term in variance.terms],
         f"({'posterior mode, ' if prior_score else ''}{'with the' if small_sample else 'no'} "
         f"small-sample factor) from {_units_in_words(variance, ways or [time])}",
+        remarks.notes,
     )
-    for message in variance.warnings:
+    for message in remarks.warnings:
         warn(message)
     _doubt_errors(result.se, np.sqrt(rows.weights @ shifts**2))
     return result

@@ -1,7 +1,6 @@
 """The subcommands. Each imports the numeric stack only when it runs."""
 
 import shlex
-from collections.abc import Sequence
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
@@ -15,8 +14,7 @@ from bayes_ij.errors import InputError
 from bayes_ij.studies import STUDIES
 
 if TYPE_CHECKING:
-    from bayes_ij.io.fit import Fit
-    from bayes_ij.io.stored_fit import StoredFit
+    pass
 
 
 Format = StrEnum("Format", ["table", "csv", "json", "markdown", "latex"])
@@ -81,29 +79,16 @@ def inspect(
     ] = None,
 ) -> None:
     """List what a fit holds, and the summarize call that suits it."""
-    from bayes_ij.io.inspection import inspect_fit, summarize_call
+    from bayes_ij.posterior.inspection import inspect_fit, summarize_call
     from bayes_ij.posterior.storage import is_saved_result
 
     if len(paths) == 1 and is_saved_result(paths[0]):
         emit(f"A result saved by bayes-ij. To show it:\n  {summarize_call(paths)}")
         return
-    text, source = inspect_fit(paths, table, _options_for_new_groups)
-    tell("note", *source.notes)
-    tell("warning", *source.warnings)
+    text, remarks = inspect_fit(paths, table)
+    tell("note", *remarks.notes)
+    tell("warning", *remarks.warnings)
     emit(text)
-
-
-def _options_for_new_groups(fit: "Fit | StoredFit") -> Sequence[tuple[str, str]]:
-    from bayes_ij.io.draws import find_draws, on_grid
-    from bayes_ij.io.fit import Fit
-    from bayes_ij.posterior.groups.detection import seen_groups, seen_in
-
-    if isinstance(fit, Fit):
-        seen = seen_groups(fit)
-    else:
-        stored = fit.groups["posterior"]
-        seen = seen_in(on_grid(stored, find_draws(stored, "The posterior")), fit.groups)
-    return seen.options if seen else ()
 
 
 @with_fit_options

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_ij.core.design import Design, Floats, numbers_of
 from bayes_ij.errors import InputError, unknown_name
+from bayes_ij.remarks import doubt
 
 LONELY_PSU = ("fail", "adjust", "average", "certainty", "remove")
 _SCALES = (
@@ -86,21 +87,21 @@ def replicate_changes(replicates: Floats, base: Floats, scale: Any) -> tuple[Flo
     return changes, df
 
 
-def doubt_of_scale(changes: Floats, scale: Any) -> tuple[str, ...]:
+def check_scale(changes: Floats, scale: Any) -> None:
     """A scheme that was named wrongly is refused. Factors may hold a finite population's."""
     variances = np.einsum("nr,nr->n", changes, changes)
     if not variances.any():
         raise InputError("The replicate weights all equal the base weights. Check both.")
     usual = float(np.median(variances[variances > 0]))
     if 1 / _MAX_MISFIT_OF_SCALE < usual < _MAX_MISFIT_OF_SCALE:
-        return ()
+        return
     text = (
         f"replicate_scale does not seem to fit these replicates: it would make the errors about "
         f"{usual**0.5:.2g} times what their weights imply. Check the kind in the survey's manual."
     )
     if isinstance(scale, str) and scale[:1].isalpha():
         raise InputError(f"{text} If it is right, give its factor as a number.")
-    return (text,)
+    doubt(text)
 
 
 def _factors(scale: Any, count: int) -> Floats:

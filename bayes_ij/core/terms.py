@@ -15,6 +15,7 @@ from bayes_ij.core.periods import TimeWeights, WithinClusters, as_periods, calen
 from bayes_ij.core.plan import Plan
 from bayes_ij.core.variance import Projections, Term, Variance
 from bayes_ij.errors import InputError, counted, listing
+from bayes_ij.remarks import doubt, note
 
 MAX_WAYS, MIN_PLACES = 4, 4
 _SHORT_PANEL = 50
@@ -86,12 +87,12 @@ def _lies_inside(inner: Design, outer: Design) -> bool:
 
 def _crossed(labels: pd.Index, designs: list[Design], plan: Plan, power: int) -> Variance:
     """Cameron, Gelbach and Miller (2011): V_a + V_b - V_cells, and so on with more ways."""
-    ways, notes = list(designs), []
+    ways = list(designs)
     for inner in designs:
         around = (way for way in ways if way is not inner and _lies_inside(inner, way))
         if (outer := next(around, None)) is not None:
             ways = [way for way in ways if way is not inner]
-            notes.append(
+            note(
                 f"Each of the {len(inner.labels):,} clusters of one kind lies inside one of the "
                 f"{len(outer.labels):,} of another, so only those {len(outer.labels):,} count."
             )
@@ -105,7 +106,7 @@ def _crossed(labels: pd.Index, designs: list[Design], plan: Plan, power: int) ->
         for size in range(2, len(ways) + 1)
         for some in combinations(ways, size)
     ]
-    return Variance((*(Term(way, power) for way in ways), *overlaps), tuple(notes))
+    return Variance((*(Term(way, power) for way in ways), *overlaps))
 
 
 def _over_time(labels: pd.Index, plan: Plan, power: int) -> Variance:
@@ -126,24 +127,24 @@ def _over_time(labels: pd.Index, plan: Plan, power: int) -> Variance:
             f"lags is {lags}, and the data span only {counted(weights.span, 'period')}. Give "
             "fewer, or leave lags out for cosine weights."
         )
-    notes, warnings, terms = [], [], [Term(design, power, coupling=weights)]
+    terms = [Term(design, power, coupling=weights)]
     if plan.cluster:
         terms += _each_clusters_history(labels, plan, design, weights, power)
     elif design.unit_of is not None and len(position) < _SHORT_PANEL:
-        notes.append(
+        note(
             "time does not allow for effects that last, such as a firm's, unless the model has "
             "them. To allow for those, give the firm as cluster too."
         )
     if gaps := weights.span - len(position):
         text = f"time has steps of {step}, and {gaps:,} of its {weights.span:,} periods are gaps."
         if lags and gaps > len(position):
-            warnings.append(
+            doubt(
                 f"{text} lags counts those steps, so few periods may be within its reach. Round "
                 "or number the periods, or leave lags out."
             )
         else:
-            notes.append(text)
-    return Variance(tuple(terms), tuple(notes), tuple(warnings))
+            note(text)
+    return Variance(tuple(terms))
 
 
 def _each_clusters_history(
@@ -161,8 +162,8 @@ def _each_clusters_history(
 def _by_replicates(labels: pd.Index, plan: Plan) -> Variance:
     base = numbers_of(plan.base_weights, "base_weights", labels)
     changes, df = surveys.replicate_changes(plan.replicate_weights, base, plan.replicate_scale)
-    term = Term(Design(labels), coupling=Projections(changes, df, "replicate"))
-    return Variance((term,), warnings=surveys.doubt_of_scale(changes, plan.replicate_scale))
+    surveys.check_scale(changes, plan.replicate_scale)
+    return Variance((Term(Design(labels), coupling=Projections(changes, df, "replicate")),))
 
 
 def _over_places(labels: pd.Index, plan: Plan, power: int) -> Variance:
@@ -195,7 +196,8 @@ def _over_places(labels: pd.Index, plan: Plan, power: int) -> Variance:
     if not (is_number and 0 < plan.cutoff < np.inf):
         raise InputError(f"cutoff is {plan.cutoff!r}. Give a distance above 0.")
     neighbours = places.Neighbours(points, float(plan.cutoff))
-    return Variance((Term(design, power, coupling=neighbours),), warnings=_reach(neighbours, plan))
+    _check_reach(neighbours, plan)
+    return Variance((Term(design, power, coupling=neighbours),))
 
 
 def _check_degrees(latitude: Any, longitude: Any, labels: pd.Index) -> None:
@@ -211,16 +213,15 @@ def _check_degrees(latitude: Any, longitude: Any, labels: pd.Index) -> None:
     )
 
 
-def _reach(neighbours: places.Neighbours, plan: Plan) -> tuple[str, ...]:
+def _check_reach(neighbours: places.Neighbours, plan: Plan) -> None:
     unit = "the coordinates' unit" if plan.coordinates == "plane" else "km"
     if neighbours.shortfall < 0.5:
         raise InputError(
             f"cutoff is {neighbours.cutoff:g}, in {unit}, which spans most of the map, so the "
             "scores would cancel. Give a shorter one, or leave it out."
         )
-    if neighbours.weights.nnz >= 2 * len(neighbours.points):
-        return ()
-    return (
-        f"Most places have no other within the cutoff of {neighbours.cutoff:g}, in {unit}, so the "
-        "errors are nearly those of independent places. Check its unit, or leave it out.",
-    )
+    if neighbours.weights.nnz < 2 * len(neighbours.points):
+        doubt(
+            f"Most places have no other within the cutoff of {neighbours.cutoff:g}, in {unit}, so "
+            "the errors are nearly those of independent places. Check its unit, or leave it out."
+        )

@@ -117,9 +117,6 @@ class Variance:
     """A sum of terms, the overlaps last. Each has its own units, and the last has the finest."""
 
     terms: tuple[Term, ...]
-    # What was chosen on the user's behalf, and doubts about the design.
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
 
     @property
     def design(self) -> Design:

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from bayes_ij.io.draws import Draws
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.log_lik.tiling import LogLik
-from bayes_ij.io.log_lik.tiling import Tile as Tile
 from bayes_ij.io.stored_fit import LP_NAMES, Groups, stored_lp
 from bayes_ij.language.names import DRAW_DIMS
+from bayes_ij.remarks import Remarks, gathered
 
 if TYPE_CHECKING:
     from bayes_ij.bridges.protocol import Bridge
@@ -67,10 +67,6 @@ class Fit:
     groups: Groups = field(default_factory=dict)
     # The files and folders that were read, which no output may overwrite.
     paths: tuple[Path, ...] = ()
-    # Choices made while reading that the user should know of.
-    notes: tuple[str, ...] = ()
-    # Doubts that arose while reading. The caller issues them as IJWarnings.
-    warnings: tuple[str, ...] = ()
     # Set where the fit is known to have been made with weights.
     weights: FittedWeights | None = None
     table: FittedTable | None = None
@@ -79,10 +75,8 @@ class Fit:
     whole_table: FittedTable | None = None
     # The posterior variables that a log-likelihood written as a line names; None for any other.
     line_parameters: tuple[str, ...] | None = None
-    # Signs that the log-likelihood or a log prior is not the fitted one, for the flag mismatch.
-    faults: tuple[str, ...] = ()
-    # Doubts that arise later, as `observation_values` matches values to the observations.
-    matching_doubts: list[str] = field(default_factory=list)
+    # What has been said since the fit was opened.
+    remarks: Remarks = field(default_factory=gathered)
 
     def kept_rows(self, values: NDArray[Any]) -> NDArray[Any]:
         """(chain, draw, ...) values as (kept draw, ...). It may be a view: do not write."""

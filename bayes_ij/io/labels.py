@@ -20,6 +20,7 @@ from bayes_ij.io.log_lik.observations import levels_of, may_be_positions, order_
 from bayes_ij.io.stored_fit import DATA_GROUPS
 from bayes_ij.io.tables.reader import read_table
 from bayes_ij.language.names import ANY_DRAW_DIMS, has_labels, index_of, is_positions, is_unnamed
+from bayes_ij.remarks import doubt
 
 # A longer list holds labels, and not the names of columns.
 _MOST_WAYS = 8
@@ -32,10 +33,7 @@ _MOST_ORDERS = 120
 
 
 def observation_values(fit: Fit, spec: Any, what: str) -> Any:
-    """The values of `spec` in the order of the observations. `what` names the option.
-
-    Doubts about the match are added to `fit.matching_doubts`.
-    """
+    """The values of `spec` in the order of the observations. `what` names the option."""
     rows, observed = fit.log_lik.all_rows, fit.log_lik.is_observed
     # Values may be given for the observed rows, or for the imputed ones as well.
     if rows is not None and observed is not None:
@@ -166,17 +164,11 @@ def by_position(fit: Fit, values: Any, what: str) -> Any:
     sizes = [layout.size for layout in log_lik.layouts]
     if len(sizes) < 2 or _order_matters(pd.factorize(pd.Series(values))[0], sizes, what):
         how = "stacked" if len(sizes) > 1 else "summed, but list their rows in different orders,"
-        _doubt(
-            fit,
+        doubt(
             f"{what} is matched by position, so the errors are wrong unless its rows follow the "
             f"order of the log-likelihoods. These are {how} and {log_lik.guessed_order}",
         )
     return values
-
-
-def _doubt(fit: Fit, message: str) -> None:
-    if message not in fit.matching_doubts:
-        fit.matching_doubts.append(message)
 
 
 def from_series(fit: Fit, series: pd.Series, what: str) -> Any:
@@ -222,7 +214,7 @@ def _by_levels(fit: Fit, given: pd.Index, layout: xr.DataArray, what: str) -> An
     if whole and all(np.array_equal(order, whole[0]) for order in whole):
         return whole[0]
     if is_named or any((order >= 0).any() for order in orders):
-        _doubt(fit, _unmatched_levels(what, levels))
+        doubt(_unmatched_levels(what, levels))
     return None
 
 
@@ -243,8 +235,7 @@ def _by_stacked_labels(fit: Fit, given: pd.Index, what: str, is_named: bool = Fa
         return order
     # An order that the user named outweighs labels that may be no more than positions.
     by_label = fit.log_lik.guessed_order is not None
-    _doubt(
-        fit,
+    doubt(
         f"{what} is numbered 0, 1, 2, ..., and the stacked observations bear those numbers in "
         f"another order. It is matched by {'label' if by_label else 'position'}. To match by "
         "position, pass a plain array and name the order in log_lik=; to match by label, pass a "
@@ -317,14 +308,13 @@ def _spread(fit: Fit, array: xr.DataArray, layout: xr.DataArray, what: str) -> N
             variable, by_label = variable.isel({own: order}), True
             continue
         if order is not None:
-            _doubt(fit, _unmatched_levels(what, levels_of(layout, dim)))
+            doubt(_unmatched_levels(what, levels_of(layout, dim)))
         if own in array.xindexes and dim in layout.xindexes:
             order = label_order(index_of(array, own), index_of(layout, dim), what, positional=False)
             variable = variable.isel({own: order})
             by_label |= not is_positions(index_of(array, own))
             if not isinstance(order, slice) and may_be_positions(array, own, layout, dim):
-                _doubt(
-                    fit,
+                doubt(
                     f"{what} is matched by label, but of its dimension {own} and the observations' "
                     f"{dim} one is only numbered 0, 1, 2, ... If both are in the same order, the "
                     "errors are wrong: pass a plain array, or give both the same dimension.",

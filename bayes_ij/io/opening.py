@@ -16,11 +16,12 @@ from bayes_ij.io.fitted_table import FittedTable, read_fitted_table
 from bayes_ij.io.log_lik import finding
 from bayes_ij.io.log_lik.examination import examined
 from bayes_ij.io.log_lik.finding import Found
-from bayes_ij.io.log_lik.observations import Named, combined, make_terms, notes_on_cells
+from bayes_ij.io.log_lik.observations import Named, combined, make_terms
 from bayes_ij.io.log_lik.tiling import DaskLogLik, LogLik, Term
 from bayes_ij.io.readers.formats import prepared, read_source
 from bayes_ij.io.stored_fit import Groups, LazyGroups, StoredFit
 from bayes_ij.io.tables.matching import match_table
+from bayes_ij.remarks import doubt, fault, gathering, note
 from bayes_ij.support import limits
 
 if TYPE_CHECKING:
@@ -31,8 +32,14 @@ if TYPE_CHECKING:
 def open_fit(
     data: Any, *, log_lik: Any = None, model: "Bridge | None" = None, **options: Any
 ) -> Iterator[Fit]:
-    """Read a fit's structure. A file is open only while values are read, also after the block."""
-    with limits.within_memory("This fit", "Select fewer variables or draws, or use more memory."):
+    """Read a fit's structure. A file is open only while values are read, also after the block.
+
+    The fit's remarks are all that is said until the block ends.
+    """
+    with (
+        limits.within_memory("This fit", "Select fewer variables or draws, or use more memory."),
+        gathering(),
+    ):
         data, log_lik = prepared(data, log_lik)
         source = read_source(data, log_lik)
         source = model.completed(source) if model else source
@@ -67,17 +74,17 @@ def make_fit(
         _with_rows(term, variable.rows[draws.grid[kept]])
         for term, variable in zip(terms, variables, strict=True)
     ]
-    notes = [*source.notes, *found.notes]
     if not kept.all():
-        notes.append(f"The chains differ in length: {listing(kept.sum(axis=1))} draws.")
-    notes += [] if unit_dim else notes_on_cells(terms)
+        note(f"The chains differ in length: {listing(kept.sum(axis=1))} draws.")
     if on_dask and not source.portable:
-        notes.append(
-            f"Only NetCDF and Zarr are read on the Dask cluster; {source.kind} is read here."
-        )
+        note(f"Only NetCDF and Zarr are read on the Dask cluster; {source.kind} is read here.")
     distributed = (on_dask and source.portable) or any(term.is_dask for term in terms)
     chosen = combined(variables, terms, combine, DaskLogLik if distributed else LogLik)
-    warnings = [*source.warnings, *chosen.warnings, *_doubts(draws, variables), *found.warnings]
+    _doubt_pairing(draws, variables)
+    if source.check:
+        source.check(inside)
+    if model and log_lik is None:
+        _check_left_out(groups, draws, model)
     if found.parameters is not None:
         # Lines have no stored chunks that call for wide windows.
         chosen.window_width = max(chosen.window_width // 2, 1)
@@ -85,14 +92,11 @@ def make_fit(
     if found.table:
         rows = _repeated(found.table, chosen.layouts)
     elif given:
-        matched = match_table(given, chosen.layouts, groups)
-        rows = matched.table
-        notes += matched.notes
-        warnings += matched.warnings
+        rows = match_table(given, chosen.layouts, groups)
     elif model and (own := model.table()) is not None:
         # The user did not give this table, so it must not stop an analysis that has no use for it.
-        with suppress(InputError):
-            rows = match_table(read_fitted_table(own), chosen.layouts, groups).table
+        with suppress(InputError), gathering():
+            rows = match_table(read_fitted_table(own), chosen.layouts, groups)
     return Fit(
         posterior,
         kept,
@@ -100,13 +104,10 @@ def make_fit(
         draws,
         LazyGroups([name for name in groups if name != "posterior"], groups.__getitem__),
         (*source.paths, *([given.path] if given and given.path else [])),
-        (*notes, *(note for variable in variables for note in variable.notes)),
-        (*warnings, *(source.doubts(inside) if source.doubts else ())),
         fitted_weights(groups, chosen.name),
         rows,
         model,
         line_parameters=found.parameters,
-        faults=_faults(groups, draws, model) if model and log_lik is None else (),
     )
 
 
@@ -117,15 +118,15 @@ def _repeated(table: FittedTable, layouts: Sequence[xr.DataArray]) -> FittedTabl
     return table.take(np.tile(np.arange(len(table.rows)), len(layouts)))
 
 
-def _faults(groups: Groups, draws: Draws, model: "Bridge") -> tuple[str, ...]:
+def _check_left_out(groups: Groups, draws: Draws, model: "Bridge") -> None:
     names = model.left_out(groups, draws)
     if not names:
-        return ()
+        return
     observed, noun = list(model.observed([])), "Potential" if model.library == "PyMC" else "site"
-    return (
+    fault(
         f"The {noun} {listing(names)} may be a part of the likelihood, as for censored rows, "
         f"and the errors leave it out. If so, give log_lik={[*observed, *names]!r} and "
-        f"combine='stack', with a term for each row. If it is a prior, give log_lik={observed!r}.",
+        f"combine='stack', with a term for each row. If it is a prior, give log_lik={observed!r}."
     )
 
 
@@ -153,8 +154,9 @@ def _find_log_lik(
     variables = finding.stored_variables(groups, draws, names)
     if not variables:
         raise finding.no_log_lik(source, finding.likely_names(groups), table)
-    notes = ["The fit has its own log-likelihood, so the model's is not used."] if model else []
-    return Found(variables, notes)
+    if model:
+        note("The fit has its own log-likelihood, so the model's is not used.")
+    return Found(variables)
 
 
 def _kept(posterior: xr.Dataset, draws: Draws, variable: Named, term: Term) -> NDArray[np.bool_]:
@@ -170,15 +172,15 @@ def _with_rows(term: Term, rows: NDArray[np.intp]) -> Term:
     return term if np.array_equal(rows, np.arange(term.n_rows)) else replace(term, rows=rows)
 
 
-def _doubts(draws: Draws, variables: list[Named]) -> list[str]:
+def _doubt_pairing(draws: Draws, variables: list[Named]) -> None:
     """Labels that start again from 0 may have been given after the draws were selected."""
     restarted = draws.draw is not None and np.array_equal(draws.draw, np.arange(draws.shape[-1]))
-    return [
-        f"The posterior has {draws.describe()} and {v.name} has {v.draws.describe()}. They are "
-        f"paired by label, which leaves out {counted(v.draws.size - draws.size, 'draw')}. If the "
-        "posterior was numbered again after thinning or burn-in, that pairing is wrong."
-        for v in variables
-        if restarted
-        and len(v.draws.shape) == len(draws.shape)
-        and v.draws.shape[-1] > draws.shape[-1]
-    ]
+    for variable in variables:
+        own = variable.draws
+        if restarted and len(own.shape) == len(draws.shape) and own.shape[-1] > draws.shape[-1]:
+            doubt(
+                f"The posterior has {draws.describe()} and {variable.name} has {own.describe()}. "
+                "They are paired by label, which leaves out "
+                f"{counted(own.size - draws.size, 'draw')}. If the posterior was numbered again "
+                "after thinning or burn-in, that pairing is wrong."
+            )

@@ -35,12 +35,10 @@ class StoredFit:
     # The format, in words.
     kind: str
     paths: tuple[Path, ...] = ()
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
     # Whether another process can read the variables, given the same paths.
     portable: bool = False
-    # Further warnings, given the names of the variables that were taken as the log-likelihood.
-    doubts: Callable[[list[str]], list[str]] | None = None
+    # Raises further doubts, given the names of the variables that were taken as the log-likelihood.
+    check: Callable[[list[str]], None] | None = None
 
 
 class LazyGroups(Mapping[str, xr.Dataset]):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, listing
 from bayes_ij.language.names import is_positions, is_unnamed, label_keys
+from bayes_ij.remarks import note
 
 # What the user writes around a column to say how it is meant, and that in words.
 READINGS = {
@@ -129,8 +130,8 @@ def order_like(axis: Axis, wanted: Axis, what: str) -> NDArray[np.intp] | None:
 
 def positions_on(
     axis: Axis, values: NDArray[Any], name: str, target: str, stated: str | None
-) -> tuple[NDArray[np.intp], str]:
-    """The position that each value of the column `name` stands for, and a note on the reading."""
+) -> NDArray[np.intp]:
+    """The position that each value of the column `name` stands for."""
     codes, distinct = pd.factorize(values.ravel())
     if (codes < 0).any():
         raise InputError(
@@ -152,12 +153,11 @@ def positions_on(
             f"{' or '.join(READINGS[each] for each in found)}. Say which: write "
             f"{' or '.join(f'{each}({name})' for each in found)} in its place."
         )
-    note = ""
     if not stated and reading != "by_label":
-        note = f"{name} is read as {READINGS[reading]}"
         spare = axis.size - len(keys)
-        note += f"; it never chooses {spare:,} of {_described(axis, target)}." if spare else "."
-    return positions[codes].reshape(values.shape), note
+        ending = f"; it never chooses {spare:,} of {_described(axis, target)}." if spare else "."
+        note(f"{name} is read as {READINGS[reading]}{ending}")
+    return positions[codes].reshape(values.shape)
 
 
 def _readings(

@@ -34,6 +34,7 @@ from bayes_ij.language.nodes import (
     ordered_like,
 )
 from bayes_ij.language.syntax import Call, Quoted, Tree, parse
+from bayes_ij.remarks import doubt
 
 if TYPE_CHECKING:
     from bayes_ij.io.line.scope import Scope
@@ -62,19 +63,16 @@ def values_of(tree: Tree, look_up: Callable[[str], Any]) -> Array:
         values = np.asarray(look_up(name), dtype=np.float64)
         return Data(numbered_axes("row", values.shape), values)
 
-    return _Arithmetic(data, []).node(tree).at()
+    return _Arithmetic(data).node(tree).at()
 
 
 class _Arithmetic:
     """Compiles all but indexes: `look_up` is given each name with its brackets."""
 
-    def __init__(
-        self, look_up: Callable[[str, bool], Node], notes: list[str], divides_as_stan: bool = False
-    ) -> None:
-        self.look_up, self.notes, self.divides_as_stan = look_up, notes, divides_as_stan
+    def __init__(self, look_up: Callable[[str, bool], Node], divides_as_stan: bool = False) -> None:
+        self.look_up, self.divides_as_stan = look_up, divides_as_stan
         # Whether whole numbers in the data were divided, and left a remainder.
         self.divided_integers = False
-        self.warnings: list[str] = []
         self.statements: list[Statement] = []
 
     def node(self, tree: Tree, numeric: bool = True) -> Node:
@@ -125,7 +123,7 @@ class _Arithmetic:
                     f"element by element. Write @ for a matrix product, or .{symbol} to confirm."
                 )
             if sum(len(each.shape) > 1 and len(set(each.shape[-2:])) == 1 for each in nodes) > 1:
-                self.warnings.append(
+                doubt(
                     f"{symbol} of two square matrices acts element by element here, unlike in "
                     f"Stan. Write @ for a matrix product, or .{symbol} to confirm."
                 )
@@ -178,16 +176,14 @@ class _Arithmetic:
         name = str(tree) if isinstance(tree, Name) else "the index"
         if node.varies:
             raise InputError(f"{name} varies over draws. Only data can choose among the {target}.")
-        positions, note = positions_on(axis, node.at(), name, target, stated)
-        self.notes += [note] if note else []
-        return node, Data(node.axes, positions)
+        return node, Data(node.axes, positions_on(axis, node.at(), name, target, stated))
 
 
 class Compiler(_Arithmetic):
     """Names stand for the variables of a scope, and what is between their brackets indexes them."""
 
     def __init__(self, scope: "Scope", divides_as_stan: bool = False) -> None:
-        super().__init__(scope.node, scope.notes, divides_as_stan)
+        super().__init__(scope.node, divides_as_stan)
         self.scope = scope
         # For each axis of a variable, the positions that were named one by one; None for all.
         self.elements: dict[tuple[str, int], set[int] | None] = {}

@@ -22,7 +22,7 @@ from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import observation_values
 from bayes_ij.io.log_lik.examination import examined
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms
-from bayes_ij.io.log_lik.tiling import TermsLogLik
+from bayes_ij.io.log_lik.tiling import LogLik
 from bayes_ij.models.backends import NutpieSampler, import_pymc
 from bayes_ij.models.records import Sampler, Settings, own_posterior
 from bayes_ij.models.refits import Refit
@@ -116,8 +116,6 @@ def refit_pymc(
         numbers = _paired(copy, shapes, log_lik, combine)
         fit = Fit(xr.Dataset(), np.ones((1, 1), bool), numbers, _ONE_DRAW)
         cluster = _clusters(copy, fit, cluster)
-    for doubt in (*numbers.warnings, *fit.matching_doubts):
-        warn(doubt)
     weights = _add_weights(pm, copy, terms, shapes, numbers, combine)
     coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
     return Refit(
@@ -179,7 +177,7 @@ def _add_weights(
     model: Any,
     terms: Mapping[str, Any],
     shapes: Shapes,
-    numbers: TermsLogLik,
+    numbers: LogLik,
     combine: str | None,
 ) -> Any:
     """The model counts each observation once already, so this adds (weight - 1) times more."""
@@ -215,7 +213,7 @@ def _graph_digest(model: Any) -> str:
     return digest([described(variable) for variable in ancestors(outputs)])
 
 
-def _paired(model: Any, shapes: Shapes, log_lik: Any, combine: str | None) -> TermsLogLik:
+def _paired(model: Any, shapes: Shapes, log_lik: Any, combine: str | None) -> LogLik:
     """The numbered elements of terms of these shapes, paired as `ij` pairs them if it can."""
     if combine not in ("sum", "stack") and (combine is not None or len(shapes) > 1):
         raise InputError(
@@ -243,14 +241,14 @@ def _labelled(model: Any, name: str, values: Any) -> xr.DataArray:
     return xr.DataArray(values, coords, dims, name)
 
 
-def _numbered(model: Any, shapes: Shapes, log_lik: Any, combine: str | None) -> TermsLogLik:
+def _numbered(model: Any, shapes: Shapes, log_lik: Any, combine: str | None) -> LogLik:
     """A log-likelihood of one draw, in which each element holds its own number, from 1."""
     variables = []
     for name, shape in shapes.items():
         array = _labelled(model, name, np.arange(1.0, prod(shape) + 1).reshape(shape))
         variables.append(Named(f"model/{name}", array.expand_dims("draw"), _ONE_DRAW, np.arange(1)))
     variables = examined(variables, {}, log_lik, PymcBridge(model))
-    return combined(variables, make_terms(variables, None), combine, TermsLogLik)
+    return combined(variables, make_terms(variables, None), combine, LogLik)
 
 
 def _clusters(model: Any, fit: Fit, cluster: Any) -> Any:

@@ -8,9 +8,9 @@ from typing import Any
 import xarray as xr
 
 from bayes_ij.errors import InputError, counted
-from bayes_ij.io.inspection import summarize_call
 from bayes_ij.models.base import Template
 from bayes_ij.models.columns import Columns
+from bayes_ij.posterior.inspection import summarize_call
 from bayes_ij.support.files import atomic_path, check_output
 
 Options = list[tuple[str, str]]

@@ -29,9 +29,9 @@ from bayes_ij.core.total import (
     standardised,
     total,
 )
-from bayes_ij.core.units import Padded
+from bayes_ij.core.units import Padded, Tile
 from bayes_ij.errors import InputError, listing, unknown_name
-from bayes_ij.io.fit import Fit, Tile
+from bayes_ij.io.fit import Fit
 from bayes_ij.io.labels import label_files
 from bayes_ij.io.not_finite import log_lik_not_finite
 from bayes_ij.posterior import reported, structure
@@ -41,6 +41,7 @@ from bayes_ij.posterior.mixing import ess_and_r_hat
 from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.posterior.reported import Request
 from bayes_ij.posterior.sampling import Sampling, given_options, sampling
+from bayes_ij.remarks import doubt
 from bayes_ij.support.arguments import whole_number
 from bayes_ij.support.boxes import runs
 from bayes_ij.support.progress import progress
@@ -232,16 +233,15 @@ def analyse(fit: Fit, plan: Plan, request: Request) -> Analysis:
     evidence = Evidence(
         table, draws, passed, corrected, sampled, is_own, cancel, thin, may_use_gradients
     )
-    table["flags"], of_flags = raise_flags(evidence, folded)
-    warnings = [*fit.warnings, *fit.matching_doubts, *sampled.warnings, *of_flags]
+    table["flags"] = raise_flags(evidence, folded)
     about = About(
         log_lik=fit.log_lik.name,
         question=f"The errors say how much the posterior means would vary over {sampled.question}.",
         options=given_options(fit, plan),
         files=tuple(path.name for path in fit.paths),
         version=__version__,
-        notes=tuple(dict.fromkeys([*fit.notes, *sampled.notes])),
-        warnings=tuple(dict.fromkeys(warnings)),
+        notes=tuple(fit.remarks.notes),
+        warnings=tuple(fit.remarks.warnings),
         heading=sampled.heading,
         folded=folded,
         same_groups=sampled.same_groups,
@@ -267,7 +267,7 @@ def _take_same_groups(
         column[rows] = found[name]
     # A contrast of them has the scores of new groups, which say nothing of its error.
     totals["keeps_sd"][rows] = True
-    sampled.warnings.append(
+    doubt(
         "A group's own effect has no error under new groups. So the total error of "
         f"{listing(own.names)} is that of the same groups, and their other errors answer no "
         "question."

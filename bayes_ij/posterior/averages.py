@@ -28,6 +28,7 @@ from bayes_ij.language.nodes import Node, Reader
 from bayes_ij.language.syntax import parse
 from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.posterior.sampling import Sampling
+from bayes_ij.remarks import note
 from bayes_ij.support.boxes import runs
 from bayes_ij.support.limits import check_limit
 
@@ -87,7 +88,7 @@ def averages_of(
     averages = [_average(sampled, name, clauses) for name, clauses in wanted]
     weighted = "have no weights" if sampled.weights is None else "carry the survey's weights"
     fixed = [each.name for each in averages if not (each.own_scores.any() or each.is_thin.any())]
-    sampled.notes.append(
+    note(
         f"The averages {weighted}. Their errors count the rows as a sample from a population"
         + (f", but those of {listing(fixed)} are for these very rows." if fixed else ".")
     )
@@ -126,10 +127,7 @@ def _node(sampled: Sampling, text: str, posterior: xr.Dataset) -> Node:
     fit = sampled.fit
     axes = axes_of(fit.log_lik.layouts[0])
     scope = Scope(posterior, fit.groups, fit.table, axes)
-    compiler = Compiler(scope)
-    node = spread_over(compiler.node(parse(text, scope.known())), axes)
-    sampled.notes.extend(scope.notes)
-    sampled.warnings.extend(compiler.warnings)
+    node = spread_over(Compiler(scope).node(parse(text, scope.known())), axes)
     if node is None:
         raise InputError(
             f"{text!r} does not have one value for each observation. Index a group's parameter by "

@@ -22,6 +22,7 @@ from bayes_ij.io.stored_fit import DATA_GROUPS
 from bayes_ij.language.names import numbered_dims
 from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.posterior.sampling import Sampling
+from bayes_ij.remarks import gathering, note
 from bayes_ij.support import limits
 from bayes_ij.support.progress import progress
 
@@ -45,7 +46,7 @@ def control_variates(
         with np.errstate(all="ignore"):
             return _controls(sampled, sampled.fit.model.space(sampled.fit), draws, folded, blocks)
     except UnsuitedError as error:
-        sampled.notes.append(f"The scores are the plain ones, without gradients: {error}.")
+        note(f"The scores are the plain ones, without gradients: {error}.")
         return []
 
 
@@ -101,7 +102,8 @@ def _controls(
         amounts, gain = controls.amounts_and_gain(u[:, first], z[:, first], designs[0], blocks)
         z *= sd * amounts[:, None]
         gains.append(gain)
-    sampled.notes.extend([_described(gains), *notes])
+    for text in (_described(gains), *notes):
+        note(text)
     return [OwnScores(rows, each.transpose(2, 0, 1)) for each in np.split(parts, edges[1:-1], 2)]
 
 
@@ -173,7 +175,9 @@ def _priors_at(space: Space, sampled: Sampling, points: Floats) -> list[Floats |
         draws=find_draws(posterior, "The posterior"),
         groups={name: fit.groups[name] for name in DATA_GROUPS if name in fit.groups},
     )
-    return sampled.log_priors_of(moved)
+    # These points are no draws, so what is said of them is dropped.
+    with gathering():
+        return sampled.log_priors_of(moved)
 
 
 def _labelled(fit: Fit, name: str, values: Any) -> xr.DataArray:

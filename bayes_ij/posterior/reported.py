@@ -27,6 +27,7 @@ from bayes_ij.posterior.quantities import (
     quantity_draws,
 )
 from bayes_ij.posterior.sampling import Sampling
+from bayes_ij.remarks import note
 
 _MAX_SCALES, _MAX_SCALE_ELEMENTS, _MAX_SCALE_VARIABLES = 8, 100, 200
 
@@ -71,7 +72,7 @@ def choose(
     draws = drawn(posterior, *wanted, skip=skip)
     if draws.is_constant.any():
         constant = listing(draws.names[draws.is_constant])
-        sampled.notes.append(f"Constant over the draws, so their errors are 0: {constant}.")
+        note(f"Constant over the draws, so their errors are 0: {constant}.")
     return draws, own_scores_of(averages, posterior, drawn, draws)
 
 
@@ -98,7 +99,7 @@ def _by_default(
     }
     for reason, names in left_out.items():
         if names:
-            sampled.notes.append(f"Left out, because {reason.format(listing(names))}")
+            note(f"Left out, because {reason.format(listing(names))}")
     return posterior, skip
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
@@ -26,7 +26,7 @@ from bayes_ij.posterior import structure
 from bayes_ij.posterior.groups.detection import SeenGroups, seen_groups
 from bayes_ij.posterior.groups.log_prior import cluster_log_prior, written_values
 from bayes_ij.posterior.groups.new_groups import new_groups
-from bayes_ij.posterior.groups.pairing import pairing_warning
+from bayes_ij.posterior.groups.pairing import check_pairing
 
 _LATITUDE = re.compile(r"(?<![a-z])lat(itude)?(?![a-z])", re.IGNORECASE)
 _LONGITUDE = re.compile(r"(?<![a-z])(long?|lng|longitude)(?![a-z])", re.IGNORECASE)
@@ -56,9 +56,6 @@ class Sampling:
     base_weights: Any = None
     # `log_priors` at other values of the parameters, which a fit holds in place of the draws.
     log_priors_of: Callable[[Fit], list[Floats | None]] = lambda fit: []
-    # What the user is told beyond the fit's own. Each step of the analysis adds to them.
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def weights(self) -> Floats | None:
@@ -81,13 +78,9 @@ def sampling(fit: Fit, plan: Plan) -> Sampling:
     plan = replace(plan, cluster=ways_of_clustering(plan.cluster, shape, size) or None)
     read = _read_plan(fit, plan)
     found = _of_groups(fit, read) if plan.groups is not None else _of_clusters(fit, plan, read)
-    found.notes.extend(found.variance.notes)
-    doubts = [
-        pairing_warning(fit.log_lik, term.design, prior)
-        for term, prior in zip(found.variance.ways, found.log_priors, strict=False)
-        if prior is not None
-    ]
-    found.warnings.extend([*found.variance.warnings, *filter(None, doubts)])
+    for term, prior in zip(found.variance.ways, found.log_priors, strict=False):
+        if prior is not None:
+            check_pairing(fit.log_lik, term.design, prior)
     return replace(found, base_weights=read.base_weights)
 
 
@@ -116,25 +109,25 @@ def _of_groups(fit: Fit, plan: Plan) -> Sampling:
         found.fixed_effects,
         same_groups=bool(found.fixed),
         log_priors_of=priors,
-        notes=list(found.notes),
-        warnings=list(found.warnings),
     )
 
 
 def _of_clusters(fit: Fit, plan: Plan, read: Plan) -> Sampling:
     specs = plan.cluster or []
     variance = make_variance(*_with_the_rest_of_the_design(fit, plan, read))
-    named = [plan.time, *specs] if variance.time else specs if not variance.notes else []
+    # Of two nested ways, only one is left.
+    named = (
+        [plan.time, *specs] if variance.time else specs if len(specs) <= len(variance.ways) else []
+    )
     heading = variance.described([_name_of(each) for each in named])
     grouped = bool(specs) or plan.unit_dim is not None
     designs = [term.design for term in variance.ways]
     priors = []
     given = list(zip(designs, _log_prior_specs(plan, variance), strict=False))
     for design, spec in given:
-        prior = cluster_log_prior(fit, spec, design)
-        posterior = fit.posterior.drop_vars(prior.used)
-        fit = replace(fit, posterior=posterior, faults=fit.faults + prior.faults)
-        priors.append(prior)
+        values, used = cluster_log_prior(fit, spec, design)
+        fit = replace(fit, posterior=fit.posterior.drop_vars(used))
+        priors.append(values)
     effects = structure.effects_for_each_unit(fit, designs, grouped)
     if priors:
         return Sampling(
@@ -142,11 +135,9 @@ def _of_clusters(fit: Fit, plan: Plan, read: Plan) -> Sampling:
             variance,
             f"new groups{_within(plan)}, each with effects of its own (an approximation)",
             heading,
-            [prior.values for prior in priors],
+            priors,
             effects,
             log_priors_of=lambda of: [written_values(of, *each) for each in given],
-            notes=[text for prior in priors for text in prior.notes],
-            warnings=[text for prior in priors for text in prior.warnings],
         )
     seen = seen_groups(fit)
     if effects:

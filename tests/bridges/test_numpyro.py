@@ -187,7 +187,7 @@ def test_a_factor_that_is_named_without_its_scale_is_no_prior():
     draws = some_draws(tau=(), u=(G,))
     with open_fit(draws, model=bridge_to(model), log_lik="unscaled/terms") as fit:
         prior = new_groups(fit, "schools").log_prior(fit, make_design(N, SCHOOL))
-    assert not any("as prior" in note for note in fit.notes)
+    assert not any("as prior" in note for note in fit.remarks.notes)
     expected = stats.norm.logpdf(flat(draws, "u"), 0, flat(draws, "tau"))
     np.testing.assert_allclose(prior, expected, rtol=1e-5)
 

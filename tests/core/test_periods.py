@@ -6,6 +6,7 @@ import bayes_ij as bij
 from bayes_ij.core.periods import TimeWeights
 from bayes_ij.core.plan import Plan
 from bayes_ij.core.terms import make_variance
+from bayes_ij.remarks import gathering
 
 # Shuffled, with gaps, and with one period twice.
 PLACES = np.random.default_rng(0).permutation([*np.delete(np.arange(40), [5, 6, 7, 21]), 12])
@@ -75,10 +76,12 @@ def test_rounding_error_makes_no_new_period_and_no_neighbours_are_needed():
 
 
 def test_gaps_are_told_in_the_calendars_own_steps():
-    note = make_variance(len(PLACES), Plan(time=dates("B")[PLACES])).notes[-1]
-    assert note == "time has steps of 1 business day, and 4 of its 40 periods are gaps."
     surveys = pd.to_datetime(["2019-06-02", "2020-06-21", "2021-07-05", "2022-06-11"])
-    assert "lags counts those steps" in make_variance(4, Plan(time=surveys, lags=1)).warnings[0]
+    with gathering() as remarks:
+        make_variance(len(PLACES), Plan(time=dates("B")[PLACES]))
+        make_variance(4, Plan(time=surveys, lags=1))
+    assert "time has steps of 1 business day, and 4 of its 40 periods are gaps." in remarks.notes
+    assert "lags counts those steps" in remarks.warnings[0]
 
 
 @pytest.mark.parametrize(

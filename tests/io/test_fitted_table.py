@@ -94,7 +94,7 @@ def test_dropped_rows_are_found_where_one_choice_of_columns_explains_them(tmp_pa
     kept = ROWS.drop([2, 5, 9])
     found = opened(fit(kept), saved(with_gaps(y=[2, 5], x=[5, 9], id=[0, 1, 3, 4]), tmp_path))
     assert found.table.column("site").tolist() == kept.site.tolist()
-    assert "no value for y or x: 4, 7, 11." in found.notes[-1]
+    assert "no value for y or x: 4, 7, 11." in found.remarks.notes[-1]
 
 
 def test_dropped_rows_that_are_uncertain_need_the_stored_data():
@@ -136,22 +136,22 @@ def test_a_shuffled_index_is_settled_by_the_stored_data_or_refused():
 @pytest.mark.parametrize("name", ["y", "outcome"])
 def test_a_table_in_another_order_is_refused(name, tmp_path):
     data = fit(**{name: ROWS.y.astype(np.float32)})
-    assert not opened(data, saved(ROWS.round(6), tmp_path)).warnings
+    assert not opened(data, saved(ROWS.round(6), tmp_path)).remarks.warnings
     with pytest.raises(bij.InputError, match=f"column y has the values of observed_data/{name}"):
         opened(data, saved(SHUFFLED, tmp_path))
 
 
 def test_an_outcome_that_was_fitted_as_its_log_shows_the_order():
     data, rows = fit(outcome=ROWS.y), ROWS.assign(y=np.exp(ROWS.y))
-    assert not opened(data, rows).warnings
+    assert not opened(data, rows).remarks.warnings
     with pytest.raises(bij.InputError, match=r"log\(y\) has the values"):
         opened(data, rows.sort_values("x", ignore_index=True))
 
 
 def test_stored_data_may_be_transformed_but_not_unrelated():
     data = fit(x=np.exp(-ROWS.x), site=pd.factorize(ROWS.site)[0])
-    assert not opened(data, ROWS).warnings
-    (warning,) = opened(data, SHUFFLED.reset_index(drop=True)).warnings
+    assert not opened(data, ROWS).remarks.warnings
+    (warning,) = opened(data, SHUFFLED.reset_index(drop=True)).remarks.warnings
     assert "x differs" in warning and "site differs" in warning
 
 
@@ -163,7 +163,7 @@ def test_cells_of_a_grid_are_matched_by_their_columns():
     coords = dict(zip(cells.names, map(list, cells.levels), strict=True))
     data["log_likelihood"] = xr.Dataset({"y": (("chain", "draw", *cells.names), values)}, coords)
     assert sites(data, rows.sort_values("x")) == ROWS.site.tolist()
-    assert "year changing fastest" in opened(data, ROWS).warnings[0]
+    assert "year changing fastest" in opened(data, ROWS).remarks.warnings[0]
 
 
 @pytest.mark.parametrize(

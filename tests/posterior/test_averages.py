@@ -9,7 +9,7 @@ import xarray as xr
 from exact_fits import SIGMAS, fit_regression, quiet_ij
 
 import bayes_ij as bij
-from bayes_ij.core import passes, reduction
+from bayes_ij.core import reduction
 
 RNG, N = np.random.default_rng(0), 120
 ROWS = pd.DataFrame({"x": RNG.normal(size=N), "t": np.arange(N) % 2, "w": RNG.uniform(1, 3, N)})
@@ -149,7 +149,7 @@ def test_the_jackknife_two_ways_and_a_second_pass_have_the_own_scores(monkeypatc
 
 
 def test_the_jackknife_on_so_many_units_that_they_are_screened():
-    rng, n = np.random.default_rng(0), passes.SCREEN_FROM_UNITS + 1
+    rng, n = np.random.default_rng(0), reduction.SCREEN_FROM_UNITS + 1
     x, t = rng.normal(size=n), np.arange(n) % 2
     design = np.column_stack([np.ones(n), t, x, t * x])
     y = design @ [8, 1, 1, 2] + rng.normal(size=n)

@@ -16,7 +16,7 @@ from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 from bayes_ij.bridges.factor import Factor
 from bayes_ij.bridges.numpyro.factors import NumpyroGraph, kept_values, likelihoods
 from bayes_ij.bridges.numpyro.program import UNSCALED, Program, Values, site_variable
-from bayes_ij.bridges.protocol import Bridge, Space, UnsuitedError, doubt_from_lp, note_on_priors
+from bayes_ij.bridges.protocol import Bridge, Space, UnsuitedError, check_likelihood, doubt_model
 from bayes_ij.core.design import Floats
 from bayes_ij.errors import InputError, listing
 from bayes_ij.io.draws import Draws, find_draws
@@ -24,6 +24,7 @@ from bayes_ij.io.fit import Fit, ObservedData
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.stored_fit import Groups, LazyGroups, StoredFit, stored_lp
 from bayes_ij.language.names import DRAW_DIMS, is_unnamed, numbered_dims
+from bayes_ij.remarks import note
 
 # Of a log density that the sampler summed in single precision.
 _ROUNDING = 1e-4
@@ -45,21 +46,17 @@ class NumpyroBridge(Bridge):
             "log_prior": self._log_prior,
         }
         makers |= {name: partial(stored.__getitem__, name) for name in stored}
-        makers["posterior"], notes = self._along_plates, source.notes
-        doubts = self._doubts(stored)
-        self._is_another = bool(doubts)
-        if doubts == [] and stored_lp(stored, draws) is None:
+        makers["posterior"] = self._along_plates
+        self._gap = self._gap_in_lp(stored)
+        if self._gap:
+            doubt_model(self._gap)
+        elif self._gap == 0 and stored_lp(stored, draws) is None:
             makers["sample_stats"] = self._lp
         sites = [self.program.sites[name] for name in self.program.named("observed")]
         if "log_likelihood" in stored and any(each.is_scaled or each.is_masked for each in sites):
             del makers["log_likelihood"]
-            notes += (
-                "The stored log-likelihood ignores scales and masks, so the model's is used.",
-            )
-        groups = LazyGroups(list(makers), lambda name: makers[name]())
-        return replace(
-            source, groups=groups, notes=notes, warnings=(*source.warnings, *(doubts or ()))
-        )
+            note("The stored log-likelihood ignores scales and masks, so the model's is used.")
+        return replace(source, groups=LazyGroups(list(makers), lambda name: makers[name]()))
 
     @cached_property
     def program(self) -> Program:
@@ -117,8 +114,8 @@ class NumpyroBridge(Bridge):
         lp = self._own_lp.reshape(self._draws.shape)
         return self._on_the_draws({"lp": (self._draws.dims, lp)})
 
-    def _doubts(self, stored: Groups) -> list[str] | None:
-        """That this model, with these data, gave the draws. None if the fit has no witness."""
+    def _gap_in_lp(self, stored: Groups) -> float | None:
+        """From the sampler's log density: 0 if they agree, and None if the fit has no witness."""
         program, state = self.program, self.mcmc and self.mcmc.last_state
         if "observed_data" in stored:
             names = [n for n in program.named("observed") if n in stored["observed_data"]]
@@ -142,7 +139,7 @@ class NumpyroBridge(Bridge):
             return None
         # ArviZ stores either sign.
         gap = min(np.abs(own - lp).max(), np.abs(own + lp).max())
-        return [doubt_from_lp(gap)] if gap > 0.01 + _ROUNDING * np.abs(lp).max() else []
+        return gap if gap > 0.01 + _ROUNDING * np.abs(lp).max() else 0
 
     @cached_property
     def _observed(self) -> list[str]:
@@ -154,18 +151,15 @@ class NumpyroBridge(Bridge):
         program = self.program
         names = [name.removeprefix("log_likelihood/") for name in names] or self._observed
         sites = [name.removeprefix(UNSCALED) for name in names]
-        on_priors = note_on_priors(sites, self._observed, program.named("factor"), "factor")
-        first, *rest = (
-            site_variable(program, n, self._values, draws) for n in dict.fromkeys(names)
-        )
-        on_scales = [
-            f"{name} has a scale, and each scaled term counts as one observation, as with survey "
-            f"weights. If the scale counts identical rows, give log_lik='{UNSCALED}{name}' and "
-            "the counts as freq_weights=."
-            for name in names
-            if name in program.sites and program.sites[name].is_scaled
-        ]
-        return [replace(first, notes=(*on_scales, *on_priors)), *rest]
+        check_likelihood(sites, self._observed, program.named("factor"), "factor")
+        for name in names:
+            if name in program.sites and program.sites[name].is_scaled:
+                note(
+                    f"{name} has a scale, and each scaled term counts as one observation, as with "
+                    "survey weights. If the scale counts identical rows, give "
+                    f"log_lik='{UNSCALED}{name}' and the counts as freq_weights=."
+                )
+        return [site_variable(program, n, self._values, draws) for n in dict.fromkeys(names)]
 
     def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
         return dict.fromkeys(self._observed, ObservedData(None))
@@ -182,7 +176,7 @@ class NumpyroBridge(Bridge):
         program = self.program
         if any(site.is_discrete for site in program.sites.values()):
             raise UnsuitedError("the model has discrete parameters")
-        if self._is_another:
+        if self._gap:
             raise UnsuitedError("the model's log density is not the one that the sampler stored")
         names = likelihoods(program, fit)
         shapes = jax.eval_shape(self._unconstrained, dict(program.example))

@@ -1,7 +1,6 @@
 """A PyMC model as a `Bridge`. Its log-likelihood is computed for a run of rows at a time."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from threading import Lock
 from typing import Any
 
@@ -10,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.bridges.factor import Factor
-from bayes_ij.bridges.protocol import Bridge, Space, note_on_priors
+from bayes_ij.bridges.protocol import Bridge, Space, check_likelihood
 from bayes_ij.bridges.pymc.checks import check_model, refuse_minibatches
 from bayes_ij.bridges.pymc.graphs import (
     current_data,
@@ -41,18 +40,19 @@ class PymcBridge(Bridge):
         observed = [rv.name for rv in model.observed_RVs]
         names = [name.removeprefix("log_likelihood/") for name in names] or observed
         potentials = [each.name for each in model.potentials]
-        notes = note_on_priors(names, observed, potentials, "Potential")
+        check_likelihood(names, observed, potentials, "Potential")
         refuse_minibatches(model, names)
-        doubts, posterior = self.check(groups, draws), groups["posterior"]
-        first, *rest = [_variable(model, model[n], posterior, draws) for n in dict.fromkeys(names)]
-        return [replace(first, notes=tuple(notes), warnings=tuple(doubts)), *rest]
+        self.check(groups, draws)
+        return [
+            _variable(model, model[n], groups["posterior"], draws) for n in dict.fromkeys(names)
+        ]
 
     def observed(self, used: Collection[str]) -> Mapping[str, ObservedData]:
         refuse_minibatches(self.given, used)
         return {rv.name: _observed_data(self.given, rv.name) for rv in self.given.observed_RVs}
 
-    def check(self, groups: Groups, draws: Draws) -> list[str]:
-        return check_model(self.given, groups, draws)
+    def check(self, groups: Groups, draws: Draws) -> None:
+        check_model(self.given, groups, draws)
 
     def left_out(self, groups: Groups, draws: Draws) -> list[str]:
         """The Potentials that may hold observations, as those of censored rows do.

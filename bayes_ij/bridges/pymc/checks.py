@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayes_ij.bridges.protocol import doubt_from_lp
+from bayes_ij.bridges.protocol import doubt_model
 from bayes_ij.bridges.pymc.graphs import (
     current_data,
     draws_of,
@@ -61,8 +61,8 @@ def refuse_minibatches(model: Any, names: Collection[str]) -> None:
                 )
 
 
-def check_model(model: Any, groups: Groups, draws: Draws) -> list[str]:
-    """Refuse a model whose data have changed since sampling, or return doubts that they have.
+def check_model(model: Any, groups: Groups, draws: Draws) -> None:
+    """Refuse a model whose data have changed since sampling, or doubt that they have.
 
     pm.set_data, as used for predictions, would pair the draws with data they never saw. The
     witnesses are the fit's stored data, the sampler's log density, and its deterministics.
@@ -82,7 +82,7 @@ def check_model(model: Any, groups: Groups, draws: Draws) -> list[str]:
             changed = [] if gap == 0 else _changed_deterministics(model, kept, points)
     except Exception:
         # A witness is optional: the draws may lack variables, or an Op may need its compiler.
-        return []
+        return
     if changed:
         raise InputError(
             f"The model's data differ from those that were fitted: it gives {listing(changed)} "
@@ -95,7 +95,8 @@ def check_model(model: Any, groups: Groups, draws: Draws) -> list[str]:
             f"it is another model: its log density at the draws is up to {gap:,.3g} from what the "
             f"sampler stored. {_SET_BACK}"
         )
-    return [doubt_from_lp(gap)] if gap else []
+    if gap:
+        doubt_model(gap)
 
 
 def _check_stored_data(model: Any, groups: Groups) -> set[str]:

@@ -17,7 +17,6 @@ from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.storage.lazy import lazy_variable
 from bayes_ij.io.stored_fit import NO_PARAMETER, Groups
 from bayes_ij.io.tables.matching import (
-    MatchedTable,
     comparable,
     dropped_note,
     match_table,
@@ -30,6 +29,7 @@ from bayes_ij.language.functions import Function
 from bayes_ij.language.names import DRAW_DIMS, Name, has_labels, split_outside_brackets
 from bayes_ij.language.nodes import Apply, Array, Data, Gather, Node, Parameter, Reader, applied
 from bayes_ij.language.syntax import Call, Tree, parse, walk
+from bayes_ij.remarks import doubt, note
 from bayes_ij.support.boxes import Box
 
 # A gap in the log-likelihood at one draw that chance does not give.
@@ -45,14 +45,11 @@ def written_log_lik(
     trees = [parse(text, names.known()) for text in texts]
     columns = _columns(names, trees)
     home = _home(names, trees[0], columns)
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
     if table and columns:
         if home is None:
-            matched = _complete_rows(table, columns, trees)
+            table = _complete_rows(table, columns, trees)
         else:
-            matched = match_table(table, [home], groups)
-        table, notes, warnings = matched.table, matched.notes, matched.warnings
+            table = match_table(table, [home], groups)
     scope = Scope(posterior, groups, table, () if home is None else axes_of(home))
     empty = padding(posterior)
     draw = first_draw(draws.grid >= 0 if empty is None else ~empty)
@@ -63,20 +60,11 @@ def written_log_lik(
         statements = compiler.statements[start:]
         lines.append(_along_observations(text, line, statements))
         check_finite(text, lines[-1], statements, draw)
-    notes = [*notes, *scope.notes, *unused_parameters(scope)]
-    warnings = [
-        *warnings,
-        *dict.fromkeys(compiler.warnings),
-        *unused_elements(scope, compiler),
-        *unmatched_outcomes(scope, lines, compiler.statements),
-    ]
-    return Found(
-        [_named(text, line, draws, home) for text, line in zip(texts, lines, strict=True)],
-        tuple(dict.fromkeys(notes)),
-        warnings,
-        tuple(scope.parameters),
-        table if columns else None,
-    )
+    _note_unused_parameters(scope)
+    _doubt_unused_elements(scope, compiler)
+    _doubt_unmatched_outcomes(scope, lines, compiler.statements)
+    variables = [_named(text, line, draws, home) for text, line in zip(texts, lines, strict=True)]
+    return Found(variables, tuple(scope.parameters), table if columns else None)
 
 
 def _uses(function: str, trees: Sequence[Tree]) -> bool:
@@ -99,9 +87,9 @@ def _compiler(scope: Scope, trees: Sequence[Tree], draw: Box) -> Compiler:
     how = "dropped, as in Stan" if compiler.divides_as_stan else "kept, unlike in Stan"
     text = f"The line divides whole numbers, and the remainder is {how}"
     if is_clear:
-        scope.notes.append(f"{text}, since that fits the draws far better.")
+        note(f"{text}, since that fits the draws far better.")
     else:
-        compiler.warnings.append(
+        doubt(
             f"{text}. The draws do not show whether that is right. Write k %/% 2 to drop it, or "
             "k ./ 2 to keep it."
         )
@@ -150,14 +138,14 @@ def _home(scope: Scope, tree: Tree, columns: list[str]) -> xr.DataArray | None:
     return None
 
 
-def _complete_rows(table: FittedTable, columns: list[str], trees: Sequence[Tree]) -> MatchedTable:
+def _complete_rows(table: FittedTable, columns: list[str], trees: Sequence[Tree]) -> FittedTable:
     missing = table.rows[columns].isna()
     dropped = missing.any(axis=1).to_numpy()
     # A branch may not need the cell, as with the upper bound of a censored time.
     if _uses("if_else", trees) or not dropped.any() or dropped.all():
-        return MatchedTable(table)
-    note = dropped_note(table, dropped, list(missing.columns[missing.any()]))
-    return MatchedTable(table.take(np.flatnonzero(~dropped)), (note,))
+        return table
+    note(dropped_note(table, dropped, list(missing.columns[missing.any()])))
+    return table.take(np.flatnonzero(~dropped))
 
 
 def _along_observations(text: str, line: Node, statements: Sequence[Statement]) -> Node:
@@ -281,44 +269,42 @@ def _where(mask: Array, axes: Axes) -> str:
     return f"at {counted(int(mask.sum()), 'place')}, counted from 0: {', '.join(cells)}{more}"
 
 
-def unused_parameters(scope: Scope) -> list[str]:
+def _note_unused_parameters(scope: Scope) -> None:
     unused = [
         name
         for name in scope.posterior.data_vars
         if name not in scope.parameters and not NO_PARAMETER.fullmatch(str(name))
     ]
-    note = (
-        f"The line does not use {listing(unused)}. That is right for hyperparameters and derived "
-        "quantities; if one is a term of the likelihood, the errors are wrong."
-    )
-    return [note] if unused else []
+    if unused:
+        note(
+            f"The line does not use {listing(unused)}. That is right for hyperparameters and "
+            "derived quantities; if one is a term of the likelihood, the errors are wrong."
+        )
 
 
-def unused_elements(scope: Scope, compiler: Compiler) -> list[str]:
+def _doubt_unused_elements(scope: Scope, compiler: Compiler) -> None:
     """Stan counts from 1, so beta[1] copied from a program is the wrong element here."""
-    warnings = []
     for (name, position), named in compiler.elements.items():
         if named is None:
             continue
         axis = scope.node(name, numeric=False).axes[position]
         unused = axis.labels.delete(sorted(named))
         if not axis.is_labelled and 0 not in named:
-            warnings.append(
+            doubt(
                 f"The line never uses element 0 of {name}. Positions count from 0, also for Stan, "
                 f"whose {name}[1] is {name}[0] here."
             )
         elif len(unused) and scope.locate(name)[0] == "posterior":
-            warnings.append(
+            doubt(
                 f"The line uses some elements of {name}, but never {listing(unused)}. If the "
                 "likelihood does, the errors are wrong."
             )
-    return warnings
 
 
-def unmatched_outcomes(
+def _doubt_unmatched_outcomes(
     scope: Scope, lines: Sequence[Node], statements: Sequence[Statement]
-) -> list[str]:
-    """A warning for the fit's observed variables that are no outcome of the lines."""
+) -> None:
+    """For the fit's observed variables that are no outcome of the lines."""
     outcomes = [each.outcome for each in statements if not each.outcome.varies]
     # Arithmetic has no bar, and y - mu may stand before one.
     holders = [each.outcome for each in statements] if statements else lines
@@ -336,9 +322,9 @@ def unmatched_outcomes(
         named = (scope.holds(n.name) and scope.locate(n.name) == ("data", name) for n in leaves)
         if not any(named) and not any(found):
             unmatched.append(f"{name} ({counted(array.size, 'value')})")
-    warning = (
-        f"The fit was made to observed data that are no outcome of the line: {listing(unmatched)}. "
-        "If the line has other data, or leaves out a likelihood, the errors are wrong. Write that "
-        "name before the bar, with one line for each likelihood."
-    )
-    return [warning] if unmatched else []
+    if unmatched:
+        doubt(
+            "The fit was made to observed data that are no outcome of the line: "
+            f"{listing(unmatched)}. If the line has other data, or leaves out a likelihood, the "
+            "errors are wrong. Write that name before the bar, with one line for each likelihood."
+        )

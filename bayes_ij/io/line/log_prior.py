@@ -12,6 +12,7 @@ from bayes_ij.language.axes import describe
 from bayes_ij.language.compiler import Compiler, Statement, density_named
 from bayes_ij.language.nodes import Parameter, evaluated
 from bayes_ij.language.syntax import Call, Tree, parse
+from bayes_ij.remarks import fault
 
 # The effects' sd may differ from their prior's by this factor, and by so many of its errors.
 _MAX_SPREAD, _ERRORS = 1.4, 4
@@ -22,7 +23,7 @@ def log_densities(fit: Fit, text: str) -> list[xr.DataArray]:
     """Each density in a sum, element by element, as (chain, draw, ...) on the posterior's grid.
 
     They are kept apart because their effects may lie along different dimensions. Each has the
-    attributes `effects`, the posterior variables before its bar, `notes` and `faults`.
+    attribute `effects`: the posterior variables before its bar.
     """
     tree = parse(text, map(str, fit.posterior.data_vars))
     terms = tree.arguments if isinstance(tree, Call) and tree.name == "+" else (tree,)
@@ -37,10 +38,10 @@ def _holds_density(tree: Tree) -> bool:
     return not density.is_tail if density else any(map(_holds_density, tree.arguments))
 
 
-def _contradiction(statement: Statement, fit: Fit, text: str) -> str:
+def _check_spread(statement: Statement, fit: Fit, text: str) -> None:
     """Effects that were fitted with a normal prior lie about one of its sds from its mean."""
     if statement.density.name not in ("normal_lpdf", "std_normal_lpdf"):
-        return ""
+        return
     chain = int(fit.kept.sum(axis=1).argmax())
     draws = (slice(chain, chain + 1), slice(0, min(_DRAWS_TRIED, fit.kept.shape[1])))
     effects, *parameters = statement.node.arguments(draws, statement.node.whole)(slice(None))
@@ -49,12 +50,11 @@ def _contradiction(statement: Statement, fit: Fit, text: str) -> str:
     most = max(_MAX_SPREAD, np.exp(_ERRORS / np.sqrt(2 * effects[0].size)))
     # A fixed sd may be as vague as one likes.
     is_learnt = bool(parameters) and statement.node.operands[2].varies
-    if not (spread > most or (is_learnt and spread < 1 / most)):
-        return ""
-    return (
-        f"The draws contradict {text}: the effects lie {spread:.2g} of its sds from its mean, "
-        "where about 1 is expected. Copy the prior from the model, with its mean and its sd."
-    )
+    if spread > most or (is_learnt and spread < 1 / most):
+        fault(
+            f"The draws contradict {text}: the effects lie {spread:.2g} of its sds from its mean, "
+            "where about 1 is expected. Copy the prior from the model, with its mean and its sd."
+        )
 
 
 def _evaluated(fit: Fit, tree: Tree, text: str) -> xr.DataArray:
@@ -78,9 +78,8 @@ def _evaluated(fit: Fit, tree: Tree, text: str) -> xr.DataArray:
     check_in_memory(text, (*fit.kept.shape, *line.shape))
     coords = {dim: fit.posterior[dim] for dim in ("chain", "draw") if dim in fit.posterior.coords}
     outcomes = [node for each in statements for node in each.outcome.walk()]
-    attrs = {
-        "effects": tuple({node.name: 0 for node in outcomes if isinstance(node, Parameter)}),
-        "notes": tuple(dict.fromkeys(compiler.scope.notes)),
-        "faults": tuple(filter(None, (_contradiction(each, fit, text) for each in statements))),
-    }
-    return evaluated(line, fit.kept.shape).rename(text).assign_coords(coords).assign_attrs(attrs)
+    effects = tuple({node.name: 0 for node in outcomes if isinstance(node, Parameter)})
+    for each in statements:
+        _check_spread(each, fit, text)
+    values = evaluated(line, fit.kept.shape).rename(text)
+    return values.assign_coords(coords).assign_attrs(effects=effects)

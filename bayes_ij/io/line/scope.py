@@ -14,6 +14,7 @@ from bayes_ij.io.tables.matching import comparable, same_values
 from bayes_ij.language.axes import Axes, Axis, numbered_axes
 from bayes_ij.language.names import index_of
 from bayes_ij.language.nodes import Data, Node, Parameter, ordered_like
+from bayes_ij.remarks import note
 
 # A larger posterior variable, such as a fitted mean, is read from its file a tile at a time.
 _LOADED_VALUES = 4 << 20
@@ -49,7 +50,6 @@ class Scope:
         }
         self.has_data = bool(homes or table)
         self.parameters: dict[str, Parameter] = {}
-        self.notes: list[str] = []
         self._axes = {axis.name: axis for axis in rows}
 
     def _homes(self, spelled: str) -> tuple[list[str], str]:
@@ -91,7 +91,7 @@ class Scope:
             array = self.data[name][name]
             node = Data(self._along_rows(axes_of(array)), np.asarray(array.values), spelled)
             if spelled == name and self._table_differs(name, node.values):
-                self.notes.append(f"{name} is the fit's own. The table's is written table.{name}.")
+                note(f"{name} is the fit's own. The table's is written table.{name}.")
         else:
             node = self._from_table(name, spelled, numeric)
         if numeric and isinstance(node, Data):

@@ -14,6 +14,7 @@ from bayes_ij.io.fit import ObservedData
 from bayes_ij.io.log_lik.observations import Named
 from bayes_ij.io.stored_fit import Groups
 from bayes_ij.language.names import has_labels, is_unnamed
+from bayes_ij.remarks import doubt
 
 if TYPE_CHECKING:
     from bayes_ij.bridges.protocol import Bridge
@@ -30,14 +31,15 @@ _MOST_VALUES_READ = 20 << 20
 def examined(
     variables: Sequence[Named], groups: Groups, log_lik: Any, model: "Bridge | None"
 ) -> list[Named]:
-    """The variables with their rows, their order and doubts. `log_lik` is as it was given."""
+    """The variables with their rows and their order. `log_lik` is as it was given."""
     names = [variable.short_name for variable in variables]
     observed = model.observed(names) if model else {}
     data = [_data_shape(name, groups, observed) for name in names]
-    doubts = (*_joint_terms(variables, data), *_other_rows(variables, data))
+    _doubt_joint_terms(variables, data)
+    _doubt_other_rows(variables, data)
     first, *rest = (_with_its_rows(v, groups, observed.get(v.short_name)) for v in variables)
     order = _guessed_order(variables, groups, log_lik, list(observed)) if rest else None
-    return [replace(first, warnings=first.warnings + doubts, guessed_order=order), *rest]
+    return [replace(first, guessed_order=order), *rest]
 
 
 def _data_shape(name: str, groups: Groups, observed: Mapping[str, ObservedData]) -> Shape | None:
@@ -47,7 +49,7 @@ def _data_shape(name: str, groups: Groups, observed: Mapping[str, ObservedData])
     return observed[name].shape if name in observed else None
 
 
-def _joint_terms(variables: Sequence[Named], data: Sequence[Shape | None]) -> list[str]:
+def _doubt_joint_terms(variables: Sequence[Named], data: Sequence[Shape | None]) -> None:
     sizes = [prod(variable.shape) for variable in variables]
     joint = []
     for variable, size, shape in zip(variables, sizes, data, strict=True):
@@ -59,31 +61,29 @@ def _joint_terms(variables: Sequence[Named], data: Sequence[Shape | None]) -> li
             joint.append(
                 f"{variable.short_name} ({counted(size, 'term')} for {prod(shape):,} values)"
             )
-    doubt = (
-        f"Among the pointwise log-likelihoods seems to be a joint density: {listing(joint)}. "
-        "Each term counts as one observation, so the errors miss how the values within it vary, "
-        "and may be far off. Give it a term for each independent observation, or leave it out of "
-        "log_lik= / --log-lik to hold its data fixed."
-    )
-    return [doubt] if joint else []
+    if joint:
+        doubt(
+            f"Among the pointwise log-likelihoods seems to be a joint density: {listing(joint)}. "
+            "Each term counts as one observation, so the errors miss how the values within it "
+            "vary, and may be far off. Give it a term for each independent observation, or leave "
+            "it out of log_lik= / --log-lik to hold its data fixed."
+        )
 
 
-def _other_rows(variables: Sequence[Named], data: Sequence[Shape | None]) -> list[str]:
+def _doubt_other_rows(variables: Sequence[Named], data: Sequence[Shape | None]) -> None:
     """A stored log-likelihood of far more or fewer rows than the fit's data."""
-    doubts = []
     for variable, shape in zip(variables, data, strict=True):
         own = variable.shape
         if not own or not shape or len(own) != len(shape) or own[1:] != shape[1:] or own[0] == 1:
             continue
         # A few rows may be lost to lags or missing values.
         if not 0.8 <= own[0] / max(shape[0], 1) <= 1:
-            doubts.append(
+            doubt(
                 f"{variable.name} has {counted(own[0], 'row')}, and the observed data of that name "
                 f"have {shape[0]:,}. If it is of a minibatch (pm.Minibatch), of a subset, or of "
                 "data that were set for prediction, the errors are wrong. Compute it for all the "
                 "rows that were fitted, from MCMC draws."
             )
-    return doubts
 
 
 def _guessed_order(

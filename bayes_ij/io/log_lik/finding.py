@@ -52,11 +52,9 @@ _CONTRACT = (
 
 @dataclass(frozen=True)
 class Found:
-    """The log-likelihood's variables, and what came to light in finding them."""
+    """The log-likelihood's variables, and what any lines among them use."""
 
     variables: list[Named]
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
     # The posterior variables that lines name; None if there is no line.
     parameters: tuple[str, ...] | None = None
     # The table's rows as lines use them; None if they use no column.

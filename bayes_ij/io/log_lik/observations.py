@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from bayes_ij.io.draws import Draws, Rows, find_draws, pair
 from bayes_ij.io.log_lik.tiling import LogLik, Term
 from bayes_ij.io.storage.lazy import reordered
 from bayes_ij.language.names import has_labels, index_of, is_positions, is_unnamed
+from bayes_ij.remarks import doubt, note
 from bayes_ij.support import limits
 from bayes_ij.support.text import label_text
 
@@ -26,8 +28,6 @@ class Named:
     draws: Draws
     # For each row of the posterior, the row of this variable that belongs to it.
     rows: Rows
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
     # As in `LogLik`.
     guessed_order: str | None = None
     # If only the observed part of an imputed variable is stored: True where it was observed.
@@ -108,6 +108,12 @@ def _term(variable: Named, wanted: list[str]) -> Term:
             f"{variable.describe()} has none of the dimensions in unit_dim ({listing(wanted)}). "
             "Add the one that indexes its units to unit_dim= / --unit-dim."
         )
+    if not wanted and sum(size > 1 for size in variable.shape) > 1:
+        note(
+            f"{name} has the dimensions ({listing(dims)}), and each of its "
+            f"{counted(prod(variable.shape), 'cell')} counts as one observation. If some belong to "
+            "one unit, name the dimension of the units in unit_dim= / --unit-dim."
+        )
     return Term(name, array.variable, variable.draws.dims, dims)
 
 
@@ -132,9 +138,7 @@ def combined(
         limits.MAX_OBSERVATIONS,
         "Sum those of one unit with unit_dim= / --unit-dim.",
     )
-    log_lik = (_stacked if stacked else _summed)(variables, terms, kind)
-    log_lik.warnings += tuple(doubt for variable in variables for doubt in variable.warnings)
-    return log_lik
+    return (_stacked if stacked else _summed)(variables, terms, kind)
 
 
 def _stacked(variables: Sequence[Named], terms: Sequence[Term], kind: type[LogLik]) -> LogLik:
@@ -156,10 +160,18 @@ def _summed(variables: Sequence[Named], terms: Sequence[Term], kind: type[LogLik
     layouts = list(map(_layout, variables, terms))
     # The most fully labelled variable names the observations.
     lead = max(layouts, key=lambda layout: sum(has_labels(layout, d) for d in layout.dims))
-    doubts = _unlocated(variables)
-    if doubts and len({layout.size for layout in layouts}) > 1:
-        raise InputError(doubts[0])
-    moves = [_alignment(layout, lead, doubts) for layout in layouts]
+    unlocated = [variable.name for variable in variables if variable.rows_unknown]
+    if unlocated and len(variables) > 1:
+        text = (
+            f"{listing(unlocated)}: by the name, PyMC imputed missing values and stored only the "
+            "other rows, and the fit does not show which. Unless all of the summed variables lack "
+            "the same rows, the sum joins different units. Pass model=, or keep the imputed "
+            "variables in the posterior."
+        )
+        if len({layout.size for layout in layouts}) > 1:
+            raise InputError(text)
+        doubt(text)
+    moves = [_alignment(layout, lead) for layout in layouts]
     observed = None
     if all(variable.observed is None for variable in variables):
         summed = list(map(_moved, terms, moves))
@@ -167,21 +179,10 @@ def _summed(variables: Sequence[Named], terms: Sequence[Term], kind: type[LogLik
         columns = list(map(_columns, layouts, moves))
         observed = np.max(columns, axis=0) >= 0
         summed = [_taking(t, own[observed]) for t, own in zip(terms, columns, strict=True)]
-    whole = kind([summed], labels_of(lead), [lead], warnings=tuple(doubts))
+    whole = kind([summed], labels_of(lead), [lead])
     if any(move.orders or move.dims != own.dims for move, own in zip(moves, layouts, strict=True)):
         whole.guessed_order = variables[0].guessed_order
     return whole if observed is None or observed.all() else _only_observed(whole, [observed])
-
-
-def _unlocated(variables: Sequence[Named]) -> list[str]:
-    names = [variable.name for variable in variables if variable.rows_unknown]
-    doubt = (
-        f"{listing(names)}: by the name, PyMC imputed missing values and stored only the other "
-        "rows, and the fit does not show which. Unless all of the summed variables lack the same "
-        "rows, the sum joins different units. Pass model=, or keep the imputed variables in the "
-        "posterior."
-    )
-    return [doubt] if names and len(variables) > 1 else []
 
 
 def _columns(layout: xr.DataArray, move: Alignment) -> Rows:
@@ -234,17 +235,6 @@ def _layout(variable: Named, term: Term) -> xr.DataArray:
     kept = coords.to_dataset().drop_vars(others).coords if len(others) < len(coords) else None
     summed = [dim for dim in variable.dims if dim not in cells.dims]
     return xr.DataArray(cells, kept, name=variable.name, attrs={"summed": summed})
-
-
-def notes_on_cells(terms: Sequence[Term]) -> list[str]:
-    """A note for each variable of which every cell counts as an observation."""
-    return [
-        f"{term.name} has the dimensions ({listing(term.observation_dims)}), and each of its "
-        f"{counted(term.size, 'cell')} counts as one observation. If some belong to one unit, "
-        "name the dimension of the units in unit_dim= / --unit-dim."
-        for term in terms
-        if sum(size > 1 for size in term.shape) > 1
-    ]
 
 
 def may_be_positions(
@@ -302,8 +292,8 @@ def labels_of(layout: xr.DataArray) -> pd.Index:
     return pd.Index([f"{label} #{position}" for position, label in enumerate(labels)])
 
 
-def _alignment(layout: xr.DataArray, lead: xr.DataArray, doubts: list[str]) -> Alignment:
-    """What puts the observations of `layout` in the order of `lead`. It adds to `doubts`."""
+def _alignment(layout: xr.DataArray, lead: xr.DataArray) -> Alignment:
+    """What puts the observations of `layout` in the order of `lead`."""
     unshared = iter(dim for dim in layout.dims if dim not in lead.dims)
     dims = tuple(dim if dim in layout.dims else next(unshared, None) for dim in lead.dims)
     if layout.ndim != lead.ndim or tuple(layout.sizes[dim] for dim in dims) != lead.shape:
@@ -320,7 +310,7 @@ def _alignment(layout: xr.DataArray, lead: xr.DataArray, doubts: list[str]) -> A
             orders |= {dim: order} if (np.diff(order) < 0).any() else {}
             continue
         if order is not None:
-            doubts.append(
+            doubt(
                 f"{lead.name} and {layout.name} are summed, although their coordinates along "
                 f"{lead_dim} do not name the same units. Give the same units the same labels."
             )
@@ -331,7 +321,7 @@ def _alignment(layout: xr.DataArray, lead: xr.DataArray, doubts: list[str]) -> A
             if dim in layout.xindexes and lead_dim in lead.xindexes:
                 orders[dim] = order
                 if may_be_positions(layout, dim, lead, lead_dim):
-                    doubts.append(
+                    doubt(
                         f"{lead.name} and {layout.name} are summed by label, but of {lead_dim} and "
                         f"{dim} one is only numbered 0, 1, 2, ... If both are in the same order, "
                         "that joins different units. Give both the same dimension."

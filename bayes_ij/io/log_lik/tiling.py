@@ -184,8 +184,6 @@ class LogLik:
     # Where the order of several variables decides that of the observations and is not the user's:
     # whose it is, and how to name it.
     guessed_order: str | None = None
-    # Doubts about its variables.
-    warnings: tuple[str, ...] = ()
     # Where missing rows were imputed and so are no observations: one entry for each row. Only the
     # labels and layouts of `all_rows` are of use.
     all_rows: "LogLik | None" = None
@@ -288,7 +286,6 @@ class LogLik:
 
 
 # The name under which `models.own_pymc` knows it.
-TermsLogLik = LogLik
 
 
 def _on_window(window: Tile, tasks: Tasks[T]) -> Iterator[T]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from bayes_ij.errors import InputError
 from bayes_ij.io.stored_fit import Groups
+from bayes_ij.remarks import doubt
 
 _VARIATIONAL = "variational inference"
 _APPROXIMATE = "variational inference, Pathfinder or a Laplace approximation"
@@ -27,8 +28,8 @@ def check_columns(where: object, names: Iterable[object]) -> None:
             raise not_mcmc(where, f"{_COLUMNS[str(name)]} (it holds {name})")
 
 
-def check_groups(where: object, groups: Groups) -> list[str]:
-    """Refuse what is certainly an approximation, and return a warning for what probably is."""
+def check_groups(where: object, groups: Groups) -> None:
+    """Refuse what is certainly an approximation, and doubt what probably is."""
     posterior = groups["posterior"]
     check_columns(where, posterior.data_vars)
     for name, method in _GROUPS.items():
@@ -45,9 +46,8 @@ def check_groups(where: object, groups: Groups) -> list[str]:
         and posterior.sizes.get("chain") == 1
         and not {"sampling_time", "tuning_steps"} & set(posterior.attrs)
     ):
-        return [
+        doubt(
             "PyMC saved these draws as one chain with no sign of a sampler, as it does for "
             "variational inference (pm.fit) and other approximations. If they are not from MCMC, "
             "the results are not standard errors: fit the model with pm.sample()."
-        ]
-    return []
+        )

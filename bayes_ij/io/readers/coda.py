@@ -13,9 +13,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.readers.indexed_columns import as_groups, gather, renumbering
+from bayes_ij.io.readers.indexed_columns import as_groups, gather, note_renumbering
 from bayes_ij.io.readers.wide_text import Parsed, check_twins
 from bayes_ij.io.stored_fit import StoredFit, reading
+from bayes_ij.remarks import note
 from bayes_ij.support import limits
 
 _KIND = "a CODA file"
@@ -116,18 +117,14 @@ def read_coda(given: Sequence[Path]) -> StoredFit:
     check_twins(zip(paths, (hashlib.sha256(c.tobytes()).digest() for c in chains), strict=True))
     rows = np.concatenate(chains)
     variables = {c: xr.Variable(c.dims, rows[:, c.positions]) for c in gather(names, index)}
-    notes = []
     if any(run.stop - run.start > len(iterations[0]) for run in runs):
-        notes.append(
+        note(
             f"Only the {counted(len(iterations[0]), 'iteration')} in which all variables were "
             "monitored are used."
         )
     chain = np.repeat(np.arange(len(chains)), [len(values) for values in chains])
     parsed = Parsed(names, variables, np.fmin.reduce(rows), np.fmax.reduce(rows))
-    return StoredFit(
-        as_groups(variables, chain, np.concatenate(iterations)),
-        "CODA",
-        (index, *paths),
-        (*notes, *renumbering(variables)),
-        doubts=partial(parsed.doubts, _JAGS_DIGITS, _MORE_DIGITS),
-    )
+    note_renumbering(variables)
+    groups = as_groups(variables, chain, np.concatenate(iterations))
+    check = partial(parsed.check, _JAGS_DIGITS, _MORE_DIGITS)
+    return StoredFit(groups, "CODA", (index, *paths), check=check)

@@ -22,9 +22,9 @@ from bayes_ij.io.readers.indexed_columns import (
     Columns,
     Variables,
     as_groups,
-    gaps,
+    doubt_gaps,
     gather,
-    renumbering,
+    note_renumbering,
 )
 from bayes_ij.io.readers.wide_text import Line, lines_of, parse_lines
 from bayes_ij.io.storage.lazy import check_in_memory, guarded, lazy_variable
@@ -32,6 +32,7 @@ from bayes_ij.io.stored_fit import Stamp, StoredFit, check_dimension, first_byte
 from bayes_ij.io.tables.cells import open_bytes
 from bayes_ij.io.tables.reader import check_numbers, open_parquet, read_table
 from bayes_ij.language.names import Name
+from bayes_ij.remarks import doubt, note
 from bayes_ij.support.boxes import Box, shape_of
 
 _CHAIN = (".chain", "chain", "chain__")
@@ -89,20 +90,18 @@ def _source(
             f"These (chain, draw) labels are on several rows of {path or 'the table'}: "
             f"{listing(repeated)}. Give one row for each draw, with a column for each variable."
         )
-    notes = [f"These columns hold text and are left out: {listing(text)}."] if text else []
+    if text:
+        note(f"These columns hold text and are left out: {listing(text)}.")
     if not any(name.lower() in _CHAIN for name in labels):
-        notes.append("The table has no .chain column, so its rows are read as one chain.")
+        note("The table has no .chain column, so its rows are read as one chain.")
     groups = as_groups(variables, chain, draw)
     groups["posterior"].coords[TABLE_ROW] = ("sample", rows.to_numpy())
     lp = next((values for columns, values in variables.items() if columns.name in _LP), None)
-    return StoredFit(
-        groups,
-        "table of draws",
-        (path,) if path else (),
-        (*notes, *renumbering(variables)),
-        (_NO_DENSITY,) if lp is not None and not np.any(lp.values) else (),
-        doubts=partial(gaps, names),
-    )
+    if lp is not None and not np.any(lp.values):
+        doubt(_NO_DENSITY)
+    note_renumbering(variables)
+    paths = (path,) if path else ()
+    return StoredFit(groups, "table of draws", paths, check=partial(doubt_gaps, names))
 
 
 def _text_columns(names: Sequence[str], is_numeric: Sequence[bool]) -> dict[int, bool]:

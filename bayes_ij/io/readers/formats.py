@@ -18,7 +18,7 @@ from bayes_ij.io.readers import coda
 from bayes_ij.io.readers.approximations import check_groups
 from bayes_ij.io.readers.arrays import check_row_order, read_arrays, variables_of
 from bayes_ij.io.readers.draws_table import labels_draws, read_draws_table, read_frame
-from bayes_ij.io.readers.indexed_columns import gaps
+from bayes_ij.io.readers.indexed_columns import doubt_gaps
 from bayes_ij.io.readers.npz import read_npz
 from bayes_ij.io.readers.stan_csv import read_cmdstanpy, read_stan_csv
 from bayes_ij.io.readers.stan_file import is_stan_csv
@@ -35,6 +35,7 @@ from bayes_ij.io.stored_fit import (
 )
 from bayes_ij.io.tables.cells import first_contents, refuse_r_data
 from bayes_ij.language.names import Name
+from bayes_ij.remarks import note
 from bayes_ij.support.files import PathLike
 
 _ACCEPTED = (
@@ -68,11 +69,11 @@ def read_source(data: Any, log_lik: Any = None) -> StoredFit:
             "sampling."
         )
     groups = LazyGroups(list(stored), lambda name: guarded_group(name, stored[name]))
-    doubts = check_groups(where, stored)
+    check_groups(where, stored)
     if isinstance(log_lik, pd.DataFrame):
         variables = dict.fromkeys(Name.of_column(str(name)).variable for name in log_lik.columns)
-        doubts += gaps(log_lik.columns, variables)
-    return replace(source, groups=groups, warnings=(*source.warnings, *doubts))
+        doubt_gaps(log_lik.columns, variables)
+    return replace(source, groups=groups)
 
 
 def _is_cmdstanpy(data: Any) -> bool:
@@ -231,8 +232,6 @@ def _read_folder(folder: Path) -> StoredFit:
         if indexes := [entry for entry in entries if coda.is_index(entry)]:
             return coda.read_coda(indexes)
         raise InputError(f"The folder {folder} is no Zarr store and has no Stan CSV. {_FORMATS}")
-    source = read_stan_csv(chains, from_folder=True)
     if others := [path.name for path in tables if path not in chains]:
-        note = f"These files in {folder} are not Stan's draws and are left out: {listing(others)}."
-        return replace(source, notes=(*source.notes, note))
-    return source
+        note(f"These files in {folder} are not Stan's draws and are left out: {listing(others)}.")
+    return read_stan_csv(chains, from_folder=True)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from bayes_ij.errors import MAX_LISTED, InputError, listing
 from bayes_ij.language.names import Name, check_distinct, numbered_dims
+from bayes_ij.remarks import doubt, note
 
 # brms names a coefficient after its term, which may end in a dot and digits, as dose0.5 does.
 _BRMS_TERM = re.compile(r"(b|bs|bsp|bcs|sd|sds|cor)_[^\[]*")
@@ -86,14 +87,13 @@ def _axis(indexes: list[str]) -> tuple[NDArray[np.intp], list[Any]]:
     return codes, labels.tolist()
 
 
-def gaps(names: Iterable[object], variables: Iterable[str]) -> list[str]:
-    """A warning for each of these log-likelihood variables whose numbered columns have a gap."""
+def doubt_gaps(names: Iterable[object], variables: Iterable[str]) -> None:
+    """For each of these log-likelihood variables whose numbered columns have a gap."""
     members: dict[str, set[tuple[int, ...]]] = {name: set() for name in variables}
     for name in map(str, names) if members else ():
         own = Name.of_column(name)
         if own.variable in members and own.labels and all(map(_NUMBER.fullmatch, own.labels)):
             members[own.variable].add(tuple(map(int, own.labels)))
-    warnings = []
     for base, present in members.items():
         if len({len(index) for index in present}) != 1:
             continue
@@ -104,17 +104,17 @@ def gaps(names: Iterable[object], variables: Iterable[str]) -> list[str]:
             absent = islice((cell for cell in product(*axes) if cell not in present), MAX_LISTED)
             shown = ", ".join(f"{base}[{','.join(map(str, cell))}]" for cell in absent)
             more = f" and {count - MAX_LISTED:,} more" if count > MAX_LISTED else ""
-            warnings.append(
+            doubt(
                 f"The numbered columns of {base} have a gap: {shown}{more} "
                 f"{'is' if count == 1 else 'are'} missing. The errors leave out what is missing, "
                 "so they are wrong if the model was fitted to it. Save every column."
             )
-    return warnings
 
 
-def renumbering(variables: Variables) -> list[str]:
+def note_renumbering(variables: Variables) -> None:
     names = [each.name for each in variables if each.positions.ndim and not each.labels]
-    return [f"Elements of {listing(names)} are numbered from 0, as in ArviZ."] if names else []
+    if names:
+        note(f"Elements of {listing(names)} are numbered from 0, as in ArviZ.")
 
 
 def as_groups(

@@ -14,12 +14,13 @@ from bayes_ij.io.readers.indexed_columns import LP, Variables, as_groups, gather
 from bayes_ij.io.readers.stan_file import (
     KIND,
     StanFile,
-    doubts_on_pairing,
+    doubt_pairing,
     generated_lines,
     in_order_of,
 )
 from bayes_ij.io.readers.wide_text import Line, Parsed, check_twins, parse_lines
 from bayes_ij.io.stored_fit import Groups, StoredFit, reading
+from bayes_ij.remarks import doubt, note
 
 _MORE_DIGITS = "Sample again with a larger sig_figs, such as 12."
 
@@ -39,13 +40,14 @@ def read_stan_csv(paths: Sequence[Path], from_folder: bool = False) -> StoredFit
         )
     if not chains:
         raise InputError(f"{listing(diagnostic)}: Stan's diagnostic_file holds no draws to use.")
-    warnings = _check_one_run(chains, from_folder)
+    _check_one_run(chains, from_folder)
     expected = sum(file.announced_draws or 0 for file in chains)
     sampled = _parse(map(StanFile.lines, chains), chains[0], expected)
-    warnings += _check_chains(chains)
-    notes = [f"Stan's diagnostic files are left out: {listing(diagnostic)}."] if diagnostic else []
+    _check_chains(chains)
+    if diagnostic:
+        note(f"Stan's diagnostic files are left out: {listing(diagnostic)}.")
     if not chains[0].settings:
-        notes.append("Stan's comments were removed from the files, so all rows count as draws.")
+        note("Stan's comments were removed from the files, so all rows count as draws.")
     lengths = [file.n_draws for file in chains]
     parts = [(chains, sampled)]
     generated: Variables = {}
@@ -61,14 +63,14 @@ def read_stan_csv(paths: Sequence[Path], from_folder: bool = False) -> StoredFit
             )
         generated |= parsed.variables
         parts.append((run, parsed))
-        warnings += doubts_on_pairing(pairs, named, sampled.variables, parsed.variables)
+        doubt_pairing(pairs, named, sampled.variables, parsed.variables)
     if generated:
-        notes.append(
+        note(
             f"From stand-alone generated quantities, which must have been given the data that "
             f"were fitted: {listing([columns.name for columns in generated])}."
         )
-    groups, doubts = _groups(sampled.variables | generated, lengths), partial(_doubts, parts)
-    return StoredFit(groups, "Stan CSV", tuple(paths), tuple(notes), tuple(warnings), doubts=doubts)
+    groups = _groups(sampled.variables | generated, lengths)
+    return StoredFit(groups, "Stan CSV", tuple(paths), check=partial(_check_printed, parts))
 
 
 def _parse(chains: Iterable[Iterable[Line]], file: StanFile, expected: int) -> Parsed:
@@ -83,7 +85,7 @@ def _groups(variables: Variables, lengths: list[int]) -> Groups:
     return as_groups(variables, np.repeat(np.arange(len(lengths)), lengths), draw)
 
 
-def _check_one_run(chains: list[StanFile], from_folder: bool) -> list[str]:
+def _check_one_run(chains: list[StanFile], from_folder: bool) -> None:
     first, *others = chains
     for file in others:
         if file.names != first.names or file.settings.get("model") != first.settings.get("model"):
@@ -93,42 +95,38 @@ def _check_one_run(chains: list[StanFile], from_folder: bool) -> list[str]:
             )
     data = dict.fromkeys(file.settings.get("file", "") for file in chains)
     if len(data) == 1:
-        return []
-    doubt = f"The chains name different data files ({listing(data)}), so they may be several fits."
+        return
+    cause = f"The chains name different data files ({listing(data)}), so they may be several fits."
     if from_folder:
-        raise InputError(f"{doubt} Give the files of one run, not their folder.")
-    return [f"{doubt} The result holds only if all were fitted to the same data."]
+        raise InputError(f"{cause} Give the files of one run, not their folder.")
+    doubt(f"{cause} The result holds only if all were fitted to the same data.")
 
 
-def _check_chains(chains: list[StanFile]) -> list[str]:
+def _check_chains(chains: list[StanFile]) -> None:
     check_twins((file.path, file.fingerprint) for file in chains if file.n_draws)
     if not any(file.n_draws for file in chains):
         raise InputError(
             f"There are no draws in {listing([file.path for file in chains])}: the run "
             "ended during warm-up. Run the sampler again."
         )
-    warnings = []
     if short := [file for file in chains if file.is_cut_short]:
         found = [f"{file.path.name} ({counted(file.n_draws, 'draw')})" for file in short]
-        warnings.append(
+        doubt(
             f"These chains were cut short, and only their complete draws are used: "
             f"{listing(found)}. Check why the run stopped."
         )
     for file in chains:
         if file.announced_draws is not None and file.n_draws > file.announced_draws:
-            warnings.append(
+            doubt(
                 f"{file.path} has {file.n_draws:,} draws where its comments announce "
                 f"{file.announced_draws:,}. All are used: check that none is warm-up."
             )
-    return warnings
 
 
-def _doubts(parts: list[tuple[list[StanFile], Parsed]], log_lik: list[str]) -> list[str]:
-    warnings = []
+def _check_printed(parts: list[tuple[list[StanFile], Parsed]], log_lik: list[str]) -> None:
     for files, parsed in parts:
         digits = min((file.digits for file in files if file.digits), default=None)
-        warnings += parsed.doubts(digits, _MORE_DIGITS, log_lik)
-    return list(dict.fromkeys(warnings))
+        parsed.check(digits, _MORE_DIGITS, log_lik)
 
 
 def read_cmdstanpy(given: Sequence[Any]) -> StoredFit:

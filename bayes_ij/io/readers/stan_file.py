@@ -16,6 +16,7 @@ from bayes_ij.io.readers.indexed_columns import Variables
 from bayes_ij.io.readers.wide_text import Line, lines_of
 from bayes_ij.io.stored_fit import reading
 from bayes_ij.io.tables.cells import first_contents, open_bytes
+from bayes_ij.remarks import doubt
 
 KIND = "a Stan CSV file"
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(.*?)(?:\s*\(Default\))?[\s,]*")
@@ -263,17 +264,16 @@ def generated_lines(draws: StanFile, generated: StanFile) -> Iterator[Line]:
     return generated.lines()
 
 
-def doubts_on_pairing(
+def doubt_pairing(
     pairs: list[tuple[StanFile, StanFile]], named: bool, sampled: Variables, generated: Variables
-) -> list[str]:
-    """Warnings, unless a variable that both kinds of file hold shows that they belong together."""
+) -> None:
+    """Unless a variable that both kinds of file hold shows that they belong together."""
     ours = {columns.name: values for columns, values in sampled.items()}
     verdicts = {c.name: _agree(ours[c.name], v) for c, v in generated.items() if c.name in ours}
     if any(verdicts.values()):
-        return []
-    warnings = []
+        return
     if differing := [name for name, verdict in verdicts.items() if verdict is False]:
-        warnings.append(
+        doubt(
             f"The draws and the generated quantities have different values of {listing(differing)}"
             ". Unless those are random or were redefined, the files do not belong together. "
             + _AGAIN
@@ -281,16 +281,15 @@ def doubts_on_pairing(
     if not named:
         sources = [_recorded(later, "fitted_params") for _, later in pairs]
         how = ", so they are paired by chain id" if len(pairs) > 1 else ""
-        warnings.append(
+        doubt(
             f"The quantities were generated from {listing(sources)}, which are not the names of "
             f"the draws' files{how}. The result holds only if those were the same draws."
         )
     if any("" < later.started < own.started for own, later in pairs):
-        warnings.append(
+        doubt(
             "The quantities were generated before these draws were sampled, so they are probably "
             f"from an earlier run. {_AGAIN}"
         )
-    return warnings
 
 
 def _agree(first: xr.Variable, second: xr.Variable) -> bool | None:

@@ -16,9 +16,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayes_ij.errors import InputError, counted, listing
-from bayes_ij.io.readers.indexed_columns import Columns, Variables, gaps
+from bayes_ij.io.readers.indexed_columns import Columns, Variables, doubt_gaps
 from bayes_ij.io.storage.disk import c_strides, read_scratch
 from bayes_ij.io.storage.lazy import check_in_memory, lazy_variable
+from bayes_ij.remarks import doubt
 from bayes_ij.scratch import Scratch
 from bayes_ij.support import limits
 from bayes_ij.support.progress import progress
@@ -160,15 +161,14 @@ class Parsed:
     low: NDArray[np.float64]
     high: NDArray[np.float64]
 
-    def doubts(self, digits: int | None, fix: str, log_lik: list[str]) -> list[str]:
-        """Warnings of gaps in the log-likelihood, and of too few significant digits."""
-        warnings = gaps(self.names, log_lik)
+    def check(self, digits: int | None, fix: str, log_lik: list[str]) -> None:
+        """For gaps in the log-likelihood, and for too few significant digits."""
+        doubt_gaps(self.names, log_lik)
         if digits and (coarse := self._coarsely_rounded(digits, log_lik)):
-            warnings.append(
+            doubt(
                 f"The sampler printed {counted(digits, 'significant digit')}, too few for the "
                 f"spread of {listing(coarse)}, so rounding distorts the result. {fix}"
             )
-        return warnings
 
     @np.errstate(all="ignore")
     def _coarsely_rounded(self, digits: int, log_lik: list[str]) -> list[str]:

@@ -29,6 +29,7 @@ from bayes_ij.io.stored_fit import (
     fit_groups,
     reading,
 )
+from bayes_ij.remarks import doubt
 from bayes_ij.support.boxes import Box, pieces, shape_of, within
 from bayes_ij.support.extras import require
 
@@ -123,8 +124,8 @@ def read_zarr(path: Path) -> StoredFit:
         nodes = list(_groups_below(root, "", start))
     groups = fit_groups(path, nodes, partial(_read_group, store), start)
     found = [node for node in nodes if node.startswith(start) and node.endswith("/log_likelihood")]
-    doubts = partial(_absent_chunks, store, found[0]) if found else None
-    return StoredFit(groups, "Zarr", (path,), portable=True, doubts=doubts)
+    check = partial(_absent_chunks, store, found[0]) if found else None
+    return StoredFit(groups, "Zarr", (path,), portable=True, check=check)
 
 
 def _is_group(folder: Path) -> bool:
@@ -140,7 +141,7 @@ def _groups_below(group: Any, location: str, start: str) -> Iterator[str]:
             yield from _groups_below(group[name], f"{location}/{name}", start)
 
 
-def _absent_chunks(store: _Store, node: str, _: list[str]) -> list[str]:
+def _absent_chunks(store: _Store, node: str, _: list[str]) -> None:
     """Zarr omits a chunk that equals the fill value, so an absent one may be sound."""
     with store.group(node) as group:
         names = [
@@ -152,12 +153,11 @@ def _absent_chunks(store: _Store, node: str, _: list[str]) -> list[str]:
             and not array.shards
             and array.nchunks_initialized < array.nchunks
         ]
-    if not names:
-        return []
-    return [
-        f"Chunks of the log-likelihood {listing(sorted(names))} are absent from {store.path}, and "
-        "count as 0. Unless they truly are 0, they were never written: save the fit again."
-    ]
+    if names:
+        doubt(
+            f"Chunks of the log-likelihood {listing(sorted(names))} are absent from {store.path}, "
+            "and count as 0. Unless they truly are 0, they were never written: save the fit again."
+        )
 
 
 def _checked_folder(home: Path) -> _Store:

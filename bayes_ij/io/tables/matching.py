@@ -17,17 +17,11 @@ from bayes_ij.errors import InputError, counted, listing
 from bayes_ij.io.fitted_table import FittedTable
 from bayes_ij.io.stored_fit import DATA_GROUPS, Groups
 from bayes_ij.language.names import index_of, is_positions, is_unnamed, label_keys
+from bayes_ij.remarks import doubt, note
 
 _MOST_SETS_OF_ROWS = 4096
 # Fewer distinct values than this may fill two unrelated columns equally often, by design.
 _TELLING_VALUES = 8
-
-
-@dataclass(frozen=True)
-class MatchedTable:
-    table: FittedTable
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -138,9 +132,7 @@ def _recodes(column: NDArray[Any], stored: NDArray[Any]) -> bool:
     return bool(counts.min() > 1 and (rising or falling.is_monotonic_decreasing))
 
 
-def match_table(
-    table: FittedTable, layouts: Sequence[xr.DataArray], groups: Groups
-) -> MatchedTable:
+def match_table(table: FittedTable, layouts: Sequence[xr.DataArray], groups: Groups) -> FittedTable:
     """`table` with one row for each observation of `layouts`, in their order."""
     size = sum(layout.size for layout in layouts)
     if table.arrays:
@@ -161,22 +153,22 @@ def match_table(
     for candidate in candidates:
         _weigh(candidate, table, stored)
     chosen = _best(table, size, candidates)
-    warnings = []
     if chosen.different:
-        warnings.append(
+        doubt(
             f"{table.title} does not agree with the data that the fit stores: "
             f"{listing(chosen.different)}. Check that it holds the rows that were fitted, in "
             "their order."
         )
     is_guess = table.names and not (table.arrays or labelled or chosen.equal)
     if is_guess and layout is not None and sum(length > 1 for length in layout.shape) > 1:
-        warnings.append(
+        doubt(
             f"The rows of {table.title} are taken to run through ({listing(layout.dims)}), with "
             f"{layout.dims[-1]} changing fastest. To match them by label, give it a column of "
             "each of these names."
         )
-    notes = (chosen.note,) if chosen.note else ()
-    return MatchedTable(table.take(chosen.positions), notes, tuple(warnings))
+    if chosen.note:
+        note(chosen.note)
+    return table.take(chosen.positions)
 
 
 def _best(table: FittedTable, size: int, candidates: list[_Candidate]) -> _Candidate:
@@ -279,8 +271,8 @@ def _by_position(table: FittedTable, size: int) -> Iterator[_Candidate]:
         yield _Candidate(np.arange(size), "by position")
         shuffled = not table.path and rows.index.dtype.kind in "iu"
         if shuffled and is_positions(rows.index.sort_values()):
-            note = "The table is put back in the order of its index, as the fit's data show."
-            yield _Candidate(np.argsort(rows.index), "by its index, as sort_index() does", note)
+            text = "The table is put back in the order of its index, as the fit's data show."
+            yield _Candidate(np.argsort(rows.index), "by its index, as sort_index() does", text)
     elif len(rows) > size:
         for dropped, names in _incomplete_rows(rows, len(rows) - size):
             how = f"without the rows that lack {' or '.join(names)}"

@@ -13,6 +13,7 @@ from bayes_ij.errors import counted, listing
 from bayes_ij.posterior.averages import MIN_UNITS_OF_AVERAGE
 from bayes_ij.posterior.flags.evidence import Evidence, Finding, worst_first
 from bayes_ij.posterior.flags.mismatch import mismatch
+from bayes_ij.remarks import doubt
 
 MAX_NOISE_SHARE = 0.1
 MAX_R_HAT = 1.01
@@ -237,10 +238,10 @@ def dependent(evidence: Evidence) -> Finding:
     return found & tested, describe
 
 
-def idle_units(evidence: Evidence) -> str:
-    """A warning of units that count in N but have no part in the fit."""
+def _doubt_idle_units(evidence: Evidence) -> None:
+    """Units that count in N but have no part in the fit."""
     if evidence.sampled.fit.whole_table is not None:
-        return ""
+        return
     ij = evidence.passed.ij
     design, scores = ij.variance.terms[0].design, ij.term_scores[0]
     size = np.abs(scores[:, evidence.draws.is_constant.argmin()])
@@ -248,8 +249,8 @@ def idle_units(evidence: Evidence) -> str:
     if len(idle):
         idle = idle[(np.abs(scores[idle]) <= 1e-12 * np.abs(scores).max(axis=0)).all(axis=1)]
     if not (len(idle) and 0 < design.n_units - design.weights[idle].sum() < _ENOUGH_ACTIVE_UNITS):
-        return ""
-    return (
+        return
+    doubt(
         f"The log-likelihood of {counted(len(idle), 'unit')} of {len(design.labels):,} is the same "
         f"in every draw, as when all of a unit's weights are zero: {listing(design.labels[idle])}. "
         "They count as units, which is right for a survey's domain. Otherwise ij_se and its "
@@ -257,13 +258,14 @@ def idle_units(evidence: Evidence) -> str:
     )
 
 
-def negative_variance(evidence: Evidence) -> str:
+def _doubt_negative_variance(evidence: Evidence) -> None:
     negative = evidence.table.index[evidence["ij_variance"] < 0]
-    return (
-        f"The plain variance of {listing(negative)} is negative, as that of crossed clusters or of "
-        "Conley's weights can be by chance, so ij_se and its interval are NaN. Report total_se, "
-        "which for crossed clusters is never below the largest one-way error."
-    ) * bool(len(negative))
+    if len(negative):
+        doubt(
+            f"The plain variance of {listing(negative)} is negative, as that of crossed clusters "
+            "or of Conley's weights can be by chance, so ij_se and its interval are NaN. Report "
+            "total_se, which for crossed clusters is never below the largest one-way error."
+        )
 
 
 def multilevel(evidence: Evidence) -> Finding:
@@ -353,14 +355,11 @@ _FLAGS: dict[Callable[[Evidence], Finding], str] = {
 MEANINGS = {check.__name__: meaning for check, meaning in _FLAGS.items()}
 # With one of these flags, we do not vouch for a row's error.
 VOIDING = ("mismatch", "dependent", "unconverged", "conditional", "high_leverage", "scores_cancel")
-# Doubts that belong to no row. Each gives a warning, or "".
-_WARNINGS = (idle_units, negative_variance)
 
 
-def raise_flags(evidence: Evidence, folded: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Each row's flags, joined by commas, and one warning for each flag that was raised."""
+def raise_flags(evidence: Evidence, folded: Sequence[str]) -> list[str]:
+    """Each row's flags, joined by commas. Each flag that is raised gives one warning."""
     rows: list[list[str]] = [[] for _ in range(len(evidence.table))]
-    warnings = []
     for check, meaning in _FLAGS.items():
         flag = check.__name__
         found, describe = check(evidence)
@@ -371,8 +370,9 @@ def raise_flags(evidence: Evidence, folded: Sequence[str]) -> tuple[list[str], l
             effects = counted(hidden, "effect")
             words.append(f"It is {'also ' * bool(words)}raised for {effects} of single groups.")
         if words and (flag != "prior" or (shown.size and words[0])):
-            warnings.append(f"{flag}: {' '.join(words if shown.size else [meaning, *words])}")
+            doubt(f"{flag}: {' '.join(words if shown.size else [meaning, *words])}")
         for row in raised:
             rows[row].append(flag)
-    warnings += filter(None, (check(evidence) for check in _WARNINGS))
-    return [",".join(row) for row in rows], warnings
+    _doubt_idle_units(evidence)
+    _doubt_negative_variance(evidence)
+    return [",".join(row) for row in rows]

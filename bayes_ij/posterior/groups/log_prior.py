@@ -21,6 +21,7 @@ from bayes_ij.language.names import DRAW_DIMS, Name, is_positions, is_unnamed, l
 from bayes_ij.posterior.groups.by_draws import other_effects
 from bayes_ij.posterior.groups.detection import named_factors, seen_groups
 from bayes_ij.posterior.groups.levels import are_codes
+from bayes_ij.remarks import doubt, note
 from bayes_ij.support import limits
 
 OPTION = "cluster_log_prior"
@@ -34,31 +35,20 @@ _SKEW_OF_ANY_DENSITY, _SKEW_OF_A_NAMED_DENSITY = (-0.3, -0.3), (-1.5, -0.6)
 
 
 @dataclass(frozen=True)
-class LogPrior:
-    values: Floats  # (draw, cluster)
-    # Posterior variables that were used here, and so are not quantities.
-    used: tuple[str, ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    faults: tuple[str, ...]
-
-
-@dataclass(frozen=True)
 class Match:
     """The dimension that indexes clusters, and each cluster's position in it."""
 
     dim: Hashable
     order: Ints
-    note: str = ""
-    warning: str = ""
     # If so, `order` is each element's cluster instead.
     is_nested: bool = False
 
 
-def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
-    """`spec` is a name, an expression, an array, or a list of them, which are summed.
+def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> tuple[Floats, list[str]]:
+    """(draw, cluster) values, and the posterior variables that held them and so are no quantities.
 
-    An expression may hold effects nested in the clusters.
+    `spec` is a name, an expression, an array, or a list of them, which are summed. An expression
+    may hold effects nested in the clusters.
     """
     clusters = design.labels
     several = isinstance(spec, list | tuple) and len(spec) > 0
@@ -76,12 +66,11 @@ def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
     for part in parts:
         refuse_effects(fit, part)
     matches = [match(fit, part, design) for part in parts]
-    warnings = [each.warning for each in matches]
     total = np.zeros((int(fit.kept.sum()), len(clusters)))
     for part, matched in zip(parts, matches, strict=True):
         values = _values(part, matched)[part.rows[fit.draws.grid[fit.kept]]]
         if not effects_of(part) and not part.name.startswith("log_prior/"):
-            warnings.append(no_density(fit, part, values))
+            _check_is_density(fit, part, values)
         total += values
     finite = np.isfinite(total).all(axis=0)
     if not finite.all():
@@ -90,16 +79,8 @@ def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> LogPrior:
             "Give the log density of each cluster's effects at every draw."
         )
     used = [name.removeprefix("posterior/") for name in names if name.startswith("posterior/")]
-    warnings.append(_incomplete(fit, parts, matches[0].dim, len(clusters)))
-    notes = [note for part in parts if effects_of(part) for note in part.array.attrs["notes"]]
-    notes += [each.note for each in matches]
-    return LogPrior(
-        total,
-        tuple(used),
-        tuple(dict.fromkeys(filter(None, notes))),
-        tuple(dict.fromkeys(filter(None, warnings))),
-        tuple(text for part in parts if effects_of(part) for text in part.array.attrs["faults"]),
-    )
+    _check_complete(fit, parts, matches[0].dim, len(clusters))
+    return total, used
 
 
 def written_values(fit: Fit, design: Design, spec: Any) -> Floats | None:
@@ -229,24 +210,23 @@ def refuse_effects(fit: Fit, part: Named) -> None:
             raise not_a_density(fit, name)
 
 
-def no_density(fit: Fit, part: Named, values: Floats) -> str:
-    """A warning unless the values have a long lower tail, among the groups or over the draws."""
+def _check_is_density(fit: Fit, part: Named, values: Floats) -> None:
+    """A log density has a long lower tail, among the groups or over the draws."""
     name = _variable_behind(fit, part)
     named = name is not None and not SOUNDS_LIKE_A_DENSITY.search(name)
     values = values[:_MAX_SAMPLE, :_MAX_SAMPLE]
     if values.shape[1] < _MIN_CLUSTERS_FOR_SHAPE or not np.isfinite(values).all():
-        return ""
+        return
     centred = values - values.mean(axis=1, keepdims=True)
     among_groups, over_draws = skewness(centred.T).mean(), np.median(skewness(centred))
     # A name such as alpha is evidence too.
     least = _SKEW_OF_A_NAMED_DENSITY if named else _SKEW_OF_ANY_DENSITY
-    if not (among_groups > least[0] and over_draws > least[1]):
-        return ""
-    return (
-        f"{name or OPTION} does not look like a log density, which has a long lower tail. If it "
-        f"holds the effects themselves, or minus their log density, the errors are wrong. "
-        f"{_fix(fit, name or 'alpha')}"
-    )
+    if among_groups > least[0] and over_draws > least[1]:
+        doubt(
+            f"{name or OPTION} does not look like a log density, which has a long lower tail. If "
+            "it holds the effects themselves, or minus their log density, the errors are wrong. "
+            f"{_fix(fit, name or 'alpha')}"
+        )
 
 
 def _variable_behind(fit: Fit, part: Named) -> str | None:
@@ -258,8 +238,8 @@ def _variable_behind(fit: Fit, part: Named) -> str | None:
     return name if stored is not None and part.array.variable.equals(stored) else None
 
 
-def _incomplete(fit: Fit, parts: list[Named], dim: Hashable, n_clusters: int) -> str:
-    """A warning if expressions, or stored priors, cover only some of the clusters' effects."""
+def _check_complete(fit: Fit, parts: list[Named], dim: Hashable, n_clusters: int) -> None:
+    """Doubt expressions, or stored priors, that cover only some of the clusters' effects."""
     others: list[str] = []
     if all(map(effects_of, parts)):
         written = {name for part in parts for name in effects_of(part)}
@@ -270,13 +250,12 @@ def _incomplete(fit: Fit, parts: list[Named], dim: Hashable, n_clusters: int) ->
             unnamed = [array.sizes[own] for own in own_dims(array) if is_unnamed(own)]
             if f"log_prior/{name}" not in given and (dim in array.dims or size in unnamed):
                 others.append(f"log_prior/{name}")
-    if not others:
-        return ""
-    return (
-        f"{listing(others)} also seems to hold an effect for each cluster. Add the densities of "
-        f"all of the clusters' effects to {OPTION}, or the errors may be much too small. "
-        "Predictions of the outcome need none."
-    )
+    if others:
+        doubt(
+            f"{listing(others)} also seems to hold an effect for each cluster. Add the densities "
+            f"of all of the clusters' effects to {OPTION}, or the errors may be much too small. "
+            "Predictions of the outcome need none."
+        )
 
 
 def effects_of(part: Named) -> tuple[str, ...]:
@@ -297,8 +276,8 @@ def match(fit: Fit, part: Named, design: Design) -> Match:
         may_nest = effects_of(part) and is_positions(index)
         inside = _nesting(fit, design, len(index)) if may_nest else None
         if inside:
-            note = f"{part.name} is summed within each cluster, through the index {inside[0]}."
-            return Match(dim, inside[1], note, is_nested=True)
+            note(f"{part.name} is summed within each cluster, through the index {inside[0]}.")
+            return Match(dim, inside[1], is_nested=True)
     found = [f"{dim} ({len(index)}: {listing(index[:3])}, ...)" for dim, index in indexes.items()]
     raise InputError(
         f"{part.name} has no dimension that matches the {counted(len(clusters), 'cluster')} "
@@ -317,18 +296,16 @@ def _by_label(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> 
         return None
     unused = index.delete(order)
     if len(unused):
-        warning = (
+        doubt(
             f"{name} has {counted(len(index), 'label')} along {dim}, and these are not among the "
             f"clusters: {listing(unused)}. That is right only if they have no observations. For "
             "groups nested in the clusters, sum their log priors within each cluster first."
         )
-        return Match(dim, order, warning=warning)
-    if are_codes(clusters) and (np.diff(order) < 0).any():
-        note = (
+    elif are_codes(clusters) and (np.diff(order) < 0).any():
+        note(
             f"Clusters are matched to the labels of {dim} ({listing(index[:3])}, ...), not to its "
             "positions. If cluster holds positions, give the labels instead."
         )
-        return Match(dim, order, note)
     return Match(dim, order)
 
 
@@ -349,10 +326,11 @@ def _by_position(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) 
             "cluster the integer index that the model used."
         )
     pairs = [f"{c} with {i}" for c, i in zip(clusters[:3], index[:3], strict=True)]
-    note = f"Clusters are paired with {name} by position: {', '.join(pairs)}, and so on."
-    if not codes:
-        note += " If the model numbers them otherwise, give its integer index as cluster."
-    return Match(dim, in_order, note)
+    fix = (
+        "" if codes else " If the model numbers them otherwise, give its integer index as cluster."
+    )
+    note(f"Clusters are paired with {name} by position: {', '.join(pairs)}, and so on.{fix}")
+    return Match(dim, in_order)
 
 
 def _are_numbers_sorted_as_text(clusters: pd.Index) -> bool:

@@ -22,6 +22,7 @@ from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import loosely
 from bayes_ij.posterior.groups.detection import known_factors, names_of, own_effects_of, seen_groups
 from bayes_ij.posterior.groups.levels import column, has_column
+from bayes_ij.remarks import doubt, note
 from bayes_ij.support import limits
 
 
@@ -41,8 +42,6 @@ class NewGroups:
     fixed: tuple[str, ...]
     # The new groups' own effects: variables, or rows where a variable mixes factors.
     own_effects: tuple[str, ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
     # (kept draw, unit): that of all new effects inside a design's units, or None if there are none.
     log_prior: Callable[[Fit, Design], Floats | None]
     # Like own_effects, for the factors that stay fixed.
@@ -70,26 +69,27 @@ def new_groups(fit: Fit, groups: str | Sequence[str]) -> NewGroups:
         if not _called(factors, name) and not has_column(fit, name):
             known = [*names_of(factors), *(fit.table.names if fit.table else ())]
             raise unknown_name("grouping factor", name, dict.fromkeys(known))
-    located, warnings = _located(fit, factors, names)
+    located = _located(fit, factors, names)
     # Where the model gave the log-likelihood, opening the fit has checked it already.
     if fit.model is not None and not fit.log_lik.name.startswith("model/"):
         stored = {**fit.groups, "posterior": fit.posterior}
-        warnings += fit.model.check(stored, find_draws(fit.posterior, "The posterior"))
+        fit.model.check(stored, find_draws(fit.posterior, "The posterior"))
     outermost = _outermost([each for name in names for each in _partitions(fit, name, located)])
     inside = [_inside(located, outer) for _, outer in outermost]
     new = {f: own for f, own in located.items() if any(f in part for part in inside)}
     fixed = [factor for factor in factors if factor.pooled and factor not in new]
-    notes = [factor.note for factor in new]
+    for factor, own in new.items():
+        if factor.note:
+            note(factor.note)
+        if own.warning:
+            doubt(own.warning)
     for (name, outer), part in zip(outermost, inside, strict=True):
-        notes.append(_on_a_column(name, outer, part))
-        warnings += _doubts(name, outer, part, located)
+        _check_factor(name, outer, part, located)
     return NewGroups(
         tuple(NewFactor(name, outer.levels.take(outer.level_of)) for name, outer in outermost),
         names_of(new),
         names_of(fixed),
         own_effects_of(new),
-        tuple(dict.fromkeys(filter(None, notes))),
-        tuple(dict.fromkeys(filter(None, warnings))),
         partial(_summed, new),
         own_effects_of(fixed),
     )
@@ -125,21 +125,21 @@ def _called(factors: Collection[Factor], name: str) -> list[Factor]:
     return exact or (alike if len(names_of(alike)) == 1 else [])
 
 
-def _located(fit: Fit, factors: list[Factor], names: Sequence[str]) -> tuple[_Located, list[str]]:
+def _located(fit: Fit, factors: list[Factor], names: Sequence[str]) -> _Located:
     """All factors' groups are needed, since any of them may lie inside the named ones."""
     named = [factor for name in names for factor in _called(factors, name)]
-    located, warnings = {}, []
+    located = {}
     for factor in factors:
         try:
             located[factor] = factor.membership(fit)
         except NotUnderstoodError as error:
             if factor in named:
                 raise
-            warnings.append(
+            doubt(
                 f"{error.args[0]} Its effects stay fixed. If they lie inside the new groups, the "
                 "errors are too small."
             )
-    return located, warnings
+    return located
 
 
 def _partitions(fit: Fit, name: str, located: _Located) -> _Named:
@@ -181,39 +181,33 @@ def _outermost(named: _Named) -> _Named:
     return kept
 
 
-def _on_a_column(name: str, groups: Membership, inside: _Located) -> str:
+def _check_factor(name: str, groups: Membership, inside: _Located, located: _Located) -> None:
     if not inside:
         raise InputError(
             f"None of the model's effects lie inside the groups of {name}. To sample them as "
             "clusters, while all effects stay as they are, give it as cluster= / --cluster."
         )
-    if any(_parents(groups, own) is not None for own in inside.values()):
-        return ""
-    return (
-        f"The model has no effect for {name} itself. Each of its {len(groups.levels):,} groups "
-        f"brings new effects for {listing(names_of(inside))}."
-    )
-
-
-def _doubts(name: str, groups: Membership, inside: _Located, located: _Located) -> list[str]:
-    doubts = [own.warning for own in inside.values()]
     holding = [factor for factor, own in located.items() if _parents(groups, own) is not None]
     around = [factor for factor in holding if factor.pooled and factor not in inside]
     if around:
         outer = listing(names_of(around))
-        doubts.append(
+        doubt(
             f"{name} is nested in {outer}, so these errors are for new groups of {name} within the "
             f"same groups of {outer}. For a claim beyond those, name {around[0].name} in groups= / "
             "--groups, which makes both new."
         )
-    if inside.keys().isdisjoint(holding):
-        doubts += [
-            f"The groups of {name} are {listing(groups.levels)}, each taken as one unit wherever "
-            f"it occurs. If you mean the factor {factor.name}, name that."
-            for factor in inside
-            if name in columns_of(factor.name)
-        ]
-    return doubts
+    if not inside.keys().isdisjoint(holding):
+        return
+    note(
+        f"The model has no effect for {name} itself. Each of its {len(groups.levels):,} groups "
+        f"brings new effects for {listing(names_of(inside))}."
+    )
+    for factor in inside:
+        if name in columns_of(factor.name):
+            doubt(
+                f"The groups of {name} are {listing(groups.levels)}, each taken as one unit "
+                f"wherever it occurs. If you mean the factor {factor.name}, name that."
+            )
 
 
 def _summed(new: _Located, fit: Fit, design: Design) -> Floats | None:

@@ -15,6 +15,7 @@ import pandas as pd
 from bayes_ij.core.design import Design, Floats, Ints, as_run
 from bayes_ij.core.units import Tiled, map_units
 from bayes_ij.errors import listing
+from bayes_ij.remarks import doubt
 from bayes_ij.support.threads import threaded_map
 
 _MAX_DRAWS, _MIN_DRAWS, _MIN_CLUSTERS = 4000, 200, 5
@@ -23,22 +24,22 @@ _MAX_CLUSTERS, _FEWEST_SAMPLED, _MAX_RIVALS, _MAX_PAIRS = 200, 50, 5000, 100_000
 _MIN_Z = 5.0
 
 
-def pairing_warning(log_lik: Tiled, design: Design, log_prior: Floats) -> str:
-    """Empty unless the (draw, cluster) log prior seems to be paired with the wrong clusters."""
+def check_pairing(log_lik: Tiled, design: Design, log_prior: Floats) -> None:
+    """Doubt a (draw, cluster) log prior that seems to be paired with the wrong clusters."""
     if len(log_prior) < _MIN_DRAWS or len(design.labels) < _MIN_CLUSTERS:
-        return ""
+        return
     rows = slice(None, None, -(-len(log_prior) // _MAX_DRAWS))
     clusters, values = _sample(log_lik, design, len(log_prior), rows)
     rivals = np.union1d(clusters, np.arange(min(len(design.labels), _MAX_RIVALS)))
     if not np.isfinite(values).all():
-        return ""
+        return
     own = np.searchsorted(rivals, clusters)
     found = better_pairs(values, log_prior[rows][:, as_run(rivals)], own)
     if not found:
-        return ""
+        return
     labels = design.labels
     examples = [f"{labels[clusters[j]]} with {labels[rivals[k]]}" for j, k in found[:3]]
-    return (
+    doubt(
         "The log priors seem to be paired with the wrong groups, and then the errors are wrong. "
         "Groups' log-likelihoods move with the priors of other groups more than with their own, "
         f"as for {listing(examples)}. Check that the data's rows are in the order that was fitted, "

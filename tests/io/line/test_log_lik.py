@@ -85,7 +85,7 @@ def test_the_command_gives_the_errors_of_the_stored_array(tmp_path, cli):
 def test_a_line_is_recognisable_and_keeps_the_observations_labels():
     found = opened(LINE, with_data(), None)
     assert (found.log_lik.name, found.line_parameters) == (LINE, ("a", "b", "sigma"))
-    assert list(found.log_lik.labels[:2]) == ["r0", "r1"] and not found.warnings
+    assert list(found.log_lik.labels[:2]) == ["r0", "r1"] and not found.remarks.warnings
     assert opened(EXPECTED).line_parameters is None
 
 
@@ -178,13 +178,15 @@ def test_a_line_runs_on_dask(tmp_path):
 def test_rows_with_missing_values_are_dropped_with_a_note():
     rows = ROWS.assign(site=ROWS.site.mask(ROWS.index == 7), t=np.nan)
     assert_allclose(computed(LINE, table=rows), np.delete(EXPECTED, 7, axis=2))
-    assert "no value for site: 7." in opened(LINE, table=rows).notes[0]
+    assert "no value for site: 7." in opened(LINE, table=rows).remarks.notes[0]
     data = fit(observed_data=xr.Dataset({"y": ("obs", np.delete(Y, 7))}))
     assert_allclose(computed(LINE, data, rows), np.delete(EXPECTED, 7, axis=2))
 
 
 def test_codes_are_never_guessed():
-    assert "site is read as codes that count from 1." in opened(LINE, UNLABELLED, STAN).notes
+    assert (
+        "site is read as codes that count from 1." in opened(LINE, UNLABELLED, STAN).remarks.notes
+    )
     middle = {**STAN, "site": CODE.clip(1, 3)}
     with pytest.raises(bij.InputError, match=r"from_zero\(site\) or from_one\(site\)"):
         opened(LINE, UNLABELLED, middle)
@@ -254,16 +256,20 @@ def test_faults_in_the_data_are_named():
 
 
 def test_doubts_about_a_line():
-    assert "does not use b." in opened("normal_lpdf(y | a[site], sigma)").notes[-1]
-    (warning,) = opened("normal_lpdf(y | beta[1] + beta[2] * x, 1)", UNLABELLED, STAN).warnings
+    assert "does not use b." in opened("normal_lpdf(y | a[site], sigma)").remarks.notes[-1]
+    (warning,) = opened(
+        "normal_lpdf(y | beta[1] + beta[2] * x, 1)", UNLABELLED, STAN
+    ).remarks.warnings
     assert "Stan, whose beta[1] is beta[0] here" in warning
-    (warning,) = opened("normal_lpdf(y | beta[0] + beta[1] * x, 1)", UNLABELLED, STAN).warnings
+    (warning,) = opened(
+        "normal_lpdf(y | beta[0] + beta[1] * x, 1)", UNLABELLED, STAN
+    ).remarks.warnings
     assert "but never 2." in warning
     observed = fit(observed_data=xr.Dataset({"outcome": ("obs", Y)}))
-    assert not opened(LINE, observed).warnings
-    assert not opened("normal_lpdf(log(t) | b, sigma)", observed).warnings
+    assert not opened(LINE, observed).remarks.warnings
+    assert not opened("normal_lpdf(log(t) | b, sigma)", observed).remarks.warnings
     for line, table in (("normal_lpdf(t | b, sigma)", ROWS), (LINE, pd.concat([ROWS, ROWS]))):
-        (warning,) = opened(line, observed, table).warnings
+        (warning,) = opened(line, observed, table).remarks.warnings
         assert "no outcome of the line: outcome (30 values)" in warning
 
 

@@ -5,7 +5,8 @@ import pytest
 from group_fits import intercepts
 
 from bayes_ij.core.design import make_design
-from bayes_ij.posterior.groups.pairing import pairing_warning
+from bayes_ij.posterior.groups.pairing import check_pairing
+from bayes_ij.remarks import gathering
 
 
 class InTiles:
@@ -24,7 +25,9 @@ class InTiles:
 def warning_for(fit, group=None, log_prior=None, source=None):
     design = make_design(len(fit.group), fit.group if group is None else group)
     values = fit.log_prior if log_prior is None else log_prior
-    return pairing_warning(source or InTiles(fit.log_lik), design, np.concatenate(values))
+    with gathering() as remarks:
+        check_pairing(source or InTiles(fit.log_lik), design, np.concatenate(values))
+    return "".join(remarks.warnings)
 
 
 @pytest.mark.parametrize(("n_groups", "size"), [(6, 2), (8, 100), (30, 1), (30, 4), (30, 50)])

@@ -31,7 +31,7 @@ CHECKS: dict[str, Callable[[Case], str]] = {
 
 
 def mismatch(evidence: Evidence) -> Finding:
-    text = " ".join(evidence.sampled.fit.faults)
+    text = " ".join(evidence.sampled.fit.remarks.faults)
     # Degenerate draws give no evidence either way.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         case = None if text else make_case(evidence)

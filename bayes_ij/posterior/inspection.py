@@ -5,7 +5,7 @@ import re
 import shlex
 import textwrap
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.errors import MAX_LISTED, InputError, counted, listing
-from bayes_ij.io.draws import find_draws
+from bayes_ij.io.draws import find_draws, on_grid
 from bayes_ij.io.fit import Fit
 from bayes_ij.io.fitted_table import SOME_TABLE, FittedTable, read_fitted_table
 from bayes_ij.io.labels import observation_values
@@ -21,6 +21,8 @@ from bayes_ij.io.log_lik import finding
 from bayes_ij.io.opening import make_fit
 from bayes_ij.io.readers.formats import read_source
 from bayes_ij.io.stored_fit import StoredFit
+from bayes_ij.posterior.groups.detection import SeenGroups, seen_groups, seen_in
+from bayes_ij.remarks import Remarks, gathering
 from bayes_ij.support import limits
 from bayes_ij.support.text import printable
 
@@ -40,14 +42,12 @@ _REPLICATE, _MIN_REPLICATES = re.compile(r"(\D*(?:rep|wg?t|weight)\D*)\d+", re.I
 Options = list[tuple[str, str]]
 # When a call applies, and its options. The first is the one that suits the fit best.
 Suggestion = tuple[str, Options]
-# The options that ask for new groups; none if the fit seems to hold no group effects.
-GroupFinder = Callable[[Fit | StoredFit], Sequence[tuple[str, str]]]
 
 
-def inspect_fit(
-    paths: Sequence[str], table_path: str | None, find_groups: GroupFinder
-) -> tuple[str, StoredFit]:
-    source = read_source(list(paths))
+def inspect_fit(paths: Sequence[str], table_path: str | None) -> tuple[str, Remarks]:
+    """The text, and what reading the files showed."""
+    with gathering() as remarks:
+        source = read_source(list(paths))
     table = None if table_path is None else read_fitted_table(table_path)
     draws = find_draws(source.groups["posterior"], "The posterior")
     lines = [f"{source.kind}: {counted(draws.size, 'draw')} in {counted(len(draws.grid), 'chain')}"]
@@ -55,13 +55,16 @@ def inspect_fit(
         lines += ["", name, *_variable_lines(source.groups[name])]
     lines += ["", *_table_lines(table)] if table else []
     try:
-        advice = _advice(source, paths, table, find_groups)
+        # Columns are only tried as clusters, so doubts about them are dropped.
+        with gathering():
+            advice = _advice(source, paths, table)
     except InputError as error:
         advice = ["summarize cannot use this fit as it is.", *_paragraphs(str(error))]
-        if wanted := _for_new_groups(find_groups(source), table):
+        seen = seen_in(on_grid(source.groups["posterior"], draws), source.groups)
+        if wanted := _for_new_groups(seen, table):
             advice += ["", "It holds group effects. For errors under new groups, also give:"]
             advice.append(f"  {' '.join(_quoted(word) for pair in wanted for word in pair)}")
-    return "\n".join(map(printable, [*lines, "", *advice])), source
+    return "\n".join(map(printable, [*lines, "", *advice])), remarks
 
 
 def _paragraphs(text: str) -> list[str]:
@@ -80,10 +83,11 @@ def _table_lines(table: FittedTable) -> list[str]:
     return [f"{table.title}: {counted(len(table.rows), 'row')}", f"  {listing(table.names)}"]
 
 
-def _for_new_groups(options: Sequence[tuple[str, str]], table: FittedTable | None) -> Options:
+def _for_new_groups(seen: SeenGroups | None, table: FittedTable | None) -> Options:
     """With the user's own table in place of one to fill in."""
+    options = list(seen.options) if seen else []
     if not options or table is None:
-        return list(options)
+        return options
     others = [(flag, value) for flag, value in options if flag != "--table"]
     others = [(flag, value.removeprefix(f"{SOME_TABLE}:")) for flag, value in others]
     return [("--table", table.title), *others]
@@ -99,9 +103,7 @@ def _variable_lines(group: xr.Dataset) -> Iterator[str]:
         yield f"  and {counted(hidden, 'more variable')}"
 
 
-def _advice(
-    source: StoredFit, paths: Sequence[str], table: FittedTable | None, find_groups: GroupFinder
-) -> list[str]:
+def _advice(source: StoredFit, paths: Sequence[str], table: FittedTable | None) -> list[str]:
     suggestions = _readings(source)
     if not suggestions:
         raise finding.no_log_lik(source, [], table)
@@ -109,7 +111,8 @@ def _advice(
     for when, options in suggestions:
         reading: Any = {_READING[flag]: value for flag, value in options if flag in _READING}
         try:
-            working.append(((when, options), make_fit(source, table=table, **reading)))
+            with gathering():
+                working.append(((when, options), make_fit(source, table=table, **reading)))
         except InputError as error:
             refusals.append(error)
     if not working:
@@ -123,10 +126,11 @@ def _advice(
         )
     selection = _selection(fit)
     lines = [f"Log-likelihood: {fit.log_lik.name}, {counted(size, 'observation')}"]
-    remarks = [text for text in (*fit.notes, *fit.warnings) if table and table.title in text]
+    said = (*fit.remarks.notes, *fit.remarks.warnings)
+    remarks = [text for text in said if table and table.title in text]
     lines += [line for text in remarks for line in _paragraphs(text)]
     calls = [*(s for s, _ in working), *_designs(fit, options), *_groupings(fit, options)]
-    if wanted := _for_new_groups(find_groups(fit), table):
+    if wanted := _for_new_groups(seen_groups(fit), table):
         calls = [
             (when if "--cluster-log-prior" in dict(chosen) else f"{when} (same groups)", chosen)
             for when, chosen in calls
