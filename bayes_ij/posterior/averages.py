@@ -127,7 +127,13 @@ def _node(sampled: Sampling, text: str, posterior: xr.Dataset) -> Node:
     fit = sampled.fit
     axes = axes_of(fit.log_lik.layouts[0])
     scope = Scope(posterior, fit.groups, fit.table, axes)
-    node = spread_over(Compiler(scope).node(parse(text, scope.known())), axes)
+    compiler = Compiler(scope)
+    node = spread_over(compiler.node(parse(text, scope.known())), axes)
+    if compiler.divided_integers:
+        note(
+            f"{text!r} divides whole numbers and keeps the remainder, unlike Stan. Write "
+            "k %/% 2 to drop it, or k ./ 2 to keep it."
+        )
     if node is None:
         raise InputError(
             f"{text!r} does not have one value for each observation. Index a group's parameter by "

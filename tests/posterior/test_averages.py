@@ -245,3 +245,12 @@ def test_the_command(cli, tmp_path):
 def test_refusals(options, message):
     with pytest.raises(bij.InputError, match=message):
         analysed(**options)
+
+
+def test_an_average_says_that_it_keeps_the_remainder_of_whole_numbers():
+    draws, log_lik = fitted(n_draws=400)
+    for division, is_noted, mean in [("/", True, 0.25), ("./", False, 0.25), ("%/%", False, 0)]:
+        averages = {"half": f"b[1] * (t {division} 2)"}
+        result = quiet_ij(draws, log_lik=log_lik, table=ROWS, averages=averages)
+        assert any("keeps the remainder" in note for note in result.notes) == is_noted
+        assert result.summary()["mean"].item() == pytest.approx(mean * draws["b"][:, 1].mean())
