@@ -4,7 +4,7 @@ import shlex
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Context, Option
 
@@ -13,14 +13,9 @@ from bayes_ij.cli.streams import emit, tell
 from bayes_ij.errors import InputError
 from bayes_ij.studies import STUDIES
 
-if TYPE_CHECKING:
-    pass
-
-
 Format = StrEnum("Format", ["table", "csv", "json", "markdown", "latex"])
 Method = StrEnum("Method", ["ij", "debiased", "jackknife", "robust", "total"])
 Backend = StrEnum("Backend", ["stanli", "cmdstanpy", "pymc"])
-
 
 FormatOption = Annotated[Format, Option("--format", help="How to write the result.")]
 OutputOption = Annotated[

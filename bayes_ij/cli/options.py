@@ -108,7 +108,7 @@ class FitOptions:
 
         def run(on: "IJResult") -> list["Tested"]:
             known = on.se.index
-            each = ([text] if text in known else split_names([text]) or [] for text in tests or ())
+            each = ([text] if text in known else _split_names([text]) or [] for text in tests or ())
             return [tested(on, restrictions, method, for_programs) for restrictions in each]
 
         try:
@@ -137,7 +137,7 @@ class FitOptions:
         from bayes_ij.support.extras import dask_client
 
         request = Request(
-            var_names=split_names(self.var_names),
+            var_names=_split_names(self.var_names),
             filter_vars=self.filter_vars,
             quantities=_named(self.quantity, "--quantity"),
             averages=_named(self.average, "--average"),
@@ -151,14 +151,14 @@ class FitOptions:
                 self.plan,
                 request,
                 model=None,
-                log_lik=split_names(self.log_lik),
+                log_lik=_split_names(self.log_lik),
                 combine=self.combine and self.combine.value,
                 on_dask=bool(self.scheduler),
                 table=self.table,
             )
 
 
-def split_names(given: list[str] | None) -> list[str] | None:
+def _split_names(given: list[str] | None) -> list[str] | None:
     """Repeated options and comma-separated ones as one list. beta[a, b] and f(a, b) stay whole."""
     from bayes_ij.language.names import split_outside_brackets
 
@@ -205,7 +205,7 @@ def _plan(given: dict[str, Any]) -> Plan:
     for name, declared in OPTIONS.items():
         # The name of a column or of its file may hold commas.
         if declared.repeatable:
-            values[name] = values[name] or None if declared.holds else split_names(values[name])
+            values[name] = values[name] or None if declared.holds else _split_names(values[name])
     return Plan(**values)
 
 

@@ -3,9 +3,9 @@
 The shift of a mean under normalised weights w is its covariance with (M - 1) w. So the weights
 take the place of the log-likelihood, and the same kernel gives the jackknife and its errors.
 
-The method is that of Vehtari, Simpson, Gelman, Yao and Gabry (2024), with the tail fitted as in
-Zhang and Stephens (2009). arviz-stats has it too, and the tests hold us to its numbers, but it
-loops over units in Python, which is too slow for a streamed log-likelihood.
+The weights are Pareto-smoothed as in Vehtari, Simpson, Gelman, Yao and Gabry (2024), with the tail
+fitted as in Zhang and Stephens (2009). arviz-stats has that too, and the tests hold us to its
+numbers, but it loops over units in Python, which is too slow for a streamed log-likelihood.
 """
 
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ from bayes_ij.core.design import Design, Floats, Ints, slices
 from bayes_ij.core.moments import skewness
 from bayes_ij.core.units import Tile, Tiled, map_units
 
+# What the surrogate needs.
 MAX_PARAMETERS = 12
 _DRAWS_PER_COEFFICIENT = 5
 _MIN_EXPLAINED = 0.9
@@ -27,11 +28,11 @@ _MAX_KURTOSIS = 7.0
 # With less of the precision left than this, the other units hardly identify some direction.
 _MIN_PRECISION_LEFT = 0.05
 _MAX_NEWTON_STEPS = 50
-_VALUES_PER_STEP = 2**17
+
 # From this Pareto k on, a surrogate that fits the posterior well is more accurate than the weights.
 _INFINITE_VARIANCE = 0.5
-
 _MIN_TAIL = 5
+_VALUES_PER_STEP = 2**17
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _moments(log_density: Floats) -> tuple[Floats, Floats] | None:
     return None
 
 
-def make_surrogate(parameters: Floats, total: Floats) -> Surrogate | None:
+def _make_surrogate(parameters: Floats, total: Floats) -> Surrogate | None:
     """From the (draw, parameter) values and the total log-likelihood at each draw."""
     z = _whitened(parameters)
     if z is None:
@@ -195,7 +196,7 @@ class Jackknife:
         limit = min(pareto_k_threshold(len(total)), _INFINITE_VARIANCE)
         if parameters is None or not (pareto_k > limit).any():
             return False
-        self._surrogate = make_surrogate(parameters, total)
+        self._surrogate = _make_surrogate(parameters, total)
         return self._surrogate is not None
 
     def _summing(self, units: Ints) -> partial[Floats]:

@@ -253,6 +253,7 @@ class Accumulator(Sums):
         self.own, self.log_prior = own, log_prior
         n_labels, n_rows = len(self.design.labels), projection.n_quantities * len(projection.blocks)
         super().__init__(projection, n_labels, np.arange(len(self.design.stratum_sizes)))
+        # It has no units of its own: their v stay with the tiles that were added.
         self.second = Second(projection, 0, self.strata) if robust else None
         self.scale = term.scale()
         self.is_uniform = self.scale.strides == (0,)

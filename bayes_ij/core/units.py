@@ -33,7 +33,7 @@ _quietly = np.errstate(invalid="ignore", over="ignore")
 
 
 @dataclass(frozen=True)
-class InTile:
+class _InTile:
     """A design's clusters in one tile: those that lie wholly in it, and then the open ones."""
 
     whole: Ints
@@ -53,7 +53,7 @@ class _Scatter:
     no transposed copy of the values and lets other threads run.
     """
 
-    def __init__(self, clusters: InTile, values: Floats) -> None:
+    def __init__(self, clusters: _InTile, values: Floats) -> None:
         from scipy import sparse
 
         place, n_rows = clusters.place, len(values)
@@ -75,7 +75,7 @@ class _Scatter:
         return self._sums
 
 
-def cluster_sums(ways: Sequence[InTile], tile: Tile) -> list[Floats]:
+def _cluster_sums(ways: Sequence[_InTile], tile: Tile) -> list[Floats]:
     """(cluster, row) sums for each way of clustering. The ways share their frequency weights."""
     step = min(max(_VALUES_PER_STEP // tile.shape[1], 16), len(tile))
     values, multiplier = np.empty((step, tile.shape[1])), ways[0].multiplier
@@ -135,7 +135,7 @@ class OpenClusters:
         return [(np.array(units), sums[: len(units)].T) for units, sums in ended]
 
 
-def _plans(design: Design, tiles: Sequence[slice]) -> tuple[list[InTile], int]:
+def _plans(design: Design, tiles: Sequence[slice]) -> tuple[list[_InTile], int]:
     """Each tile's clusters, and the most that are ever open at once."""
     found = [np.unique(np.asarray(design.unit_of)[tile], return_inverse=True) for tile in tiles]
     last_tile, slot_of = np.full((2, len(design.labels)), -1)
@@ -156,7 +156,7 @@ def _plans(design: Design, tiles: Sequence[slice]) -> tuple[list[InTile], int]:
         multiplier = None if design.multiplier is None else design.multiplier[tile]
         ended, slots = opened[: ending.sum()], slot_of[opened]
         place = np.argsort(order)[place]
-        plans.append(InTile(whole, place, multiplier, ended, slots, len(beginning)))
+        plans.append(_InTile(whole, place, multiplier, ended, slots, len(beginning)))
     return plans, n_slots
 
 
@@ -202,19 +202,19 @@ class Job(Generic[T]):
 class _Visit:
     """For each job, the result for the units that lie wholly in a tile, and the open ones' sums."""
 
-    plans: Sequence[tuple[InTile | None, Task[Tile] | None, Task[Any] | None]]
+    plans: Sequence[tuple[_InTile | None, Task[Tile] | None, Task[Any] | None]]
     # Of those sums. A source that gathers many results at once holds fewer if they are large.
     result_bytes: int
 
     @_quietly
     def __call__(self, tile: Tile) -> list[tuple[Any, Floats | None]]:
         together = [clusters for clusters, shorten, _ in self.plans if clusters and not shorten]
-        sums = iter(cluster_sums(together, tile) if together else ())
+        sums = iter(_cluster_sums(together, tile) if together else ())
         found = []
         for clusters, shorten, task in self.plans:
             values, rest = shorten(tile) if shorten else tile, None
             if clusters:
-                own = cluster_sums([clusters], values)[0] if shorten else next(sums)
+                own = _cluster_sums([clusters], values)[0] if shorten else next(sums)
                 values, rest = own[: len(clusters.whole)].T, own[len(clusters.whole) :]
                 # A view would keep the whole clusters' sums in memory too.
                 rest = rest.copy() if len(rest) < len(clusters.whole) else rest

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayes_ij import __version__
-from bayes_ij.core.design import Design, Floats, Ints
+from bayes_ij.core.design import Design, Floats, Ints, slices
 from bayes_ij.core.jackknife import Jackknife
 from bayes_ij.core.kernel import Projection
 from bayes_ij.core.monte_carlo import Blocks, make_blocks, resampling_weights, variance_errors
@@ -43,11 +43,15 @@ from bayes_ij.posterior.reported import Request
 from bayes_ij.posterior.sampling import Sampling, given_options, sampling
 from bayes_ij.remarks import doubt
 from bayes_ij.support.arguments import whole_number
-from bayes_ij.support.boxes import runs
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import single_threaded_blas, threaded_map
 
+T = TypeVar("T")
+
 _QUANTITIES_PER_STEP = 64
+# With so many, the block products of a tile are as large as a narrow tile itself.
+_MANY_QUANTITIES = 400
+
 # As brms, rstanarm, Bambi, PyMC and Stan's manual name group-level sds and correlations.
 _SPREAD_NAME = re.compile(
     r"(?<![a-z])(?:sd|stds?|tau|cor|corr|rho|omega|chol|cov)(?![a-z])|_sigma|sigma_|(?-i:Sigma\[)",
@@ -57,56 +61,6 @@ _SPREAD_NAME = re.compile(
 _MIN_CORRELATION_WITH_WIDTH, _GROUPS_SAMPLED = 0.3, 200
 # Scores that are lost in the noise, and bounded by this part of the data's share, have cancelled.
 _CANCELLED_PART = 0.1
-
-T = TypeVar("T")
-# With so many, the block products of a tile are as large as a narrow tile itself.
-_MANY_QUANTITIES = 400
-
-
-def _runs(draws: QuantityDraws) -> list[slice]:
-    return runs(slice(0, len(draws.names)), _QUANTITIES_PER_STEP)
-
-
-def _totals(
-    draws: QuantityDraws, sampled: Sampling, passed: Passed, robust: Robust, densities: Densities
-) -> dict[str, NDArray[Any]]:
-    """The table's columns of the total error, and "scores_cancel" for the flags."""
-    parts = [draws.values[:, run] for run in _runs(draws)]
-    measure = partial(data_share, densities=densities, blocks=passed.ij.blocks)
-    share, error = np.hstack(list(threaded_map(measure, parts)))
-    posterior, is_scale = passed.posterior_variance, _are_group_scales(draws, sampled)
-    # Along a group-level scale the effects' volume changes, which their density does not show.
-    error[is_scale] = np.inf
-    # Where many units each absorb their own noise, no one of them holds enough to be measured.
-    vanished = ~robust.resolved & (robust.measured < _CANCELLED_PART * share * posterior)
-    vanished &= share - 2 * error > 0.5
-    cancel = (robust.scores_cancel | vanished) & ~(robust.high_leverage & robust.resolved)
-    # Scores that are exactly equal come from a log-likelihood that is not pointwise.
-    cancel &= robust.measured > 0
-    # A funnel looks like absorbed noise.
-    cancel &= ~is_scale
-    keeps_sd = cancel | robust.high_leverage | is_scale
-    part = Sampled(robust.variance, robust.variance_mcse, robust.df, robust.measured)
-    found = total(part, posterior, share, error, keeps_sd)
-    return {**asdict(found), "keeps_sd": keeps_sd, "scores_cancel": cancel}
-
-
-def _are_group_scales(draws: QuantityDraws, sampled: Sampling) -> NDArray[np.bool_]:
-    """Group-level sds and correlations, whose errors the IJ understates."""
-    priors = [prior for prior in sampled.log_priors if prior is not None]
-    if not priors and not sampled.same_groups:
-        return np.zeros(len(draws.names), dtype=bool)
-    found = np.array([bool(_SPREAD_NAME.search(name)) for name in draws.names])
-    standard = standardised(draws.centred()) if priors else draws.values
-    for whole in priors:
-        prior = whole[:, :: -(-whole.shape[1] // _GROUPS_SAMPLED)]
-        # The groups that lie nearest the centre show the prior's normalising constant. One alone
-        # may also move with a mean.
-        count = max(prior.shape[1] // 4, 2)
-        width = np.partition(prior, -count, axis=1)[:, -count:].mean(axis=1, keepdims=True)
-        correlation = standardised(width - width.mean())[:, 0] @ standard / len(width)
-        found |= np.abs(correlation) > _MIN_CORRELATION_WITH_WIDTH
-    return found
 
 
 @dataclass(frozen=True)
@@ -314,6 +268,52 @@ def _errors(
         if prior is not None:
             density += term.sign * (prior @ np.array(term.design.weights))
     return passed, corrected, Densities(density, fit.lp, scales)
+
+
+def _runs(draws: QuantityDraws) -> list[slice]:
+    return slices(len(draws.names), _QUANTITIES_PER_STEP)
+
+
+def _totals(
+    draws: QuantityDraws, sampled: Sampling, passed: Passed, robust: Robust, densities: Densities
+) -> dict[str, NDArray[Any]]:
+    """The table's columns of the total error, and "scores_cancel" for the flags."""
+    parts = [draws.values[:, run] for run in _runs(draws)]
+    measure = partial(data_share, densities=densities, blocks=passed.ij.blocks)
+    share, error = np.hstack(list(threaded_map(measure, parts)))
+    posterior, is_scale = passed.posterior_variance, _are_group_scales(draws, sampled)
+    # Along a group-level scale the effects' volume changes, which their density does not show.
+    error[is_scale] = np.inf
+    # Where many units each absorb their own noise, no one of them holds enough to be measured.
+    vanished = ~robust.resolved & (robust.measured < _CANCELLED_PART * share * posterior)
+    vanished &= share - 2 * error > 0.5
+    cancel = (robust.scores_cancel | vanished) & ~(robust.high_leverage & robust.resolved)
+    # Scores that are exactly equal come from a log-likelihood that is not pointwise.
+    cancel &= robust.measured > 0
+    # A funnel looks like absorbed noise.
+    cancel &= ~is_scale
+    keeps_sd = cancel | robust.high_leverage | is_scale
+    part = Sampled(robust.variance, robust.variance_mcse, robust.df, robust.measured)
+    found = total(part, posterior, share, error, keeps_sd)
+    return {**asdict(found), "keeps_sd": keeps_sd, "scores_cancel": cancel}
+
+
+def _are_group_scales(draws: QuantityDraws, sampled: Sampling) -> NDArray[np.bool_]:
+    """Group-level sds and correlations, whose errors the IJ understates."""
+    priors = [prior for prior in sampled.log_priors if prior is not None]
+    if not priors and not sampled.same_groups:
+        return np.zeros(len(draws.names), dtype=bool)
+    found = np.array([bool(_SPREAD_NAME.search(name)) for name in draws.names])
+    standard = standardised(draws.centred()) if priors else draws.values
+    for whole in priors:
+        prior = whole[:, :: -(-whole.shape[1] // _GROUPS_SAMPLED)]
+        # The groups that lie nearest the centre show the prior's normalising constant. One alone
+        # may also move with a mean.
+        count = max(prior.shape[1] // 4, 2)
+        width = np.partition(prior, -count, axis=1)[:, -count:].mean(axis=1, keepdims=True)
+        correlation = standardised(width - width.mean())[:, 0] @ standard / len(width)
+        found |= np.abs(correlation) > _MIN_CORRELATION_WITH_WIDTH
+    return found
 
 
 def _statistics(

@@ -127,8 +127,8 @@ def _advice(source: StoredFit, paths: Sequence[str], table: FittedTable | None) 
     selection = _selection(fit)
     lines = [f"Log-likelihood: {fit.log_lik.name}, {counted(size, 'observation')}"]
     said = (*fit.remarks.notes, *fit.remarks.warnings)
-    remarks = [text for text in said if table and table.title in text]
-    lines += [line for text in remarks for line in _paragraphs(text)]
+    of_table = [text for text in said if table and table.title in text]
+    lines += [line for text in of_table for line in _paragraphs(text)]
     calls = [*(s for s, _ in working), *_designs(fit, options), *_groupings(fit, options)]
     if wanted := _for_new_groups(seen_groups(fit), table):
         calls = [

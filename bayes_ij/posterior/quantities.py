@@ -91,8 +91,8 @@ def quantity_draws(
     arrays = [(name, _selected(posterior, name)) for name in names]
     arrays += [(name, _defined(posterior, name, how)) for name, how in defined.items()]
     if coords:
-        check_coords(coords, [*posterior.values(), *(array for _, array in arrays)])
-        arrays = [(name, with_coords(array, coords)) for name, array in arrays]
+        _check_coords(coords, [*posterior.values(), *(array for _, array in arrays)])
+        arrays = [(name, _with_coords(array, coords)) for name, array in arrays]
 
     _check_size(sum(array.size for _, array in arrays) // kept.size, kept.size)
     arrays = [(name, array) for name, array in arrays if array.size]
@@ -272,7 +272,7 @@ def _matches(pattern: str, available: Sequence[str], filter_vars: str | None) ->
     return found
 
 
-def check_coords(coords: Mapping[str, Any], arrays: Sequence[xr.DataArray]) -> None:
+def _check_coords(coords: Mapping[str, Any], arrays: Sequence[xr.DataArray]) -> None:
     for dim in coords:
         if dim in DRAW_DIMS:
             raise InputError(
@@ -284,7 +284,7 @@ def check_coords(coords: Mapping[str, Any], arrays: Sequence[xr.DataArray]) -> N
             raise unknown_name("dimension of the posterior", dim, known)
 
 
-def with_coords(array: xr.DataArray, coords: Mapping[str, Any]) -> xr.DataArray:
+def _with_coords(array: xr.DataArray, coords: Mapping[str, Any]) -> xr.DataArray:
     """The elements that `coords` names. They keep their labels, also when there is only one."""
     for dim in set(coords) & set(own_dims(array)):
         index, wanted = array.get_index(dim), coords[dim]

@@ -115,10 +115,11 @@ def _of_groups(fit: Fit, plan: Plan) -> Sampling:
 def _of_clusters(fit: Fit, plan: Plan, read: Plan) -> Sampling:
     specs = plan.cluster or []
     variance = make_variance(*_with_the_rest_of_the_design(fit, plan, read))
-    # Of two nested ways, only one is left.
-    named = (
-        [plan.time, *specs] if variance.time else specs if len(specs) <= len(variance.ways) else []
-    )
+    if variance.time:
+        named = [plan.time, *specs]
+    else:
+        # Of two nested ways only one is left, so the names no longer line up with the ways.
+        named = specs if len(specs) <= len(variance.ways) else []
     heading = variance.described([_name_of(each) for each in named])
     grouped = bool(specs) or plan.unit_dim is not None
     designs = [term.design for term in variance.ways]
