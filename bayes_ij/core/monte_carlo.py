@@ -116,37 +116,30 @@ def pair_share_without(shares: Floats) -> Floats:
     return (1 - shares) ** 2 - (shares @ shares - shares**2)
 
 
-def leave_one_out(paired: Floats, shares: Floats) -> Floats:
+def _leave_one_out(paired: Floats, shares: Floats) -> Floats:
     """`debiased` without each block in turn."""
     if len(shares) < 3:
         return np.full(paired.shape, np.nan)
     return (paired.sum(axis=0) - 2 * paired) / pair_share_without(shares)[:, None]
 
 
+def debiased_and_left_out(products: Floats, shares: Floats) -> Floats:
+    """(1 + block, quantity): row 0 is `debiased`, and row b + 1 leaves out block b."""
+    paired = pairs(products)
+    return np.vstack([debiased(paired, shares), _leave_one_out(paired, shares)])
+
+
 def jackknife_error(left_out: Floats) -> Floats:
     return np.asarray(np.sqrt(len(left_out) - 1) * left_out.std(axis=0))
 
 
-@dataclass(frozen=True)
-class VarianceErrors:
-    """For each quantity: how far a variance, and what derives from it, can be trusted."""
+def resampled_errors(products: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The block-bootstrap errors of each quantity's variance, and of its root.
 
-    variance_mcse: Floats
-    se_mcse: Floats
-    debiased: Floats
-    debiased_mcse: Floats
-
-
-def variance_errors(products: Floats, shares: Floats, weights: Floats) -> VarianceErrors:
-    """It holds (quantity, resample, block) values, so give it a few quantities at a time."""
+    It holds (quantity, resample, block) values, so give it a few quantities at a time.
+    """
     resampled = np.einsum("prb,rb->pr", weights @ products, weights)  # w'Kw
-    paired = pairs(products)
-    return VarianceErrors(
-        variance_mcse=resampled.std(axis=1, ddof=1),
-        se_mcse=np.sqrt(np.maximum(resampled, 0.0)).std(axis=1, ddof=1),
-        debiased=debiased(paired, shares),
-        debiased_mcse=jackknife_error(leave_one_out(paired, shares)),
-    )
+    return resampled.std(axis=1, ddof=1), np.sqrt(np.maximum(resampled, 0.0)).std(axis=1, ddof=1)
 
 
 def root(variance: Floats) -> Floats:

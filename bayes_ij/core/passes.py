@@ -12,6 +12,7 @@ import numpy as np
 from bayes_ij.core.design import Design, Floats, Ints
 from bayes_ij.core.jackknife import Jackknife, LeaveOut
 from bayes_ij.core.kernel import Projection
+from bayes_ij.core.monte_carlo import debiased_and_left_out
 from bayes_ij.core.reduction import Accumulator, Loud, OwnScores, Reduction, Sums, screen
 from bayes_ij.core.robust import MAX_QUIET_LEVERAGE, Correction, correction
 from bayes_ij.core.sensitivity import Sensitivity, Slabs
@@ -41,8 +42,9 @@ class LeftOut:
 @dataclass(frozen=True)
 class Passed:
     ij: Sensitivity
-    # One for each term.
+    # One for each way; and each overlap's variance, laid out as theirs are.
     corrections: tuple[Correction, ...]
+    overlaps: tuple[Floats, ...]
     left_out: LeftOut | None
     # At each draw: the sum over all observations, less a constant.
     log_lik: Floats
@@ -184,7 +186,9 @@ def run_pass(
         return once_more(screening)
 
     products = [each.signed_products(spread) for each in sums]
-    corrections = tuple(map(partial(correction, spread=spread), sums, products))
+    n_ways = len(variance.ways)
+    corrections = tuple(map(partial(correction, spread=spread), sums[:n_ways], products))
+    overlaps = tuple(debiased_and_left_out(k, projection.blocks.shares) for k in products[n_ways:])
     # Var(l_n) understates leverage where the model's scale is far too large.
     if any(each.shares.quiet_leverage.max() > MAX_QUIET_LEVERAGE for each in corrections):
         return once_more(screening=False)
@@ -193,7 +197,7 @@ def run_pass(
     scores = tuple(each.scores for each in sums)
     ij = Sensitivity(variance, projection.blocks, seed, scores, reduce(np.add, products), slabs)
     left_out = both.left_out(source, seed, spread) if both else None
-    return Passed(ij, corrections, left_out, log_lik, projection.variances)
+    return Passed(ij, corrections, overlaps, left_out, log_lik, projection.variances)
 
 
 def _by_unit(own: OwnScores | None, design: Design, factor: float = 1.0) -> list[OwnScores]:

@@ -9,7 +9,7 @@ design matrix. Here they come from the kernel's c_n, k_n and v_n. docs/methods.m
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +20,8 @@ from bayes_ij.core.monte_carlo import (
     Blocks,
     beyond_error,
     debiased,
+    debiased_and_left_out,
     jackknife_error,
-    leave_one_out,
     pairs,
 )
 from bayes_ij.core.reduction import Accumulator, Second
@@ -207,10 +207,9 @@ def _shares(sums: Accumulator, second: Second, spread: Spread) -> Shares:
 
 @dataclass(frozen=True)
 class Correction:
-    """One term's part in the robust error. A row b + 1 leaves out block b, and row 0 none."""
+    """One way's part in the robust error. A row b + 1 leaves out block b, and row 0 none."""
 
-    is_overlap: bool
-    variance: Floats  # (1 + block, quantity): debiased, with its sign
+    variance: Floats  # (1 + block, quantity): debiased
     factor: Floats  # (1 + block, quantity)
     leverage: Floats
     df: Floats
@@ -220,26 +219,15 @@ class Correction:
 
 def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correction:
     term, blocks, second = sums.term, sums.projection.blocks, sums.second
-
-    def with_and_without(matrices: Floats) -> Floats:
-        own = pairs(matrices)
-        return np.vstack([debiased(own, blocks.shares), leave_one_out(own, blocks.shares)])
-
-    variance = with_and_without(products)
-    if second is None:
-        # An overlap is not corrected, and has no shares.
-        none: Any = np.zeros(len(products))
-        shares = Shares(*[none] * len(Shares._fields))
-        return Correction(
-            True, variance, np.ones_like(variance), none, none + np.inf, shares, none > 0
-        )
+    assert second is not None
 
     def summed(products: Floats, totals: Floats) -> tuple[Floats, Floats]:
         """Debiased and plain. A few quantities at a time, since the matrices are large."""
         unbiased, plain = [], []
         for rows in slices(len(products), _QUANTITIES_PER_STEP):
             centred = sums.centred(products, totals, rows)
-            unbiased.append(with_and_without(centred + centred.transpose(0, 2, 1)) / 2)
+            twice = centred + centred.transpose(0, 2, 1)
+            unbiased.append(debiased_and_left_out(twice, blocks.shares) / 2)
             plain.append(centred.sum(axis=(1, 2)))
         return np.hstack(unbiased), np.hstack(plain)
 
@@ -258,7 +246,8 @@ def correction(sums: Accumulator, products: Floats, spread: Spread) -> Correctio
     cancel |= shares.cancelled - np.maximum(shares.vv - vv, 0) > MAX_CANCELLED
     factor = (1 - shares.centring) / (1 - leverage)
     factor /= term.coupling.shortfall if term.coupling else 1.0
-    return Correction(False, variance, factor, leverage[0], df, shares, cancel)
+    variance = debiased_and_left_out(products, blocks.shares)
+    return Correction(variance, factor, leverage[0], df, shares, cancel)
 
 
 def _squared_information(second: Second, blocks: Blocks, size: int) -> Floats:
@@ -302,14 +291,16 @@ class Robust:
 
 
 def robust(
-    corrections: Sequence[Correction], posterior_variance: Floats, ij_variance: Floats
+    ways: Sequence[Correction],
+    overlaps: Sequence[Floats],
+    posterior_variance: Floats,
+    ij_variance: Floats,
 ) -> Robust:
-    """The signed sum of the corrected terms, or the largest of them if that is more."""
-    positive = [each for each in corrections if not each.is_overlap]
+    """The corrected ways plus the signed overlaps, or the largest way if that is more."""
 
     def candidates(factors: slice) -> Floats:
-        terms = np.array([each.variance * each.factor[factors] for each in corrections])
-        return np.concatenate([terms.sum(axis=0)[None], terms[: len(positive)]])
+        terms = np.array([each.variance * each.factor[factors] for each in ways] + list(overlaps))
+        return np.concatenate([terms.sum(axis=0)[None], terms[: len(ways)]])
 
     varying, fixed = candidates(slice(None)), candidates(slice(1))
     chosen = fixed[:, 0].argmax(axis=0)[None, None]
@@ -323,17 +314,17 @@ def robust(
     variance = np.where(resolved, fixed[0], bound)
     error = np.where(resolved, jackknife_error(varying[1:]), error)
 
-    parts = np.array([np.maximum(each.variance[0] * each.factor[0], 0) for each in positive])
-    dfs, leverages = (np.array([getattr(e, name) for e in positive]) for name in ("df", "leverage"))
+    parts = np.array([np.maximum(each.variance[0] * each.factor[0], 0) for each in ways])
+    dfs, leverages = (np.array([getattr(e, name) for e in ways]) for name in ("df", "leverage"))
     df, leverage = dfs.min(axis=0), leverages.max(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        if len(positive) > 1:
+        if len(ways) > 1:
             df = np.where(resolved, joined_df(variance, parts, dfs), df)
             leverage = np.where(
                 resolved, (parts * leverages).sum(axis=0) / parts.sum(axis=0), leverage
             )
         relative_error = np.where(resolved, error / variance, 0.0)
-    largest_v = np.max([each.shares.largest_v for each in positive], axis=0)
+    largest_v = np.max([each.shares.largest_v for each in ways], axis=0)
     leverage = np.where(largest_v > HIGH_LEVERAGE, np.maximum(largest_v, leverage), leverage)
     high = leverage > HIGH_LEVERAGE
     return Robust(
@@ -346,5 +337,5 @@ def robust(
         leverage=np.minimum(leverage, MAX_LEVERAGE),
         resolved=resolved,
         high_leverage=high & (resolved | (largest_v > HIGH_LEVERAGE)),
-        scores_cancel=np.any([each.scores_cancel for each in positive], axis=0),
+        scores_cancel=np.any([each.scores_cancel for each in ways], axis=0),
     )

@@ -14,7 +14,14 @@ from bayes_ij import __version__
 from bayes_ij.core.design import Design, Floats, Ints, slices
 from bayes_ij.core.jackknife import Jackknife
 from bayes_ij.core.kernel import Projection
-from bayes_ij.core.monte_carlo import Blocks, make_blocks, resampling_weights, variance_errors
+from bayes_ij.core.monte_carlo import (
+    Blocks,
+    debiased_and_left_out,
+    jackknife_error,
+    make_blocks,
+    resampled_errors,
+    resampling_weights,
+)
 from bayes_ij.core.passes import LeftOut, NotFiniteError, Passed, run_pass
 from bayes_ij.core.plan import Plan
 from bayes_ij.core.reduction import OwnScores
@@ -260,7 +267,9 @@ def _errors(
             f"The covariances of {fit.log_lik.name} with the quantities overflow. Check for chains "
             "that diverged, and rescale very large quantities."
         ) from None
-    corrected = robust(passed.corrections, passed.posterior_variance, passed.ij.variances)
+    corrected = robust(
+        passed.corrections, passed.overlaps, passed.posterior_variance, passed.ij.variances
+    )
     corrected.scores_cancel[list(own.thin if own else ())] = True
     # New groups bring their effects, so the effects' prior counts as data, and only once.
     density = passed.log_lik.copy()
@@ -326,7 +335,7 @@ def _statistics(
 ) -> pd.DataFrame:
     """One row for each quantity. The summary is a view of it, and a saved result stores it."""
     ij, left_out = passed.ij, passed.left_out
-    shares = [each.shares for each in passed.corrections if not each.is_overlap]
+    shares = [each.shares for each in passed.corrections]
     parts = list(threaded_map(partial(_from_blocks, draws, passed), _runs(draws)))
     columns = {
         "mean": draws.mean,
@@ -355,17 +364,17 @@ def _from_blocks(draws: QuantityDraws, passed: Passed, run: slice) -> dict[str, 
     blocks = passed.ij.blocks
     weights, centred = resampling_weights(blocks.shares, passed.ij.seed), draws.centred(run)
     resampled = (weights @ (blocks.sums(centred**2) / (len(centred) - 1))).T
-    errors = variance_errors(passed.ij.products[run], blocks.shares, weights)
+    variance_mcse, se_mcse = resampled_errors(passed.ij.products[run], weights)
+    debiased = debiased_and_left_out(passed.ij.products[run], blocks.shares)
     columns = {
         "mean_mcse": np.sqrt((blocks.sums(centred) ** 2).sum(axis=0)) / len(centred),
         "posterior_se_mcse": np.sqrt(resampled).std(axis=1, ddof=1),
-        "ij_variance_mcse": errors.variance_mcse,
-        "ij_se_mcse": errors.se_mcse,
-        "debiased_variance": errors.debiased,
-        "debiased_variance_mcse": errors.debiased_mcse,
+        "ij_variance_mcse": variance_mcse,
+        "ij_se_mcse": se_mcse,
+        "debiased_variance": debiased[0],
+        "debiased_variance_mcse": jackknife_error(debiased[1:]),
     }
     if passed.left_out is not None:
-        errors = variance_errors(passed.left_out.sensitivity.products[run], blocks.shares, weights)
-        columns["jackknife_variance_mcse"] = errors.variance_mcse
-        columns["jackknife_se_mcse"] = errors.se_mcse
+        errors = resampled_errors(passed.left_out.sensitivity.products[run], weights)
+        columns["jackknife_variance_mcse"], columns["jackknife_se_mcse"] = errors
     return columns

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.core.design import Floats
-from bayes_ij.core.monte_carlo import resampling_weights, root, variance_errors
+from bayes_ij.core.monte_carlo import debiased, pairs, resampled_errors, resampling_weights, root
 from bayes_ij.core.sensitivity import Sensitivity
 from bayes_ij.core.variance import Term
 from bayes_ij.errors import InputError, counted, warn
@@ -139,7 +139,8 @@ def convergence(ij: Sensitivity, column: int) -> pd.DataFrame:
         share = blocks.shares[chosen].sum()
         shares = blocks.shares[chosen] / share
         products = ij.products[column][np.ix_(chosen, chosen)][None] / share**2
-        errors = variance_errors(products, shares, resampling_weights(shares, ij.seed))
-        plain, debiased = root(np.array([max(products.sum(), 0.0), errors.debiased[0]]))
-        rows.append((int(blocks.sizes[chosen].sum()), plain, errors.se_mcse[0], debiased))
+        se_mcse = resampled_errors(products, resampling_weights(shares, ij.seed))[1][0]
+        variances = np.array([max(products.sum(), 0.0), debiased(pairs(products), shares)[0]])
+        plain, unbiased = root(variances)
+        rows.append((int(blocks.sizes[chosen].sum()), plain, se_mcse, unbiased))
     return pd.DataFrame(rows, columns=["n_draws", "ij_se", "ij_se_mcse", "ij_se_debiased"])

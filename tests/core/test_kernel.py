@@ -12,7 +12,12 @@ from bayes_ij import InputError
 from bayes_ij.core import kernel, passes, reduction, sensitivity, units
 from bayes_ij.core.design import make_design
 from bayes_ij.core.kernel import Projection
-from bayes_ij.core.monte_carlo import make_blocks, resampling_weights, variance_errors
+from bayes_ij.core.monte_carlo import (
+    debiased_and_left_out,
+    jackknife_error,
+    make_blocks,
+    resampling_weights,
+)
 from bayes_ij.core.total import information_weights
 from bayes_ij.core.variance import Term, Variance
 
@@ -72,8 +77,8 @@ def test_every_matrix_equals_its_direct_computation():
     np.testing.assert_allclose(result.debiased_mcse(), jackknife)
     resampled = np.einsum("rb,rc,bcpq->rpq", weights, weights, K)
     np.testing.assert_allclose(result.covariance_mcse(), resampled.std(axis=0))
-    errors = variance_errors(result.products, blocks.shares, weights)
-    np.testing.assert_allclose(errors.debiased_mcse, np.diag(jackknife))
+    diagonal = debiased_and_left_out(result.products, blocks.shares)
+    np.testing.assert_allclose(jackknife_error(diagonal[1:]), np.diag(jackknife))
 
 
 @given(seeds, st.integers(1, 40), st.integers(1, 4), st.sampled_from([None, 1, 5]))
