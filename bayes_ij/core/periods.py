@@ -108,6 +108,7 @@ class WithinClusters:
 
     @cached_property
     def _map(self) -> Any:
+        """Weights with lags, or else the sparse (cell, component) matrix of the cosines."""
         if self.lags is not None:
             # One cluster follows another on a calendar, out of each other's reach.
             order = np.lexsort((self.position, self.cluster))
@@ -123,11 +124,10 @@ class WithinClusters:
         values = np.cos(np.outer(self.position + 0.5, np.pi * waves / periods.span))
         columns = (self.cluster[:, None] * len(waves) + waves - 1).ravel()
         starts = np.arange(0, values.size + 1, len(waves))
-        matrix = sparse.csr_array((periods.cosine_scale * values.ravel(), columns, starts))
-        return lambda centred, factor: centred @ matrix
+        return sparse.csr_array((periods.cosine_scale * values.ravel(), columns, starts))
 
     def __call__(self, centred: Floats, factor: float) -> Floats:
-        return np.asarray(self._map(centred, factor))
+        return np.asarray(centred @ self._map if self.lags is None else self._map(centred, factor))
 
 
 def as_periods(values: pd.Series) -> pd.Series:

@@ -195,6 +195,7 @@ SAVED = {
     "dates": {"time": DATES},
     "zoned dates": {"time": DATES.dt.tz_localize("Asia/Tokyo")},
     "periods": {"time": DATES.dt.to_period("Y")},
+    "cosines within firms": {"time": "year", "cluster": "firm"},
     "an absent firm": {**DESIGNS["two-way"], "freq_weights": 1 * (PANEL["firm"] != "f3")},
 }
 
