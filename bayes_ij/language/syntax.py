@@ -205,7 +205,12 @@ class _Parser:
 
     def call(self, name: str, depth: int) -> Call:
         if not _DENSITY.fullmatch(name):
-            return _call(name, *self.arguments(")", depth))
+            trees = self.arguments(")", depth)
+            # An operator in backticks can be called, as in R.
+            is_chain = name in _CHAINED and len(trees) > 2
+            if name in OPERATORS and len(trees) != 2 and not is_chain:
+                raise self.refusal(f"the operator {name} takes 2 arguments, not {len(trees)}")
+            return _call(name, *trees)
         # Here alone, the bar ends the outcome and is no logical or.
         outcome = self.expression(OR + 1, depth)
         if (self.accept("|") or self.accept(",")) and self.next_symbol() != ")":

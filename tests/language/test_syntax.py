@@ -8,7 +8,7 @@ from bayes_ij import InputError
 from bayes_ij.language.compiler import values_of
 from bayes_ij.language.functions import FUNCTIONS
 from bayes_ij.language.names import Name
-from bayes_ij.language.syntax import parse
+from bayes_ij.language.syntax import parse, parse_equation
 
 a, b = np.array([0.25, 0.5]), np.array([3.0, -2.0])
 
@@ -41,6 +41,7 @@ def value(text):
         ("a .* b ./ 2 + 2.*a + b .^ 2", a * b / 2 + 2 * a + b**2),
         ("(b + 4) %/% 2 + 10 * (-7 %/% 2) + 100 * (-7 % 2)", [-127, -129]),
         ("a < 1 && b > 0 || a == 0.5", [1, 1]),
+        ("`-`(a, b) * `+`(a, b, 1)", (a - b) * (a + b + 1)),
         (" * ".join(["a"] * 100), a**100),
         (" + ".join(["a"] * 400), 400 * a),
     ],
@@ -64,6 +65,15 @@ def test_values(text, expected):
 def test_anything_else_is_refused(text):
     with pytest.raises(InputError):
         value(text)
+
+
+@pytest.mark.parametrize(
+    "text", ["`-`(a)", "`<`(a)", "`@`(a)", "`@`(a, b, a)", "`^`(a, b, a)", "`==`('x')", "`==`(a)"]
+)
+def test_an_operator_in_backticks_takes_two_arguments(text):
+    for read in (parse, parse_equation):
+        with pytest.raises(InputError, match="takes 2 arguments"):
+            read(text, [])
 
 
 @given(st.text("ab01.e+-*/^<>=&|(),[]` logmx", max_size=12))
