@@ -21,6 +21,7 @@ from bayes_ij.errors import IJWarning, InputError, listing, unknown_name
 from bayes_ij.io.stored_fit import Stamp, first_bytes, reading
 from bayes_ij.io.tables.cells import decode
 from bayes_ij.io.tables.reader import check_numbers, is_typed, read_table
+from bayes_ij.language.names import check_distinct
 from bayes_ij.support import limits
 
 # Stands for the user's table in a suggested call.
@@ -124,9 +125,7 @@ def read_fitted_table(table: Any) -> FittedTable:
 def _with_text_names(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy whose columns, and the named levels of whose index, can be asked for by name."""
     names = pd.Index([str(name) for name in frame.columns], dtype=object)
-    if not names.is_unique:
-        repeated = names[names.duplicated()].unique()
-        raise InputError(f"table has several columns named {listing(repeated)}. Rename them.")
+    check_distinct("table", "columns", names)
     rows = frame.copy().set_axis(names, axis=1)
     for level, name in enumerate(frame.index.names):
         if name is not None and str(name) not in rows:

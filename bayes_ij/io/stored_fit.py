@@ -26,8 +26,6 @@ LP_NAMES = ("lp", "logp", "lp__", "log-posterior")
 NO_PARAMETER = re.compile(r"lp|logp|log-posterior|lprior|deviance|mean_PPD|.*__|.*log_?lik.*")
 ZARR_MARKERS = ("zarr.json", ".zgroup")
 
-ROOT = PurePosixPath("/")
-
 
 @dataclass(frozen=True)
 class StoredFit:
@@ -179,6 +177,19 @@ def at_draws(array: xr.DataArray, draws: Draws) -> NDArray[np.float64] | None:
         return None
 
 
+def groups_below(
+    group: Any, children_of: Callable[[Any], list[str]], start: str = "/", location: str = ""
+) -> Iterator[str]:
+    """The full paths of an open file's groups, down to those of a fit at or below `start`."""
+    children = children_of(group)
+    for name in children:
+        path = f"{location}/{name}"
+        yield path
+        # Where the fit has been reached, whatever lies deeper is not needed.
+        if "posterior" not in children or f"{start}/".startswith(f"{path}/"):
+            yield from groups_below(group[name], children_of, start, path)
+
+
 def fit_groups(
     where: object,
     nodes: Sequence[str],
@@ -193,7 +204,7 @@ def fit_groups(
     top = PurePosixPath(start)
     below = [path for path in map(PurePosixPath, nodes) if top in path.parents]
     homes = [path.parent for path in below if path.name == "posterior"]
-    opened = LazyGroups([str(ROOT), *nodes], load)
+    opened = LazyGroups(["/", *nodes], load)
     if top not in homes and not is_posterior:
         own = opened[start]
         is_posterior = bool(own.data_vars and {"draw", "sample"} & {*own.dims, *own.variables})

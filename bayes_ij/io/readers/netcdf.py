@@ -30,6 +30,7 @@ from bayes_ij.io.stored_fit import (
     decoded,
     first_bytes,
     fit_groups,
+    groups_below,
     reading,
 )
 from bayes_ij.support import limits
@@ -51,18 +52,13 @@ def read_netcdf(path: Path) -> StoredFit:
         _refuse_other_files(file, path)
         if "bayes_ij_format" in file.attrs:
             raise InputError(f"{path} is a saved result, not a fit. Open it with bayes_ij.load.")
-        nodes = list(_groups_below(file))
+        nodes = list(groups_below(file, _children))
     groups = fit_groups(path, nodes, partial(_read_group, stamp))
     return StoredFit(groups, "NetCDF", (path,), portable=True)
 
 
-def _groups_below(group: h5py.Group) -> Iterator[str]:
-    children = [name for name in group if group.get(name, getclass=True) is h5py.Group]
-    for name in children:
-        yield group[name].name
-        # The fit is here, so whatever lies deeper is not needed.
-        if "posterior" not in children:
-            yield from _groups_below(group[name])
+def _children(group: h5py.Group) -> list[str]:
+    return [name for name in group if group.get(name, getclass=True) is h5py.Group]
 
 
 def read_netcdf3(path: Path) -> StoredFit:

@@ -27,6 +27,7 @@ from bayes_ij.io.stored_fit import (
     check_declared,
     decoded,
     fit_groups,
+    groups_below,
     reading,
 )
 from bayes_ij.remarks import doubt
@@ -121,7 +122,7 @@ def read_zarr(path: Path) -> StoredFit:
         store = _checked_folder(top) if path.is_dir() else _checked_archive(path)
     start = str("/" / PurePosixPath(*home.relative_to(top).parts))
     with store.group("/") as root:
-        nodes = list(_groups_below(root, "", start))
+        nodes = list(groups_below(root, lambda group: sorted(group.group_keys()), start))
     groups = fit_groups(path, nodes, partial(_read_group, store), start)
     found = [node for node in nodes if node.startswith(start) and node.endswith("/log_likelihood")]
     check = partial(_absent_chunks, store, found[0]) if found else None
@@ -130,15 +131,6 @@ def read_zarr(path: Path) -> StoredFit:
 
 def _is_group(folder: Path) -> bool:
     return any((folder / marker).is_file() for marker in ZARR_MARKERS)
-
-
-def _groups_below(group: Any, location: str, start: str) -> Iterator[str]:
-    children = sorted(group.group_keys())
-    for name in children:
-        yield f"{location}/{name}"
-        # Where the fit has been reached, whatever lies deeper is not needed.
-        if "posterior" not in children or f"{start}/".startswith(f"{location}/{name}/"):
-            yield from _groups_below(group[name], f"{location}/{name}", start)
 
 
 def _absent_chunks(store: _Store, node: str, _: list[str]) -> None:
