@@ -140,7 +140,7 @@ def _read_file(path: Path) -> FittedTable:
     if is_json or _ASSIGNMENT.match(_without_comments(start.decode("utf-8-sig", "replace"))):
         with reading(path, "Stan's JSON" if is_json else "Stan's data"):
             text = decode(path.read_bytes())[0]
-            data = json.loads(text) if is_json else read_r_dump(text, path)
+            data = json.loads(text) if is_json else _read_r_dump(text, path)
         if not isinstance(data, dict):
             raise InputError(
                 f'{path} is not Stan\'s JSON, which is one object such as {{"y": [1, 2]}}. Save '
@@ -185,7 +185,7 @@ def _without_comments(text: str) -> str:
     return re.sub(r"#.*", "", text)
 
 
-def read_r_dump(text: str, where: object) -> dict[str, NDArray[Any]]:
+def _read_r_dump(text: str, where: object) -> dict[str, NDArray[Any]]:
     _, *parts = _ASSIGNMENT.split(_without_comments(text))
     arrays = {}
     for name, written in zip(parts[::2], parts[1::2], strict=True):

@@ -24,12 +24,13 @@ from bayes_ij.remarks import doubt
 
 # A longer list holds labels, and not the names of columns.
 _MOST_WAYS = 8
+# The most that are tried: choices of coordinates for an index's levels, and orders of variables.
+_MOST_GUESSES, _MOST_ORDERS = 60, 120
 
-_MOST_GUESSES = 60
-NUMBERS = ("freq_weights", "base_weights", "replicate_weights", "fpc", "location")
+# Options whose columns are read as numbers.
+_NUMBERS = ("freq_weights", "base_weights", "replicate_weights", "fpc", "location")
 # Options whose values count. Of the others it only matters which observations share one.
-_NUMERIC = (*NUMBERS, "time", "where", "by")
-_MOST_ORDERS = 120
+_NUMERIC = (*_NUMBERS, "time", "where", "by")
 
 
 def observation_values(fit: Fit, spec: Any, what: str) -> Any:
@@ -52,11 +53,11 @@ def _matched(fit: Fit, spec: Any, what: str) -> Any:
     if isinstance(spec, str | os.PathLike):
         return _by_name(fit, os.fspath(spec), what)
     if isinstance(spec, xr.DataArray):
-        return from_labelled(fit, spec, what)
+        return _from_labelled(fit, spec, what)
     if isinstance(spec, pd.Series):
-        return from_series(fit, spec, what)
+        return _from_series(fit, spec, what)
     if isinstance(spec, pd.DataFrame) and spec.shape[1] == 1:
-        return from_series(fit, spec.iloc[:, 0], what)
+        return _from_series(fit, spec.iloc[:, 0], what)
     shape = tuple(fit.log_lik.dims.values())
     if len(shape) > 1 and getattr(spec, "shape", None) == shape:
         spec = np.asarray(spec).ravel()
@@ -92,7 +93,7 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
     if found := _split_file(name):
         return _from_table(fit, *found, what)
     if fit.table and name in fit.table.names:
-        return by_position(fit, fit.table.column(name, numeric=what in NUMBERS), what)
+        return by_position(fit, fit.table.column(name, numeric=what in _NUMBERS), what)
     layouts = fit.log_lik.layouts
     if all(name in layout.coords or name in layout.dims for layout in layouts):
         return _joined([_spread(fit, layout[name], layout, what) for layout in layouts])
@@ -101,7 +102,7 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
     if variable and group in groups:
         if variable not in groups[group].variables:
             raise unknown_name(f"variable in {group}", variable, groups[group].variables)
-        return from_labelled(fit, groups[group][variable], what)
+        return _from_labelled(fit, groups[group][variable], what)
     homes = {group: fit.groups[group] for group in sorted(DATA_GROUPS) if group in fit.groups}
     matches = {group: data[name] for group, data in homes.items() if name in data.variables}
     if not matches and name in fit.posterior.variables:
@@ -117,7 +118,7 @@ def _by_name(fit: Fit, name: str, what: str) -> Any:
             f"{what} is {name!r}, which has different values in different groups. Give one of "
             f"{listing([f'{group}/{name}' for group in matches])}."
         )
-    return from_labelled(fit, first, what)
+    return _from_labelled(fit, first, what)
 
 
 def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> InputError:
@@ -138,7 +139,7 @@ def _not_found(fit: Fit, name: str, what: str, homes: dict[str, xr.Dataset]) -> 
 
 
 def _from_table(fit: Fit, path: Path, column: str, what: str) -> pd.Series:
-    column, numeric = column.strip(), what in NUMBERS
+    column, numeric = column.strip(), what in _NUMBERS
     try:
         rows = read_table(path, columns=[column], labels=[] if numeric else [column])
     except UnknownNameError:
@@ -166,12 +167,12 @@ def by_position(fit: Fit, values: Any, what: str) -> Any:
         how = "stacked" if len(sizes) > 1 else "summed, but list their rows in different orders,"
         doubt(
             f"{what} is matched by position, so the errors are wrong unless its rows follow the "
-            f"order of the log-likelihoods. These are {how} and {log_lik.guessed_order}",
+            f"order of the log-likelihoods. These are {how} and {log_lik.guessed_order}"
         )
     return values
 
 
-def from_series(fit: Fit, series: pd.Series, what: str) -> Any:
+def _from_series(fit: Fit, series: pd.Series, what: str) -> Any:
     layouts, labels = fit.log_lik.layouts, fit.log_lik.labels
     orders = [_by_levels(fit, series.index, layout, what) for layout in layouts]
     if all(order is not None for order in orders):
@@ -183,7 +184,7 @@ def from_series(fit: Fit, series: pd.Series, what: str) -> Any:
         given = series.index.reorder_levels(layouts[0].dims)
         return _as_text(series.to_numpy()[label_order(given, labels, what, positional=False)])
     elif all(series.index.name in layout.dims for layout in layouts):
-        return from_labelled(fit, xr.DataArray(series), what)
+        return _from_labelled(fit, xr.DataArray(series), what)
     else:
         order = _by_stacked_labels(fit, series.index, what)
         if order is not None:
@@ -274,7 +275,7 @@ def label_order(given: pd.Index, wanted: pd.Index, what: str, positional: bool) 
     )
 
 
-def from_labelled(fit: Fit, array: xr.DataArray, what: str) -> NDArray[Any]:
+def _from_labelled(fit: Fit, array: xr.DataArray, what: str) -> NDArray[Any]:
     layouts = fit.log_lik.layouts
     if ANY_DRAW_DIMS & set(array.dims) - {dim for layout in layouts for dim in layout.dims}:
         raise InputError(

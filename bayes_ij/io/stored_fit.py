@@ -35,7 +35,7 @@ class StoredFit:
     paths: tuple[Path, ...] = ()
     # Whether another process can read the variables, given the same paths.
     portable: bool = False
-    # Raises further doubts, given the names of the variables that were taken as the log-likelihood.
+    # Gives further doubts, from the names of the variables that were taken as the log-likelihood.
     check: Callable[[list[str]], None] | None = None
 
 

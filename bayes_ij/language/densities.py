@@ -13,12 +13,12 @@ import numpy as np
 from scipy import special
 from scipy.special import betaln, gammaln, log_ndtr, xlog1py, xlogy
 
+Formula = Callable[..., Any]
+
+_HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 # Below this a probability is computed as its log. So far out, the fractions converge at once.
 _TINY = 1e-280
 _TERMS = 60
-
-Formula = Callable[..., Any]
-_HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 
 def log1m_exp(x: Any) -> Any:
@@ -43,17 +43,17 @@ def _log_of(probability: Formula, complement: Formula, far: Formula, *arguments:
     return result
 
 
-def log_gamma_below(a: Any, x: Any) -> Any:
+def _log_gamma_below(a: Any, x: Any) -> Any:
     """log P(a, x), of the regularised incomplete gamma function."""
     return _log_of(special.gammainc, special.gammaincc, _far_gamma_below, a, x)
 
 
-def log_gamma_above(a: Any, x: Any) -> Any:
+def _log_gamma_above(a: Any, x: Any) -> Any:
     """log Q(a, x)."""
     return _log_of(special.gammaincc, special.gammainc, _far_gamma_above, a, x)
 
 
-def log_beta_below(a: Any, b: Any, x: Any, rest: Any) -> Any:
+def _log_beta_below(a: Any, b: Any, x: Any, rest: Any) -> Any:
     """log I_x(a, b). `rest` is 1 - x, which the caller can often give to more digits."""
     return _log_of(_beta_below, _beta_above, _far_beta_below, a, b, x, rest)
 
@@ -98,33 +98,33 @@ def _far_beta_below(a: Any, b: Any, x: Any, rest: Any) -> Any:
     return front - np.log(a * fraction)
 
 
-def student_t_below(z: Any, nu: Any) -> Any:
+def _student_t_below(z: Any, nu: Any) -> Any:
     square = z * z
-    beyond = log_beta_below(nu / 2, 0.5, nu / (nu + square), 1 / (1 + nu / square)) - np.log(2)
+    beyond = _log_beta_below(nu / 2, 0.5, nu / (nu + square), 1 / (1 + nu / square)) - np.log(2)
     return np.where(z < 0, beyond, np.log1p(-np.exp(beyond)))
 
 
-def cauchy_below(z: Any) -> Any:
+def _cauchy_below(z: Any) -> Any:
     beyond = np.arctan2(1, np.abs(z)) / np.pi
     return np.where(z < 0, np.log(beyond), np.log1p(-beyond))
 
 
-def double_exponential_below(z: Any) -> Any:
+def _double_exponential_below(z: Any) -> Any:
     return np.where(z < 0, z - np.log(2), np.log1p(-0.5 * np.exp(-np.abs(z))))
 
 
-def weibull_below(y: Any, alpha: Any, sigma: Any) -> Any:
+def _weibull_below(y: Any, alpha: Any, sigma: Any) -> Any:
     log_hazard = alpha * np.log(y / sigma)
     return np.where(log_hazard < -40, log_hazard, log1m_exp(-np.exp(log_hazard)))
 
 
-def binomial_below(n: Any, trials: Any, theta: Any) -> Any:
-    value = log_beta_below(np.maximum(trials - n, 1), n + 1, 1 - theta, theta)
+def _binomial_below(n: Any, trials: Any, theta: Any) -> Any:
+    value = _log_beta_below(np.maximum(trials - n, 1), n + 1, 1 - theta, theta)
     return np.where(n >= trials, 0.0, value)
 
 
-def binomial_above(n: Any, trials: Any, theta: Any) -> Any:
-    value = log_beta_below(n + 1, np.maximum(trials - n, 1), theta, 1 - theta)
+def _binomial_above(n: Any, trials: Any, theta: Any) -> Any:
+    value = _log_beta_below(n + 1, np.maximum(trials - n, 1), theta, 1 - theta)
     return np.where(n >= trials, -np.inf, value)
 
 
@@ -136,7 +136,7 @@ class Domain:
     rank: int = 0
 
 
-def is_covariance(matrix: Any) -> Any:
+def _is_covariance(matrix: Any) -> Any:
     """Positive definite, and symmetric to the digits that a text file keeps."""
     scale = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
     correlation = matrix / scale[..., None] / scale[..., None, :]
@@ -145,7 +145,7 @@ def is_covariance(matrix: Any) -> Any:
     return np.linalg.eigvalsh(correlation)[..., 0] > 1e-14
 
 
-def is_cholesky_factor(matrix: Any) -> Any:
+def _is_cholesky_factor(matrix: Any) -> Any:
     lower = (np.triu(matrix, 1) == 0).all(axis=(-2, -1))
     return lower & (np.diagonal(matrix, axis1=-2, axis2=-1) > 0).all(axis=-1)
 
@@ -164,8 +164,8 @@ SIMPLEX = Domain(
     "probabilities that sum to 1", lambda x: (x >= 0).all(-1) & (np.abs(x.sum(-1) - 1) < 1e-4), 1
 )
 CUTPOINTS = Domain("in rising order", lambda x: (np.diff(x) >= 0).all(-1), 1)
-COVARIANCE = Domain("symmetric and positive definite", is_covariance, 2)
-CHOLESKY = Domain("lower triangular, with a positive diagonal", is_cholesky_factor, 2)
+COVARIANCE = Domain("symmetric and positive definite", _is_covariance, 2)
+CHOLESKY = Domain("lower triangular, with a positive diagonal", _is_cholesky_factor, 2)
 
 
 @dataclass(frozen=True)
@@ -357,7 +357,7 @@ def ordered_logistic(position: Any, eta: Any, cutpoints: Any) -> Any:
 
 @_density(y=VECTOR, mu=VECTOR, Sigma=COVARIANCE)
 def multi_normal(y: Any, mu: Any, covariance: Any) -> Any:
-    valid = is_covariance(covariance)[..., None, None]
+    valid = _is_covariance(covariance)[..., None, None]
     factor = np.linalg.cholesky(np.where(valid, covariance, np.eye(covariance.shape[-1])))
     return multi_normal_cholesky(y, mu, factor)
 
@@ -400,14 +400,14 @@ def _add_symmetric_tails(density: str, below: Formula) -> None:
 
 
 _add_symmetric_tails("normal_lpdf", log_ndtr)
-_add_symmetric_tails("cauchy_lpdf", cauchy_below)
-_add_symmetric_tails("double_exponential_lpdf", double_exponential_below)
+_add_symmetric_tails("cauchy_lpdf", _cauchy_below)
+_add_symmetric_tails("double_exponential_lpdf", _double_exponential_below)
 _add_symmetric_tails("logistic_lpdf", lambda z: -log1p_exp(-z))
 _add_tails("std_normal_lpdf", log_ndtr, lambda y: log_ndtr(-y))
 _add_tails(
     "student_t_lpdf",
-    lambda y, nu, mu, sigma: student_t_below((y - mu) / sigma, nu),
-    lambda y, nu, mu, sigma: student_t_below((mu - y) / sigma, nu),
+    lambda y, nu, mu, sigma: _student_t_below((y - mu) / sigma, nu),
+    lambda y, nu, mu, sigma: _student_t_below((mu - y) / sigma, nu),
 )
 _add_tails(
     "lognormal_lpdf",
@@ -416,29 +416,29 @@ _add_tails(
 )
 _add_tails(
     "gamma_lpdf",
-    lambda y, alpha, beta: log_gamma_below(alpha, beta * y),
-    lambda y, alpha, beta: log_gamma_above(alpha, beta * y),
+    lambda y, alpha, beta: _log_gamma_below(alpha, beta * y),
+    lambda y, alpha, beta: _log_gamma_above(alpha, beta * y),
 )
 _add_tails("exponential_lpdf", lambda y, beta: log1m_exp(-beta * y), lambda y, beta: -beta * y)
-_add_tails("weibull_lpdf", weibull_below, lambda y, alpha, sigma: -((y / sigma) ** alpha))
+_add_tails("weibull_lpdf", _weibull_below, lambda y, alpha, sigma: -((y / sigma) ** alpha))
 _add_tails(
     "beta_lpdf",
-    lambda y, a, b: log_beta_below(a, b, y, 1 - y),
-    lambda y, a, b: log_beta_below(b, a, 1 - y, y),
+    lambda y, a, b: _log_beta_below(a, b, y, 1 - y),
+    lambda y, a, b: _log_beta_below(b, a, 1 - y, y),
 )
 _add_tails(
     "bernoulli_lpmf",
-    lambda y, theta: binomial_below(y, 1, theta),
-    lambda y, theta: binomial_above(y, 1, theta),
+    lambda y, theta: _binomial_below(y, 1, theta),
+    lambda y, theta: _binomial_above(y, 1, theta),
 )
-_add_tails("binomial_lpmf", binomial_below, binomial_above)
+_add_tails("binomial_lpmf", _binomial_below, _binomial_above)
 _add_tails(
     "poisson_lpmf",
-    lambda n, rate: log_gamma_above(n + 1, rate),
-    lambda n, rate: log_gamma_below(n + 1, rate),
+    lambda n, rate: _log_gamma_above(n + 1, rate),
+    lambda n, rate: _log_gamma_below(n + 1, rate),
 )
 _add_tails(
     "neg_binomial_2_lpmf",
-    lambda n, mu, phi: log_beta_below(phi, n + 1, phi / (mu + phi), mu / (mu + phi)),
-    lambda n, mu, phi: log_beta_below(n + 1, phi, mu / (mu + phi), phi / (mu + phi)),
+    lambda n, mu, phi: _log_beta_below(phi, n + 1, phi / (mu + phi), mu / (mu + phi)),
+    lambda n, mu, phi: _log_beta_below(n + 1, phi, mu / (mu + phi), phi / (mu + phi)),
 )

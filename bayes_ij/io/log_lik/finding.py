@@ -24,11 +24,13 @@ from bayes_ij.support import limits
 from bayes_ij.support.boxes import Box, runs, shape_of, within
 
 Location = tuple[str, str]
+Function = Callable[[slice], Any]
 
 _HOMES = ("log_likelihood", "sample_stats", "posterior")
 _USUAL_NAME = re.compile(r"log[_.]?lik(elihood)?", re.IGNORECASE)
 _SIMILAR_NAME = re.compile(r"log[_.]?(lik|p)|(^|_)(ll|lpd?|lik)($|_|\d)", re.IGNORECASE)
 _LINE_MARKS = re.compile(r"[(|*^~]")
+
 _R_NAME = re.compile(r"b_(\w+_)?Intercept|\(Intercept\)|lprior|sd_\w+__\w+|mean_PPD")
 _R_RECIPE = "write_for_ij(fit, data) in docs/from-r.md saves the draws with their log-likelihood"
 _WAYS = {
@@ -39,8 +41,6 @@ _WAYS = {
     "Stan": "in generated quantities, fill vector[N] log_lik with one _lpdf or _lpmf term each",
     "brms and rstanarm": _R_RECIPE,
 }
-
-Function = Callable[[slice], Any]
 
 # A function makes several temporary arrays of this size.
 _VALUES_PER_CALL = 2 << 20

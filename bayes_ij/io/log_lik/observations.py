@@ -54,7 +54,7 @@ class Named:
 
 
 @dataclass(frozen=True)
-class Alignment:
+class _Alignment:
     """How to bring observations into another's order: take `orders`, and transpose to `dims`."""
 
     dims: tuple[Hashable, ...]
@@ -148,7 +148,7 @@ def _stacked(variables: Sequence[Named], terms: Sequence[Term], kind: type[LogLi
     labels = [
         f"{prefix}[{label}]" if layout.dims else prefix
         for prefix, layout in zip(prefixes, layouts, strict=True)
-        for label in labels_of(layout)
+        for label in _labels_of(layout)
     ]
     whole = kind([[term] for term in terms], pd.Index(labels), layouts, variables[0].guessed_order)
     if all(variable.observed is None for variable in variables):
@@ -179,13 +179,13 @@ def _summed(variables: Sequence[Named], terms: Sequence[Term], kind: type[LogLik
         columns = list(map(_columns, layouts, moves))
         observed = np.max(columns, axis=0) >= 0
         summed = [_taking(t, own[observed]) for t, own in zip(terms, columns, strict=True)]
-    whole = kind([summed], labels_of(lead), [lead])
+    whole = kind([summed], _labels_of(lead), [lead])
     if any(move.orders or move.dims != own.dims for move, own in zip(moves, layouts, strict=True)):
         whole.guessed_order = variables[0].guessed_order
     return whole if observed is None or observed.all() else _only_observed(whole, [observed])
 
 
-def _columns(layout: xr.DataArray, move: Alignment) -> Rows:
+def _columns(layout: xr.DataArray, move: _Alignment) -> Rows:
     """The stored column of each cell of `layout` after the move, and -1 where it was imputed."""
     seen = layout.variable
     stored = seen.copy(data=np.where(seen, np.cumsum(seen.values).reshape(seen.shape) - 1, -1))
@@ -196,7 +196,7 @@ def _taking(term: Term, columns: Rows) -> Term:
     return term if np.array_equal(columns, np.arange(term.size)) else replace(term, columns=columns)
 
 
-def _moved(term: Term, move: Alignment) -> Term:
+def _moved(term: Term, move: _Alignment) -> Term:
     variable = term.variable
     for dim, order in move.orders.items():
         variable = reordered(term.name, variable, dim, order)
@@ -279,7 +279,7 @@ def order_by_levels(
     return keys.get_indexer(sought) if keys.is_unique else None
 
 
-def labels_of(layout: xr.DataArray) -> pd.Index:
+def _labels_of(layout: xr.DataArray) -> pd.Index:
     indexes = [index_of(layout, dim) for dim in layout.dims]
     if not indexes or (len(indexes) == 1 and is_positions(indexes[0])):
         return pd.RangeIndex(layout.size)
@@ -292,7 +292,7 @@ def labels_of(layout: xr.DataArray) -> pd.Index:
     return pd.Index([f"{label} #{position}" for position, label in enumerate(labels)])
 
 
-def _alignment(layout: xr.DataArray, lead: xr.DataArray) -> Alignment:
+def _alignment(layout: xr.DataArray, lead: xr.DataArray) -> _Alignment:
     """What puts the observations of `layout` in the order of `lead`."""
     unshared = iter(dim for dim in layout.dims if dim not in lead.dims)
     dims = tuple(dim if dim in layout.dims else next(unshared, None) for dim in lead.dims)
@@ -333,4 +333,4 @@ def _alignment(layout: xr.DataArray, lead: xr.DataArray) -> Alignment:
                 "the same units the same labels, or, if they are different units, use "
                 'combine="stack" / --combine stack.'
             )
-    return Alignment(dims, orders)
+    return _Alignment(dims, orders)

@@ -25,17 +25,18 @@ T = TypeVar("T")
 Tile = NDArray[np.floating[Any]]
 Tasks = Sequence[tuple[slice, Callable[[Tile], T]]]
 
-# The most values that are read at once in order to be summed.
-_SUMMED_VALUES = 4 << 20
+# The largest tile, and the most that is left as a single one.
 TILE_BYTES = 64 << 20
 _SINGLE_TILE_BYTES = 4 << 20
 _FEWEST_TILES = 10
+# The most values that are read at once in order to be summed.
+_SUMMED_VALUES = 4 << 20
 # A stored log-likelihood is read one window at a time, which all threads share.
 WINDOW_BYTES = 100 << 20
 # Chunks that would have to be decompressed more often than this are unpacked to disk once.
 _MOST_REPEATS = 3
 
-# Windows in one graph, for each of a cluster's threads. Their results come back together.
+# For Dask: windows in one graph, for each of a cluster's threads. Their results come back together.
 _WINDOWS_PER_THREAD = 2
 # The sums of scattered clusters are as large as their window, and then fewer windows go at once.
 _RESULT_BYTES = 256 << 20
@@ -157,7 +158,7 @@ def _read_sum(terms: Sequence[Term], start: int, stop: int) -> Any:
     return values
 
 
-def read_columns(parts: Sequence[Sequence[Term]], spans: Sequence[slice], tile: slice) -> Any:
+def _read_columns(parts: Sequence[Sequence[Term]], spans: Sequence[slice], tile: slice) -> Any:
     start, stop, _ = tile.indices(spans[-1].stop)
     pieces = [
         _read_sum(part, max(start, span.start) - span.start, min(stop, span.stop) - span.start)
@@ -188,7 +189,7 @@ class LogLik:
     # labels and layouts of `all_rows` are of use.
     all_rows: "LogLik | None" = None
     is_observed: NDArray[np.bool_] | None = None
-    # In each window.
+    # The least number of tiles that each large window is cut into.
     fewest_tiles: int = _FEWEST_TILES
 
     def __post_init__(self) -> None:
@@ -245,7 +246,7 @@ class LogLik:
 
     def read(self, tile: slice) -> Tile:
         """One tile, (draw, observation). It may be a view of the user's array: do not write."""
-        return np.asarray(read_columns(self.parts, self.spans, tile))
+        return np.asarray(_read_columns(self.parts, self.spans, tile))
 
     def arranged(self, values: Sequence[Any]) -> Any:
         """Other (row, ...) values of its variables as (row, observation), or None if unlike."""
@@ -254,7 +255,7 @@ class LogLik:
             parts = [[term.holding(next(given)) for term in part] for part in self.parts]
         except (StopIteration, ValueError):
             return None
-        return read_columns(parts, self.spans, slice(None))
+        return _read_columns(parts, self.spans, slice(None))
 
     @cached_property
     def _cheap_parts(self) -> list[list[Term]]:
@@ -281,11 +282,8 @@ class LogLik:
         parts, spares = self._cheap_parts, Spares()
         for run, batch in self.batches(tasks):
             with recycling(spares):
-                results = _on_window(np.asarray(read_columns(parts, self.spans, run)), batch)
+                results = _on_window(np.asarray(_read_columns(parts, self.spans, run)), batch)
             yield from results
-
-
-# The name under which `models.own_pymc` knows it.
 
 
 def _on_window(window: Tile, tasks: Tasks[T]) -> Iterator[T]:
@@ -320,7 +318,7 @@ class DaskLogLik(LogLik):
         is_dask = any(term.is_dask for term in self.terms)
         jobs, size = [], 0
         for run, batch in self.batches(tasks):
-            read = partial(read_columns, self.parts, self.spans, run)
+            read = partial(_read_columns, self.parts, self.spans, run)
             window = read() if is_dask else delayed(read)()
             jobs.append(delayed(partial(_reduce, batch))(window))
             size += sum(getattr(task, "result_bytes", 0) for _, task in batch)

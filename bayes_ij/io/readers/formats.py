@@ -97,7 +97,7 @@ def prepared(data: Any, log_lik: Any) -> tuple[Any, Any]:
 def _read(data: Any, log_lik: Any) -> StoredFit:
     items = data if isinstance(data, list | tuple) else [data]
     if items and all(isinstance(item, str | os.PathLike) for item in items):
-        return read_paths(items, log_lik)
+        return _read_paths(items, log_lik)
     if isinstance(data, xr.DataTree) and data.children:
         return StoredFit(_tree_groups(data, is_posterior=False), "DataTree")
     if isinstance(data, xr.DataArray):
@@ -149,7 +149,7 @@ def _as_dataset(group: Any) -> xr.Dataset:
     return with_draw_labels(group)
 
 
-def read_paths(given: Sequence[PathLike], log_lik: Any) -> StoredFit:
+def _read_paths(given: Sequence[PathLike], log_lik: Any) -> StoredFit:
     """`log_lik` shows which axes index draws, in a format without dimension names."""
     paths = [path for item in given for path in _expand(item)]
     if len(paths) > 1:

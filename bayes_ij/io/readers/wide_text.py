@@ -117,7 +117,7 @@ def _blocks(lines: Iterable[Line]) -> Iterator[list[Line]]:
         yield block
 
 
-class Matrix:
+class _Matrix:
     """Rows of some variables, each variable's columns together and in C order."""
 
     def __init__(self, variables: Sequence[Columns], may_spill: bool) -> None:
@@ -162,7 +162,7 @@ class Parsed:
     high: NDArray[np.float64]
 
     def check(self, digits: int | None, fix: str, log_lik: list[str]) -> None:
-        """For gaps in the log-likelihood, and for too few significant digits."""
+        """Doubt gaps in the log-likelihood, and too few significant digits."""
         doubt_gaps(self.names, log_lik)
         if digits and (coarse := self._coarsely_rounded(digits, log_lik)):
             doubt(
@@ -193,8 +193,8 @@ def parse_lines(
     lines: Iterable[Line], names: Sequence[str], variables: Sequence[Columns], expected_rows: int
 ) -> Parsed:
     """Read every line once. `expected_rows` only sizes the progress bar."""
-    narrow = Matrix([v for v in variables if v.positions.size < WIDE], may_spill=False)
-    wide = Matrix([v for v in variables if v.positions.size >= WIDE], may_spill=True)
+    narrow = _Matrix([v for v in variables if v.positions.size < WIDE], may_spill=False)
+    wide = _Matrix([v for v in variables if v.positions.size >= WIDE], may_spill=True)
     low, high = np.full(len(names), np.nan), np.full(len(names), np.nan)
 
     def parse(block: list[Line]) -> tuple[Any, ...]:

@@ -22,18 +22,18 @@ from bayes_ij.support.boxes import Box, cells, pieces, runs, shape_of, whole, wi
 from bayes_ij.support.progress import progress
 from bayes_ij.support.threads import threaded_map
 
-# glibc always returns blocks of 32 MiB to the system.
-_LARGEST_KEPT_BLOCK = 30 << 20
 Spares = list[NDArray[np.uint8]]
+# From a chunk's first corner to its bytes. None leaves it to the library, as one never written.
+Decode = Callable[[tuple[int, ...]], Any]
+
 # xarray stands between a window and its reader, and passes on no `out`.
 _SPARES: ContextVar[Spares | None] = ContextVar("spares", default=None)
+# glibc always returns blocks of 32 MiB to the system.
+_LARGEST_KEPT_BLOCK = 30 << 20
 
 # Smaller boxes, and smaller chunks, are as quick through the format's own library.
 SMALL_BOX_BYTES, SMALL_CHUNK_BYTES = 1 << 20, 2 << 10
 _BYTES_PER_TASK = 2 << 20
-# From a chunk's first corner to its bytes. None leaves it to the library, as one never written.
-Decode = Callable[[tuple[int, ...]], Any]
-
 # Mapped pages count as memory in use, so only this much of a file is mapped at a time.
 _MAPPED_BYTES = 8 << 20
 _COPIED_VALUES = 2 << 20
