@@ -23,6 +23,7 @@ def run(study: Study) -> Report:
         "the IJ costs 1/186 of the bootstrap."
     )
     report = fits.side_by_side(study, template("cjs"), histories, text, paper=_PAPER_MEANS)
-    table = report.results.assign(quantity=lambda rows: rows["row"] + " with " + rows["column"])
+    row, column = report.results["row"], report.results["column"]
+    table = report.results.assign(quantity=row.where(row == column, row + " with " + column))
     figure = draw(fits.panels(table, fits.ESTIMATORS, "Covariance"), "blank", columns=3)
     return replace(report, figures={"bats": figure})

@@ -123,6 +123,7 @@ def test_quick(cli, tmp_path):
     results, report = run_quick(cli, "coverage", tmp_path)
     assert results["cell"].nunique() == 27
     assert "3 data sets in each of 27 cells" in report
+    assert "| nan |" not in report
     se = results.pivot(index="cell", columns="estimator", values="se")
     assert (se["debiased"] / se["sandwich"]).median() == pytest.approx(1, abs=0.1)
     assert (se["one_fit_jackknife"] / se["jackknife"]).median() == pytest.approx(1, abs=0.1)

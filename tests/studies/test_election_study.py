@@ -67,6 +67,7 @@ def test_a_weighted_stan_fit_matches_the_gaussian_version():
 def test_quick(cli, tmp_path, shared):
     results, report = run_quick(cli, "election", tmp_path, data=shared("data"))
     assert "361 polls by 44 pollsters" in report
+    assert "| new_limit | new_gaussian_bootstrap |" in report
     shares = results.set_index("quantity")
     assert len(shares) == 52
     assert shares.loc["nation", "mean"] == pytest.approx(0.52, abs=0.01)

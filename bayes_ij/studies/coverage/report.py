@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ij.studies.harness.display import COVERAGE, Axis, draw, wide
+from bayes_ij.studies.harness.display import COVERAGE, Axis, as_text, draw, wide
 
 _FLAGS = ("few_units", "high_leverage", "scores_cancel", "dependent", "any")
 _DRAWN = ["posterior", "ij", "total", "cr2"]
@@ -68,7 +68,8 @@ def _robust_table(results: pd.DataFrame) -> pd.DataFrame:
     table = robust[["width_over_ij", "width_over_cr2", "median_df"]]
     table = table.assign(total_over_robust=indexed.xs("total")["width_over_robust"])
     shares = robust[[*(f"{flag}_flagged" for flag in _FLAGS), "accused"]]
-    return table.join(shares.map("{:.1%}".format))
+    # Only linear models have CR2.
+    return as_text(table).mask(table.isna(), "").join(shares.map("{:.1%}".format))
 
 
 def _drawn(results: pd.DataFrame) -> pd.DataFrame:

@@ -48,7 +48,7 @@ _RATIOS = {
     "gaussian_ij": ["limit"],
     "gaussian_bootstrap": ["gaussian_ij", "new_gaussian_bootstrap"],
     "new_gaussian_ij": ["new_limit"],
-    "new_gaussian_bootstrap": ["new_gaussian_ij", "new_robust_limit"],
+    "new_gaussian_bootstrap": ["new_gaussian_ij", "new_limit", "new_robust_limit"],
 }
 
 

@@ -1,5 +1,6 @@
 """The tables and figures of every report. An estimate's error is in the column `<name>_mcse`."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 def plus_minus(value: float, error: float) -> str:
     """Both down to the error's second digit."""
+    if math.isnan(value):
+        return rounded(value)
     return f"{rounded(value, error / 10)} ± {rounded(error, error)}"
 
 
