@@ -28,7 +28,6 @@ from bayes_ij.support.limits import MAX_OBSERVATIONS, MAX_QUANTITIES, check_limi
 FitFunction = Callable[[Weights, int], Any]
 # Only the stratified jackknife gives fractions.
 WeightMaker = Callable[[], Any]
-
 # Fits by name, each with the function that makes its weights.
 Plan = Mapping[str, WeightMaker]
 
@@ -38,15 +37,15 @@ _SAME_TO_WITHIN = 1e-9
 _MAX_REASON_LENGTH = 300
 
 
-def call_fit(fit: FitFunction, weights: WeightMaker, seed: int) -> dict[str, Any]:
+def _call_fit(fit: FitFunction, weights: WeightMaker, seed: int) -> dict[str, Any]:
     """One task. The weights are made where it runs, which saves sending them."""
     returned = fit(weights(), seed)
     doubts = getattr(returned, "attrs", {}).get("warnings", ())
     doubts = [doubts] if isinstance(doubts, str) else list(map(str, doubts))
-    return {"estimates": named_estimates(returned), "warnings": doubts}
+    return {"estimates": _named_estimates(returned), "warnings": doubts}
 
 
-def named_estimates(returned: Any) -> pd.Series:
+def _named_estimates(returned: Any) -> pd.Series:
     """Finite numbers, labelled as ArviZ labels them. Unnamed ones are numbered from 0."""
     if isinstance(returned, Mapping):
         parts = [_labelled(str(name), value) for name, value in returned.items()]
@@ -144,7 +143,7 @@ class Refitter:
         (self.full,) = self._run(self.unweighted(_FULL), "Fitting", self.checkpoint)
         if self.full.error is not None:
             reason = self.full.error.removeprefix("InputError: ")
-            details = f"\n{self.full.traceback}" if reason == self.full.error else ""
+            details = "" if self.full.error.startswith("InputError") else f"\n{self.full.traceback}"
             raise InputError(
                 f"fit(weights, seed) failed on all the data, with {n_units:,} weights of 1, so "
                 f"nothing was refitted. {reason}{details}"
@@ -179,6 +178,7 @@ class Refitter:
 
     def check_takes_fractions(self) -> None:
         """Refuse a function that fails on fractional weights, or rounds them to whole ones."""
+        # These all round to 1.
         near_one = np.random.default_rng(0).uniform(1, 1.49, self.n_units)
         (outcome,) = self._run({_FULL: partial(np.copy, near_one)}, "Checking", None)
         if outcome.error is None and not _agree(outcome, self.estimate, 1e-13):
@@ -226,7 +226,7 @@ class Refitter:
 
     def _run(self, plan: Plan, description: str, checkpoint: Checkpoint | None) -> list[Outcome]:
         tasks = {
-            name: partial(call_fit, self.fit, weights, seed_for(self.seed, "fit", name))
+            name: partial(_call_fit, self.fit, weights, seed_for(self.seed, "fit", name))
             for name, weights in plan.items()
         }
         return list(run_tasks(tasks, description, self.executor, checkpoint).values())

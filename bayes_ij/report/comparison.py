@@ -26,7 +26,7 @@ from bayes_ij.refit.compare import matched_names
 from bayes_ij.report.canvas import font_size, makes_room, size_in_points
 from bayes_ij.report.drawing import (
     ERRORS_DRAWN,
-    by_estimator,
+    each_series,
     grouped_estimates,
     looks,
     mark_bounds,
@@ -219,7 +219,7 @@ def draw_intervals(ax: Axes, table: pd.DataFrame, ci_prob: float, relative: bool
     low, high = ax.get_xlim()
     drawn[_POSITIONS] = drawn[_POSITIONS].clip(low - (high - low) / 3, high + (high - low) / 3)
     pale = {"linewidth": min(8.0, 0.9 * _spacing(ax, drawn["height"])), "alpha": 0.35}
-    for look, own in by_estimator(drawn):
+    for look, own in each_series(drawn):
         for end in ("lower", "upper"):
             band = own[f"{end}_from"], own[f"{end}_to"]
             segments(ax, band, (own["height"], own["height"]), color=look.color, **pale)

@@ -17,7 +17,7 @@ from bayes_ij.posterior.presentation import short_labels
 from bayes_ij.posterior.result import IJResult
 from bayes_ij.report import comparison
 from bayes_ij.report.canvas import add_key, axes_to_draw_on, caption_height, plain
-from bayes_ij.report.drawing import by_estimator, ink, mark_bounds
+from bayes_ij.report.drawing import each_series, ink, mark_bounds
 from bayes_ij.report.units import numeric_axis
 from bayes_ij.results.base import check_ci_prob
 
@@ -168,7 +168,7 @@ def _along(curve: Curve, labels: pd.Index, x: Any) -> pd.Series:
 def _draw(ax: Axes, x: Any, table: pd.DataFrame) -> None:
     order = np.argsort(x, kind="stable")
     x, marked = x[order], False
-    for place, (look, unsorted) in enumerate(by_estimator(table)):
+    for place, (look, unsorted) in enumerate(each_series(table)):
         rows = unsorted.iloc[order]
         ends = rows["lower"], rows["upper"]
         if place == 0:

@@ -108,7 +108,7 @@ def look(name: str) -> Look:
     return looks([name])[name]
 
 
-def by_estimator(table: pd.DataFrame) -> Iterator[tuple[Look, pd.DataFrame]]:
+def each_series(table: pd.DataFrame) -> Iterator[tuple[Look, pd.DataFrame]]:
     for name, look in looks(table["estimator"]).items():
         yield look, table[table["estimator"] == name]
 
@@ -142,10 +142,11 @@ def reference_line(ax: Axes, *, x: float | None = None, y: float | None = None) 
 
 
 def mark_bounds(ax: Axes, x: ArrayLike, y: ArrayLike, marker: str, **style: Any) -> None:
-    """Hollow arrowheads that point to where the truth lies. Those of upper ends are named."""
+    """Hollow arrowheads that point to where the truth lies. The legend names an upper end's."""
     if np.size(x):
         style = {"color": ink(), "fillstyle": "none", "markersize": 6, "zorder": 4, **style}
-        ax.plot(x, y, marker, label="Upper bound" if marker in "<v" else None, **style)
+        is_upper_end = marker in ("<", "v")
+        ax.plot(x, y, marker, label="Upper bound" if is_upper_end else None, **style)
 
 
 def plain_log_ticks(axis: Axis) -> None:
@@ -181,7 +182,7 @@ def grouped_estimates(
     step = min(step, 1.6 * font_size("ytick.labelsize") / row_height)
     shrink = float(np.clip(step * row_height / 7, 0.55, 1))
     heights = row + step * (place - (len(names) - 1) / 2)
-    for look, rows in by_estimator(table.assign(_height=heights)):
+    for look, rows in each_series(table.assign(_height=heights)):
         height = _floats(rows["_height"])
         segments(ax, _ends(rows, value, error), (height, height), color=look.color)
         ax.plot(_floats(rows[value]), height, **look.points(shrink, zorder=3))
@@ -208,7 +209,7 @@ def lines_with_bands(
     log_size: bool = True,
 ) -> None:
     """A line for each estimator against a size, inside its band of Monte Carlo error."""
-    for look, unsorted in by_estimator(table):
+    for look, unsorted in each_series(table):
         rows = unsorted.sort_values(size, kind="stable")
         sizes, ends = _floats(rows[size]), _ends(rows, value, error)
         ax.fill_between(sizes, *ends, color=look.color, alpha=0.18, linewidth=0)
@@ -223,17 +224,15 @@ def lines_with_bands(
     reference_line(ax, y=reference)
 
 
-def agreement(ax: Axes, table: pd.DataFrame, x: str, y: str, *, log: bool = False) -> None:
-    """Each estimator's `y` against `x` on equal axes, with the line on which they would agree."""
+def agreement(ax: Axes, table: pd.DataFrame, x: str, y: str) -> None:
+    """Each estimator's `y` against `x` on equal log axes, with the line where they would agree."""
     small = {"markersize": 3.5, "alpha": 0.7} if len(table) > 60 else {}
-    for look, rows in by_estimator(table):
+    for look, rows in each_series(table):
         ax.plot(_floats(rows[x]), _floats(rows[y]), **look.points(zorder=3, **small))
-    if log:
-        ax.set(xscale="log", yscale="log")
+    ax.set(xscale="log", yscale="log")
     limits = [*ax.get_xlim(), *ax.get_ylim()]
     span = (min(limits), max(limits))
     ax.plot(span, span, color=ink(), **_QUIET)
     ax.set(xlim=span, ylim=span, box_aspect=1)
-    if log:
-        plain_log_ticks(ax.xaxis)
-        plain_log_ticks(ax.yaxis)
+    plain_log_ticks(ax.xaxis)
+    plain_log_ticks(ax.yaxis)

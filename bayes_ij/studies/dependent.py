@@ -20,16 +20,18 @@ from bayes_ij.studies.harness.display import COVERAGE, Axis, draw, wide
 from bayes_ij.studies.harness.least_squares import LeastSquares
 from bayes_ij.studies.harness.study import Report, Study, in_chains, means_with_errors
 
-N_CLUSTERS = 20
+Simulate = Callable[[np.random.Generator], pd.DataFrame]
+# The kind of measure, the design, the estimator and the outcome.
+Row = tuple[str, str, str, bool]
+
 TRUE_COEFFICIENT = 0.5
+_N_CLUSTERS = 20
 _PERSISTENCE = 0.7
+
 _N_DRAWS = 1000
 _LEVEL = 0.05
 _SLOPES = ["b1", "b2", "b3"]
 _MEANS = {"m0": "b0", **{f"m{arm}": f"b0 + b{arm}" for arm in (1, 2, 3)}}
-Simulate = Callable[[np.random.Generator], pd.DataFrame]
-# The kind of measure, the design, the estimator and the outcome.
-Row = tuple[str, str, str, bool]
 
 
 def _autoregressive(rng: np.random.Generator, *shape: int) -> Floats:
@@ -78,8 +80,8 @@ def clusters(rng: np.random.Generator, predictors: str) -> pd.DataFrame:
 
     A predictor that varies within clusters has its own slope in each.
     """
-    cluster = np.arange(N_CLUSTERS).repeat(rng.integers(5, 16, N_CLUSTERS))
-    between, within = rng.normal(size=(N_CLUSTERS, 3))[cluster], rng.normal(size=(len(cluster), 3))
+    cluster = np.arange(_N_CLUSTERS).repeat(rng.integers(5, 16, _N_CLUSTERS))
+    between, within = rng.normal(size=(_N_CLUSTERS, 3))[cluster], rng.normal(size=(len(cluster), 3))
     arms = np.equal.outer(cluster % 4, [1, 2, 3]).astype(np.float64)
     x = {
         "between": between,
@@ -89,8 +91,10 @@ def clusters(rng: np.random.Generator, predictors: str) -> pd.DataFrame:
         "mixed": np.column_stack([between[:, 0], within[:, 0], arms[:, 0]]),
     }[predictors]
     varies = np.ptp(x[cluster == 0], axis=0) > 0
-    slopes = 0.3 * rng.normal(size=(N_CLUSTERS, 3))[cluster] * varies
-    y = np.sqrt(0.3) * rng.normal(size=N_CLUSTERS)[cluster] + np.sqrt(0.7) * rng.normal(size=len(x))
+    slopes = 0.3 * rng.normal(size=(_N_CLUSTERS, 3))[cluster] * varies
+    y = np.sqrt(0.3) * rng.normal(size=_N_CLUSTERS)[cluster] + np.sqrt(0.7) * rng.normal(
+        size=len(x)
+    )
     y += (slopes * x).sum(axis=1)
     return pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(error=y, cluster=cluster)
 
@@ -197,14 +201,9 @@ def run(study: Study) -> Report:
     results = means_with_errors(rows.astype({"rate": float}), keys)
     results["n_sets"] = rows.groupby(keys, sort=False).size().to_numpy()
     rates = dict(list(results.groupby("measure")))
-    panels = [
-        ("", rates["coverage"], Axis("rate", COVERAGE.label, 1 - _LEVEL)),
-        (
-            "",
-            rates["size"],
-            Axis("rate", f"Size of a 5% joint test, {N_CLUSTERS} clusters", _LEVEL),
-        ),
-    ]
+    coverage = Axis("rate", COVERAGE.label, 1 - _LEVEL)
+    size = Axis("rate", f"Size of a 5% joint test, {_N_CLUSTERS} clusters", _LEVEL)
+    panels = [("", rates["coverage"], coverage), ("", rates["size"], size)]
     return Report(
         size=(
             f"{results['n_sets'].max():,} data sets for each design, with {_N_DRAWS:,} exact draws "
@@ -233,7 +232,7 @@ def _body(results: pd.DataFrame) -> list[str | pd.DataFrame]:
         "With firms and years, predictor and error each add a firm's, a year's and a row's own "
         "noise. In the series both are AR(1) at 0.7, and the 5 firms share half of such a series.",
         _table(results, "coverage", "alarm"),
-        f"## Size of a 5% joint test with {N_CLUSTERS} clusters",
+        f"## Size of a 5% joint test with {_N_CLUSTERS} clusters",
         "Three slopes are tested at their true values, or contrasts of them. Clusters have 5 to 15 "
         "rows and an intraclass correlation of 0.3. A test that is `refused` counts as no "
         "rejection, and `collinear` is its warning of collinear restrictions.",

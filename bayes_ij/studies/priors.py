@@ -22,16 +22,18 @@ from bayes_ij.posterior.result import IJResult
 from bayes_ij.studies.harness import intervals
 from bayes_ij.studies.harness.study import Report, Study, in_chains
 
+# The errors' sd, given a predictor.
+Noise = Callable[[Floats], Floats]
+# The IJ of one data set's variable `target`, and its true values.
+Case = tuple[IJResult, Floats]
+
 # The prior of an unknown scale is half-normal with this sd, on a fine grid.
 SCALE_PRIOR_SD = 2.0
 _SCALES = np.geomspace(0.002, 8, 160)
 # The grid for sigma, as multiples of the residual sd of least squares.
 _SIGMAS = np.geomspace(0.5, 2, 120)
-CHAINS = 4
-# The errors' sd, given a predictor.
-Noise = Callable[[Floats], Floats]
-# The IJ of one data set's variable `target`, and its true values.
-Case = tuple[IJResult, Floats]
+
+_CHAINS = 4
 _WARMUP = 300
 _DATA = "data { int N; int K; matrix[N, K] x; "
 # A regularised horseshoe (Piironen and Vehtari 2017), with a slab of sd 2.
@@ -210,7 +212,7 @@ def flat(noise: Noise, n_draws: int, rng: Generator, n: int = 100, size: int = 1
 
 def _sample(code: str, x: Floats, y: Any, n_draws: int, rng: Generator) -> xr.DataTree:
     program = Program(_DATA + code, {"N": len(x), "K": x.shape[1], "x": x, "y": y}, "stanli")
-    settings = Settings(CHAINS, n_draws // CHAINS, _WARMUP, target_accept=0.9)
+    settings = Settings(_CHAINS, n_draws // _CHAINS, _WARMUP, target_accept=0.9)
     run = program.compile()(np.ones(len(x)), int(rng.integers(2**31)), settings, 1)
     posterior = {
         name.removesuffix("_"): (("chain", "draw", f"{name}_dim_0")[: values.ndim], values)

@@ -57,7 +57,7 @@ def test_a_series_keeps_its_place_when_sizes_differ():
 
 def test_agreement_has_equal_axes_and_the_identity_line():
     _, (ax,) = canvas.new_figure()
-    drawing.agreement(ax, TABLE, "size", "value", log=True)
+    drawing.agreement(ax, TABLE, "size", "value")
     assert ax.get_xlim() == ax.get_ylim()
     assert ax.get_xlim()[0] < 1 < 100 < ax.get_xlim()[1]
     np.testing.assert_array_equal(*ax.lines[-1].get_data())

@@ -102,14 +102,13 @@ def section(compared: pd.DataFrame, papers: ByModel, new: ByModel) -> list[str |
     ]
     noisy = compared.query("row == column and refit_noise > 0")
     if len(noisy):
-        shares = noisy.assign(share=noisy["refit_noise"] / noisy["bootstrap"])
+        share = noisy["refit_noise"] / noisy["bootstrap"]
+        shares = share.groupby([noisy["against"], noisy["kind"]])
         parts += [
             "A short chain's Monte Carlo variance is measured from the gap between its halves, and "
             "taken out of the bootstrap's. It is the column `refit_noise`. As a share of the "
             "variance that is left:",
-            shares.groupby(["against", "kind"])["share"]
-            .agg(["median", "max"])
-            .map("{:.1%}".format),
+            shares.agg(["median", "max"]).map("{:.1%}".format),
         ]
     doubts = [
         f"- {name}{remark}: {text}"

@@ -240,7 +240,7 @@ def _ratios_figure(entries: pd.DataFrame) -> Any:
     figure, panels = new_figure(1, len(kinds), panel=(4, 4.5))
     for ax, (kind, table) in zip(panels, kinds, strict=True):
         rows = by_estimator(table, fits.ONE_FIT[1:])
-        agreement(ax, rows[rows["value"] > 0], "posterior", "value", log=True)
+        agreement(ax, rows[rows["value"] > 0], "posterior", "value")
         ax.set_title(str(kind).capitalize())
         ax.set(xlabel="N x posterior variance", ylabel="N x IJ variance")
     add_legend(figure)

@@ -112,7 +112,7 @@ def authors_results(study: Study, folder: Path) -> pd.DataFrame | None:
             raise
     else:
         study.credits.append(file.credit)
-        return read_rdata(path)
+        return _read_rdata(path)
     for path in (folder / _CSV, folder.resolve().parent / "reference" / _CSV):
         if path.is_file():
             study.credits.append(f"The authors' own results (MIT), as given in {_CSV}.")
@@ -128,7 +128,7 @@ def how_to_compare() -> str:
     )
 
 
-def read_rdata(path: Path) -> pd.DataFrame:
+def _read_rdata(path: Path) -> pd.DataFrame:
     """In the layout of results.csv, indexed by model, row and column."""
     rdata = require("rdata", "studies", "Reading the authors' results")
     with warnings.catch_warnings():

@@ -63,8 +63,8 @@ def run(study: Study) -> Report:
     again = {key: (batch, study.seed_for("simulate", key)) for key, batch in batches.items()}
     left_out = study.map("one-fit jackknife", one_fit_jackknife, again)
     cells = {key: sets.join(left_out[key]) for key, sets in cells.items()}
-    ours = pd.concat(cell_results(designs, name) for name in DESIGNS)
-    papers = pd.concat(cell_results(cells, cell.label, **asdict(cell)) for cell in model.CELLS)
+    ours = pd.concat(_cell_results(designs, name) for name in DESIGNS)
+    papers = pd.concat(_cell_results(cells, cell.label, **asdict(cell)) for cell in model.CELLS)
     return Report(
         size=(
             f"{n_batches * n_sets:,} data sets in each of {len(model.CELLS)} cells, with "
@@ -79,7 +79,7 @@ def run(study: Study) -> Report:
     )
 
 
-def cell_results(batches: dict[Any, pd.DataFrame], cell: str, **about: Any) -> pd.DataFrame:
+def _cell_results(batches: dict[Any, pd.DataFrame], cell: str, **about: Any) -> pd.DataFrame:
     """A row for each estimator. Cells are kept apart, as not all have the same ones."""
     sets = pd.concat([own for key, own in batches.items() if key[0] == cell], ignore_index=True)
     se, lower, width, facts = (sets[what] for what in ("se", "lower", "width", "fact"))

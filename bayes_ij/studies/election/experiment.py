@@ -90,11 +90,8 @@ def _estimates(data: Data, fits: Data, refits: pd.DataFrame, exact: Floats) -> p
     single = fits["growth"].query("n_draws == n_draws.min()")
     whole = fits["growth"].query("n_draws == n_draws.max()")
     found: dict[str, pd.DataFrame] = {}
-    for prefix, sets in {
-        "": single.query("set == 0"),
-        "typical_": single,
-        "pooled_": whole,
-    }.items():
+    by_prefix = {"": single.query("set == 0"), "typical_": single, "pooled_": whole}
+    for prefix, sets in by_prefix.items():
         found |= {prefix + name: _averaged(sets, name) for name in ONE_FIT}
     for prefix, sets in {"": fits["conditional"], "new_": fits["new_surveys"]}.items():
         found[f"{prefix}limit"] = _averaged(sets, "debiased")
@@ -107,10 +104,8 @@ def _estimates(data: Data, fits: Data, refits: pd.DataFrame, exact: Floats) -> p
         table[f"{prefix}bootstrap"] = values.var(axis=0, ddof=1)
         table[f"{prefix}bootstrap_mcse"] = variance_mcse(values)
     model = GaussianElection.of(data)
-    for name, version in {
-        "gaussian_ij": model,
-        "new_gaussian_ij": model.with_new_surveys(),
-    }.items():
+    versions = {"gaussian_ij": model, "new_gaussian_ij": model.with_new_surveys()}
+    for name, version in versions.items():
         table[name] = Term(make_design(data["N"])).diagonal(version.scores())
         table[f"{name}_mcse"] = 0.0
     return table

@@ -151,7 +151,7 @@ def comparison_figure(variances: pd.DataFrame, growth: pd.DataFrame) -> "Figure"
     error = Axis("value", "Standard error (points)", log=True)
     draw_panel(featured, ("Three shares", table.query("quantity in @_FEATURED"), error), "quantity")
 
-    agreement(every, table[table["estimator"] != "bootstrap"], "bootstrap", "value", log=True)
+    agreement(every, table[table["estimator"] != "bootstrap"], "bootstrap", "value")
     every.set(title="All shares", xlabel="Bootstrap error (points)", ylabel=error.label)
 
     nation = growth[growth["quantity"] == NATION].copy()

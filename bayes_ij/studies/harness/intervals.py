@@ -15,7 +15,7 @@ from bayes_ij.studies.harness.study import Report, Study, means_with_errors
 
 CI_PROB = 0.95
 # From a design's name, a number of draws and a generator: one data set's row for each estimator,
-# of which `total` is the last.
+# of which `total` is the last. Its width is compared with that of the one before it.
 DataSet = Callable[[str, int, np.random.Generator], Mapping[str, Mapping[str, float]]]
 
 
@@ -50,7 +50,8 @@ def report(
     done = study.map("data sets", partial(_batch, data_set, n_sets, n_draws), cases)
     results = means_with_errors(pd.concat(done.values()), ["design", "estimator"])
     results = results.assign(n_sets=results["design"].map(batches) * n_sets, n_draws=n_draws)
-    *_, (rival, rivals), (_, total) = results.set_index("design").groupby("estimator", sort=False)
+    of = dict(list(results.set_index("design").groupby("estimator", sort=False)))
+    rival, total = list(of)[-2], of["total"]
     doubts = total[["prior_share", "prior", "in_doubt"]].map("{:.1%}".format)
     counts = " to ".join(f"{count:,}" for count in sorted(set(results["n_sets"])))
     return Report(
@@ -62,7 +63,7 @@ def report(
             "## The total interval",
             "The prior's share of its variance; the shares of rows with the flag `prior`, and with "
             f"any that puts their error in doubt; and its mean width over that of `{rival}`.",
-            doubts.assign(width_ratio=total["width"] / rivals["width"]),
+            doubts.assign(width_ratio=total["width"] / of[rival]["width"]),
         ],
         results=results,
         figures={study.name: draw([("", results, COVERAGE)], "design")},

@@ -14,6 +14,7 @@ from bayes_ij.studies.harness.study import Report, Study, in_chains, means_with_
 from bayes_ij.studies.new_groups import linear_mixed, model
 from bayes_ij.studies.new_groups.model import COEFFICIENTS, Chains, Family, Groups
 
+# Standard errors against the truth, by MCMC.
 _N_GROUPS = 80
 _FAMILIES: tuple[Family, ...] = ("Gaussian", "Bernoulli", "Poisson")
 _QUANTITIES = (*COEFFICIENTS, "log_tau")
@@ -32,8 +33,16 @@ _TRUTH_DRAWS = 200
 # Draws at a time in the quadrature, so that its arrays stay in cache.
 _QUADRATURE_BLOCK = 100
 
+# Coverage, from exact draws.
 _N_EXACT_DRAWS = 1000
-_INTERVALS = [*_VARIANCES[:3], "robust: new groups", "total: same groups", "total: new groups"]
+_INTERVALS = [
+    "posterior",
+    "ij: same groups",
+    "ij: new groups",
+    "robust: new groups",
+    "total: same groups",
+    "total: new groups",
+]
 _ALARMS = ["pairing", "high_leverage", "scores_cancel"]
 _MEASURES = ["coverage", "width", "df", *_ALARMS]
 
