@@ -28,6 +28,7 @@ from bayes_ij.models.records import Sampler, Settings, own_posterior
 from bayes_ij.models.refits import Refit
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.refit.checkpoint import digest
+from bayes_ij.remarks import doubt, gathering
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -111,11 +112,13 @@ def refit_pymc(
     # Through bytes, so that the copy shares no data with a model that may change later.
     copy = cloudpickle.loads(cloudpickle.dumps(model))
     terms = _terms(pm, copy, log_lik)
-    with without_c_compiler():
+    with without_c_compiler(), gathering() as remarks:
         shapes = {name: tuple(term.shape.eval()) for name, term in terms.items()}
         numbers = _paired(copy, shapes, log_lik, combine)
         fit = Fit(xr.Dataset(), np.ones((1, 1), bool), numbers, _ONE_DRAW)
         cluster = _clusters(copy, fit, cluster)
+    for message in remarks.warnings:
+        warn(message)
     weights = _add_weights(pm, copy, terms, shapes, numbers, combine)
     coords = {dim: list(labels) for dim, labels in model.coords.items() if labels is not None}
     return Refit(
@@ -231,7 +234,7 @@ def _paired(model: Any, shapes: Shapes, log_lik: Any, combine: str | None) -> Lo
                 f"{listing(shapes)} have {listing(sizes)} observations, so they cannot describe "
                 "the same units. Use combine='stack'."
             ) from error
-        warn(f"The terms are summed by position, where ij would refuse: {error}")
+        doubt(f"The terms are summed by position, where ij would refuse: {error}")
         flat = {f"{name}[:]": (sizes[0],) for name in shapes}
         return _numbered(model, flat, log_lik, combine)
 
@@ -264,5 +267,5 @@ def _clusters(model: Any, fit: Fit, cluster: Any) -> Any:
         is_labelled = isinstance(cluster, pd.Series | xr.DataArray)
         if not is_labelled or cluster.size != len(fit.log_lik.labels):
             raise
-        warn(f"cluster is matched by position, where ij would refuse: {error}")
+        doubt(f"cluster is matched by position, where ij would refuse: {error}")
         return observation_values(fit, np.ravel(cluster), "cluster")

@@ -104,3 +104,14 @@ def test_a_series_from_a_sorted_table_still_goes_by_position(pm):
     with pytest.warns(bij.IJWarning, match="matched by position"):
         fit = refit_pymc(model, cluster=pd.Series([0, 0, 1, 1, 1, 1], [5, 3, 1, 0, 2, 4]))
     assert score(fit, [1, 0]) == pytest.approx(Y[:2].sum())
+
+
+@pytest.mark.parametrize("options", [{"combine": "sum"}, {"combine": "stack", "cluster": "firm"}])
+def test_a_refusal_comes_without_doubts(pm, recwarn, options):
+    with pm.Model() as model:
+        mu = pm.Flat("mu")
+        pm.Normal("y", mu, observed=Y)
+        pm.MvNormal("series", mu * np.ones(6), np.eye(6), observed=Y)
+    with pytest.raises(bij.InputError):
+        refit_pymc(model, **options)
+    assert not [each for each in recwarn if each.category is bij.IJWarning]
