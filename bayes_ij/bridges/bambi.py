@@ -65,7 +65,8 @@ class BambiBridge(Bridge):
                 name, label = term.name.rpartition("|")[2], _name(term)
                 own = tuple(each for each in (label, f"{label}_offset") if each in fit.posterior)
                 groups, prior = partial(_from_model, term), partial(_of_term, model, term, density)
-                found.append(Factor(name, own, groups, prior, (":".join(columns_of(name)),)))
+                alias = ":".join(columns_of(name))
+                found.append(Factor(name, own, groups, prior, aliases=(alias,)))
         return found
 
     def effect(self, fit: Fit, predictor: str) -> Effect:

@@ -23,13 +23,12 @@ _WORKING_VALUES = 2**21
 _BLOCK_DRAWS = 500
 _ATOMS_PER_DISTINCT_UNIT = 100
 _COLLINEAR = 1e-10
+# Beside the observed units' weights of about 1.
+_LOG_NEGLIGIBLE_WEIGHT = np.log(1e-10)
 
 Sampler = Callable[[np.random.Generator, int], tuple[Any, ...]]
 # Gives X, y and each row's unit, numbered from 0 and in order.
 _CheckedSampler = Callable[[np.random.Generator, int], tuple[Floats, Floats, Ints]]
-
-# Beside the observed units' weights of about 1.
-_LOG_NEGLIGIBLE_WEIGHT = np.log(1e-10)
 
 
 def fdp_regression(

@@ -17,7 +17,7 @@ from bayes_ij.support.limits import MAX_VALUES_IN_MEMORY, check_limit
 from bayes_ij.support.threads import threaded_map
 
 METHODS = ("debiased", "ij", "peng", "wager", "jackknife", "regression", "jab")
-MIN_MEMBERS = 4
+_MIN_MEMBERS = 4
 
 _TILE_VALUES = 2**21
 _MAX_GRAM_MEMBERS = 3000
@@ -30,10 +30,10 @@ class Resamples:
         self.counts, self.predictions = counts, predictions
         self.with_replacement = with_replacement
         self.n_members, self.n_units = counts.shape
-        if self.n_members < MIN_MEMBERS:
+        if self.n_members < _MIN_MEMBERS:
             raise InputError(
                 f"The ensemble has {counted(self.n_members, 'member')}, and its variance comes "
-                f"from how they differ. It needs {MIN_MEMBERS} at least, and usually thousands."
+                f"from how they differ. It needs {_MIN_MEMBERS} at least, and usually thousands."
             )
         self.means = counts.mean(axis=0)
         # k/N, for resamples of size k.

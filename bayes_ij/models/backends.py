@@ -22,7 +22,7 @@ from bayes_ij.refit.checkpoint import digest
 from bayes_ij.support.extras import require
 
 STAN_BACKENDS = ("stanli", "cmdstanpy")
-BACKENDS = (*STAN_BACKENDS, "pymc")
+_BACKENDS = (*STAN_BACKENDS, "pymc")
 
 _MODELS_KEPT = 4
 _kept: dict[str, Sampler] = {}
@@ -43,9 +43,9 @@ _NOT_COMPILED = "The Stan program does not compile:\n"
 _NOT_SAMPLED = "The model could not be sampled with these data: "
 
 
-def choose_backend(name: str | None, choices: tuple[str, ...] = BACKENDS) -> str:
+def choose_backend(name: str | None, choices: tuple[str, ...] = _BACKENDS) -> str:
     if name is None:
-        return "cmdstanpy" if cmdstan_is_installed() else "stanli"
+        return "cmdstanpy" if _cmdstan_is_installed() else "stanli"
     if name not in choices:
         raise unknown_name("backend", name, choices)
     return name
@@ -111,7 +111,7 @@ def without_generated_quantities(code: str) -> str:
     return re.split(r"^generated quantities\b", code, flags=re.MULTILINE)[0]
 
 
-def cmdstan_is_installed() -> bool:
+def _cmdstan_is_installed() -> bool:
     if find_spec("cmdstanpy") is None:
         return False
     import cmdstanpy
@@ -172,7 +172,7 @@ def _executable(code: str) -> Path:
     """The compiled program. It is kept in the user's cache, since a package may be read-only."""
     import cmdstanpy
 
-    if not cmdstan_is_installed():
+    if not _cmdstan_is_installed():
         raise InputError(
             "The cmdstanpy backend needs CmdStan, which is not installed. Run: install_cmdstan; "
             "or use the stanli backend, which needs no compiler."

@@ -42,7 +42,7 @@ class NumpyroBridge(Bridge):
         stored, draws = source.groups, find_draws(source.groups["posterior"], "The posterior")
         self._posterior, self._draws = stored["posterior"], draws
         makers = {
-            "constant_data": lambda: dataset(data_among_arguments(self.program.model), ()),
+            "constant_data": lambda: _dataset(_data_among_arguments(self.program.model), ()),
             "log_prior": self._log_prior,
         }
         makers |= {name: partial(stored.__getitem__, name) for name in stored}
@@ -62,7 +62,7 @@ class NumpyroBridge(Bridge):
     def program(self) -> Program:
         first = self._posterior.isel(dict.fromkeys(self._draws.dims, 0))
         example = {str(n): a.values for n, a in first.items() if a.dtype.kind in "biuf"}
-        whole = Program(with_arguments(self.given, self.mcmc), example)
+        whole = Program(_with_arguments(self.given, self.mcmc), example)
         whole.example = {name: example[name] for name in whole.named("latent")}
         return whole
 
@@ -202,7 +202,7 @@ def _same(now: Any, then: Any) -> bool:
     return now.size == then.size and np.allclose(now.ravel(), then.ravel(), 1e-6, 0, True)
 
 
-def dataset(values: dict[str, Any], leading: tuple[str, ...] = DRAW_DIMS) -> xr.Dataset:
+def _dataset(values: dict[str, Any], leading: tuple[str, ...] = DRAW_DIMS) -> xr.Dataset:
     arrays = {name: np.asarray(each) for name, each in values.items()}
     return xr.Dataset(
         {
@@ -221,12 +221,12 @@ def groups_of(mcmc: Any) -> dict[str, xr.Dataset]:
             "This MCMC object ran on a potential function, which has no named sites. Give its "
             "draws as arrays, with the pointwise log-likelihood as log_lik=."
         )
-    groups = {"posterior": dataset(samples).assign_attrs(inference_library="numpyro")}
+    groups = {"posterior": _dataset(samples).assign_attrs(inference_library="numpyro")}
     energy = mcmc.get_extra_fields(group_by_chain=True).get("potential_energy")
-    return groups if energy is None else groups | {"sample_stats": dataset({"lp": -energy})}
+    return groups if energy is None else groups | {"sample_stats": _dataset({"lp": -energy})}
 
 
-def with_arguments(model: Any, mcmc: Any) -> Callable[[], Any]:
+def _with_arguments(model: Any, mcmc: Any) -> Callable[[], Any]:
     """The model with the arguments of the run, unless it has its own."""
     if mcmc is not None and (model is None or model is mcmc):
         model = getattr(mcmc.sampler, "model", None)
@@ -247,7 +247,7 @@ def _takes(model: Any, /, *arguments: Any, **keywords: Any) -> bool:
     return True
 
 
-def data_among_arguments(model: Any) -> dict[str, Any]:
+def _data_among_arguments(model: Any) -> dict[str, Any]:
     """The arrays, by the names of their parameters, so that options can name them."""
     if not isinstance(model, partial):
         return {}

@@ -22,13 +22,15 @@ from bayes_ij.language.names import numbered_dims
 from bayes_ij.support.boxes import Box, shape_of
 
 Values = Mapping[str, Any]
+
+# Before a site's name, it asks for the terms without their scale.
+UNSCALED = "unscaled/"
 _UNOBSERVED = (
     "If the site is observed, give the model its outcome. If it was enumerated, sum it out in the "
     "model, as with MixtureSameFamily."
 )
-_VALUES_PER_CALL, _MAX_POINTS_PER_CALL = 2**20, 128
 
-UNSCALED = "unscaled/"
+_VALUES_PER_CALL, _MAX_POINTS_PER_CALL = 2**20, 128
 # Narrower runs are widened to this, since each width is compiled.
 _NARROWEST = 1024
 
@@ -77,7 +79,7 @@ def _masks(fn: Any) -> list[Any]:
     return found
 
 
-def mask_of(site: Values) -> Any:
+def _mask_of(site: Values) -> Any:
     """True where a term counts."""
     mask = jax.numpy.ones(jax.numpy.shape(log_density(site)), bool)
     for each in _masks(site["fn"]):
@@ -110,9 +112,8 @@ class Program:
             is_free = site["type"] == "sample" and not site["is_observed"]
             return values.get(site["name"]) if is_free else None
 
-        return handlers.trace(
-            handlers.substitute(self.seeded(), substitute_fn=value_of)
-        ).get_trace()
+        substituted = handlers.substitute(self.seeded(), substitute_fn=value_of)
+        return handlers.trace(substituted).get_trace()
 
     @cached_property
     def sites(self) -> dict[str, Site]:
@@ -123,7 +124,7 @@ class Program:
             for name, site in self.trace(values).items():
                 _refuse_subsample(site)
                 if site["type"] == "sample":
-                    found[name] = log_density(site), site["value"], mask_of(site)
+                    found[name] = log_density(site), site["value"], _mask_of(site)
                 elif site["type"] == "deterministic":
                     found[name] = (site["value"],) * 2
                 # Only shapes and settings are read from it later.
@@ -165,7 +166,7 @@ class Program:
         )
 
     def _cells(self, name: str) -> NDArray[np.bool_] | None:
-        mask = self.at_example(lambda trace: mask_of(trace[name]))
+        mask = self.at_example(lambda trace: _mask_of(trace[name]))
         return None if mask.all() else mask
 
     def _value_moves(self, name: str) -> bool:

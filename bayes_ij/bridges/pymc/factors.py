@@ -33,7 +33,7 @@ _LINEAR = (
 )
 
 
-def kind_of(op: Any) -> str:
+def _kind_of(op: Any) -> str:
     """The name of an operation, or of the one that it applies to each element."""
     inner = getattr(op, "scalar_op", None) or getattr(op, "core_op", None) or op
     return type(inner).__name__.removesuffix("1").removesuffix("RV")
@@ -41,8 +41,8 @@ def kind_of(op: Any) -> str:
 
 def _picks_elements(node: Any) -> bool:
     """By an index, or by a matrix with columns of dummies. A spline's basis has none."""
-    if kind_of(node.op) not in ("Dot", "StructuredDot"):
-        return kind_of(node.op) == "AdvancedSubtensor"
+    if _kind_of(node.op) not in ("Dot", "StructuredDot"):
+        return _kind_of(node.op) == "AdvancedSubtensor"
     for operand in node.inputs:
         matrix: Any = (
             operand.get_value() if hasattr(operand, "get_value") else getattr(operand, "data", 0)
@@ -64,7 +64,7 @@ def log_prior_of(model: Any, name: str, axis: int) -> Callable[[Fit], Floats]:
     """For (draw, level) densities of a free variable, summed over its other axes."""
     inputs, logp = pointwise_logp(model, model[name])
     if axis >= logp.ndim:
-        raise joint_prior(name, kind_of(model[name].owner.op))
+        raise joint_prior(name, _kind_of(model[name].owner.op))
     others = [each for each in range(logp.ndim) if each != axis]
     function = function_of(inputs.values(), [logp.sum(axis=others) if others else logp])
 
@@ -122,7 +122,7 @@ class PymcGraph(Graph):
         rv = self.model[name]
         # A bounded variable in a product is the scale.
         return self.model.rvs_to_transforms.get(rv) is None and any(
-            kind_of(node.op) in _PRODUCTS
+            _kind_of(node.op) in _PRODUCTS
             and free_parents(self.model, [i for i in node.inputs if i is not v])
             for v, node in self._first_uses(rv)
         )
@@ -142,7 +142,7 @@ class PymcGraph(Graph):
         while forms:
             form = forms.pop()
             for node in (node for node in nodes if any(each is form for each in node.inputs)):
-                if kind_of(node.op) in _LINEAR and free_parents(self.model, node.inputs) <= {rv}:
+                if _kind_of(node.op) in _LINEAR and free_parents(self.model, node.inputs) <= {rv}:
                     forms += node.outputs
                 else:
                     found.append((form, node))

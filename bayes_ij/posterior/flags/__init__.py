@@ -1,1 +1,1 @@
-"""Private. When not to trust a row: one file for each family of doubts."""
+"""Private. When not to trust a row: the flags, and the evidence that they read."""

@@ -15,15 +15,15 @@ from bayes_ij.posterior.flags.evidence import Evidence, Finding, worst_first
 from bayes_ij.posterior.flags.mismatch import mismatch
 from bayes_ij.remarks import doubt
 
-MAX_NOISE_SHARE = 0.1
-MAX_R_HAT = 1.01
-MIN_ESS_PER_CHAIN = 100
+_MAX_NOISE_SHARE = 0.1
+_MAX_R_HAT = 1.01
+_MIN_ESS_PER_CHAIN = 100
 
-MIN_UNITS = 30
-MIN_EFFECTIVE_DF = 10
-MAX_UNIT_SHARE = 0.5
+_MIN_UNITS = 30
+_MIN_EFFECTIVE_DF = 10
+_MAX_UNIT_SHARE = 0.5
 # The chance that any quantity of a fit with independent rows is flagged, at most.
-DEPENDENT_LEVEL = 0.01
+_DEPENDENT_LEVEL = 0.01
 # A smaller lag-1 correlation moves an error by under 5%, unless it lasts for many lags.
 _MIN_CORRELATION = 0.05
 # Beside so many, units that have no part in the fit move an interval by under 2%.
@@ -46,7 +46,7 @@ def mc_bias(evidence: Evidence) -> Finding:
             "robust_se are free of that noise."
         )
 
-    threshold = (1 - MAX_NOISE_SHARE) * evidence["ij_variance"]
+    threshold = (1 - _MAX_NOISE_SHARE) * evidence["ij_variance"]
     is_biased = (evidence["debiased_variance"] < threshold) & (threshold > 0)
     return is_biased & ~evidence.scores_cancel, describe
 
@@ -81,18 +81,18 @@ def mc_noise(evidence: Evidence) -> Finding:
 
 
 def unconverged(evidence: Evidence) -> Finding:
-    min_ess = MIN_ESS_PER_CHAIN * min(len(evidence.draws.chain_lengths), 4)
+    min_ess = _MIN_ESS_PER_CHAIN * min(len(evidence.draws.chain_lengths), 4)
 
     def describe(rows: pd.DataFrame) -> str:
-        high, low = rows.r_hat[rows.r_hat > MAX_R_HAT], rows.ess_bulk[~(rows.ess_bulk >= min_ess)]
+        high, low = rows.r_hat[rows.r_hat > _MAX_R_HAT], rows.ess_bulk[~(rows.ess_bulk >= min_ess)]
         parts = []
         if len(high):
-            parts.append(f"R-hat is over {MAX_R_HAT} for {worst_first(high, '{:.3f}')}")
+            parts.append(f"R-hat is over {_MAX_R_HAT} for {worst_first(high, '{:.3f}')}")
         if len(low):
             parts.append(f"ESS is under {min_ess} for {worst_first(low, '{:.0f}', ascending=True)}")
         return f"{'; '.join(parts)}. Those rows cannot be trusted: run longer, or reparameterise."
 
-    return (evidence["r_hat"] > MAX_R_HAT) | ~(evidence["ess_bulk"] >= min_ess), describe
+    return (evidence["r_hat"] > _MAX_R_HAT) | ~(evidence["ess_bulk"] >= min_ess), describe
 
 
 def pareto_k(evidence: Evidence) -> Finding:
@@ -121,9 +121,9 @@ def pareto_k(evidence: Evidence) -> Finding:
 def few_units(evidence: Evidence) -> Finding:
     variance = evidence.passed.ij.variance
     design = min((term.design for term in variance.ways), key=lambda each: each.n_units)
-    is_small = design.n_units - len(design.stratum_sizes) + 1 < MIN_UNITS
+    is_small = design.n_units - len(design.stratum_sizes) + 1 < _MIN_UNITS
     # A group's own effect rests on that group by nature.
-    rests_on_few = (evidence.robust.design_df < MIN_EFFECTIVE_DF) & ~evidence.is_own_effect
+    rests_on_few = (evidence.robust.design_df < _MIN_EFFECTIVE_DF) & ~evidence.is_own_effect
 
     def describe(rows: pd.DataFrame) -> str:
         noun = "period" if variance.time and design is variance.terms[0].design else "unit"
@@ -146,7 +146,7 @@ def dominant_unit(evidence: Evidence) -> Finding:
     shares = [each.shares for each in evidence.passed.corrections[: len(terms)]]
     # Among very few units, a large share is no more than an equal one.
     over = [
-        own.largest_w > max(MAX_UNIT_SHARE, 3 / term.design.n_units)
+        own.largest_w > max(_MAX_UNIT_SHARE, 3 / term.design.n_units)
         for term, own in zip(terms, shares, strict=True)
     ]
 
@@ -220,7 +220,7 @@ def dependent(evidence: Evidence) -> Finding:
     if design.unit_of is not None or design.copies is not None or variance.coupling:
         return False, str
     tested = ~evidence.draws.is_constant & ~evidence.is_own_effect & evidence.robust.resolved
-    threshold = -ndtri(DEPENDENT_LEVEL / max(int(tested.sum()), 1))
+    threshold = -ndtri(_DEPENDENT_LEVEL / max(int(tested.sum()), 1))
     # Fitting alone can correlate scores by as much as the leverage, as in pairs with fixed effects.
     excess = shares.neighbour_correlation - evidence.robust.leverage
     found = excess > np.maximum(threshold * shares.neighbour_error, _MIN_CORRELATION)
@@ -236,36 +236,6 @@ def dependent(evidence: Evidence) -> Finding:
         )
 
     return found & tested, describe
-
-
-def _doubt_idle_units(evidence: Evidence) -> None:
-    """Units that count in N but have no part in the fit."""
-    if evidence.sampled.fit.whole_table is not None:
-        return
-    ij = evidence.passed.ij
-    design, scores = ij.variance.terms[0].design, ij.term_scores[0]
-    size = np.abs(scores[:, evidence.draws.is_constant.argmin()])
-    idle = np.flatnonzero((size <= 1e-12 * size.max()) & (design.weights > 0))
-    if len(idle):
-        idle = idle[(np.abs(scores[idle]) <= 1e-12 * np.abs(scores).max(axis=0)).all(axis=1)]
-    if not (len(idle) and 0 < design.n_units - design.weights[idle].sum() < _ENOUGH_ACTIVE_UNITS):
-        return
-    doubt(
-        f"The log-likelihood of {counted(len(idle), 'unit')} of {len(design.labels):,} is the same "
-        f"in every draw, as when all of a unit's weights are zero: {listing(design.labels[idle])}. "
-        "They count as units, which is right for a survey's domain. Otherwise ij_se and its "
-        "interval are too small: give them freq_weights of 0, or report the total error."
-    )
-
-
-def _doubt_negative_variance(evidence: Evidence) -> None:
-    negative = evidence.table.index[evidence["ij_variance"] < 0]
-    if len(negative):
-        doubt(
-            f"The plain variance of {listing(negative)} is negative, as that of crossed clusters "
-            "or of Conley's weights can be by chance, so ij_se and its interval are NaN. Report "
-            "total_se, which for crossed clusters is never below the largest one-way error."
-        )
 
 
 def multilevel(evidence: Evidence) -> Finding:
@@ -373,6 +343,37 @@ def raise_flags(evidence: Evidence, folded: Sequence[str]) -> list[str]:
             doubt(f"{flag}: {' '.join(words if shown.size else [meaning, *words])}")
         for row in raised:
             rows[row].append(flag)
+    # These belong to no row.
     _doubt_idle_units(evidence)
     _doubt_negative_variance(evidence)
     return [",".join(row) for row in rows]
+
+
+def _doubt_idle_units(evidence: Evidence) -> None:
+    """Units that count in N but have no part in the fit."""
+    if evidence.sampled.fit.whole_table is not None:
+        return
+    ij = evidence.passed.ij
+    design, scores = ij.variance.terms[0].design, ij.term_scores[0]
+    size = np.abs(scores[:, evidence.draws.is_constant.argmin()])
+    idle = np.flatnonzero((size <= 1e-12 * size.max()) & (design.weights > 0))
+    if len(idle):
+        idle = idle[(np.abs(scores[idle]) <= 1e-12 * np.abs(scores).max(axis=0)).all(axis=1)]
+    if not (len(idle) and 0 < design.n_units - design.weights[idle].sum() < _ENOUGH_ACTIVE_UNITS):
+        return
+    doubt(
+        f"The log-likelihood of {counted(len(idle), 'unit')} of {len(design.labels):,} is the same "
+        f"in every draw, as when all of a unit's weights are zero: {listing(design.labels[idle])}. "
+        "They count as units, which is right for a survey's domain. Otherwise ij_se and its "
+        "interval are too small: give them freq_weights of 0, or report the total error."
+    )
+
+
+def _doubt_negative_variance(evidence: Evidence) -> None:
+    negative = evidence.table.index[evidence["ij_variance"] < 0]
+    if len(negative):
+        doubt(
+            f"The plain variance of {listing(negative)} is negative, as that of crossed clusters "
+            "or of Conley's weights can be by chance, so ij_se and its interval are NaN. Report "
+            "total_se, which for crossed clusters is never below the largest one-way error."
+        )

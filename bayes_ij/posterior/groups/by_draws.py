@@ -17,7 +17,7 @@ from bayes_ij.core.moments import skewness
 from bayes_ij.language.names import DRAW_DIMS, Variable, is_unnamed, own_dims
 from bayes_ij.posterior.structure import vary_freely
 
-MIN_LEVELS = 4
+_MIN_LEVELS = 4
 _DRAWS, _MAX_LEVELS, _MAX_TERMS, _MAX_VECTORS, _MAX_SCALARS = 800, 1000, 12, 50, 300
 _MIN_DRAWS = 50
 # In units of 1/sqrt(2G).
@@ -105,7 +105,7 @@ def other_effects(posterior: xr.Dataset, given: Collection[str], size: int) -> l
 
 def _long_dim(array: xr.DataArray) -> Hashable | None:
     dim = max(own_dims(array), key=lambda each: array.sizes[each], default=None)
-    if dim is None or array.sizes[dim] < MIN_LEVELS:
+    if dim is None or array.sizes[dim] < _MIN_LEVELS:
         return None
     return dim if _width(array) <= _MAX_TERMS * array.sizes[dim] else None
 
@@ -220,7 +220,7 @@ def _prior(
         if row in sds and (row in skewed or _SOUNDS_LIKE_A_SCALE.search(row))
     )
     follows = any(following[row] > _MIN_CORRELATION for row in sds)
-    return "" if size >= 2 * MIN_LEVELS and (follows or any(inside)) else None
+    return "" if size >= 2 * _MIN_LEVELS and (follows or any(inside)) else None
 
 
 def _is_standardised(effects: Floats, unit: float) -> bool:

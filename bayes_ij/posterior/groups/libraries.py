@@ -37,8 +37,8 @@ _Terms = dict[str, dict[str, int]]
 _Prior = Callable[[Fit], Floats]
 
 # Priors that the templates fix, and that their fits do not store.
-POISSON_SHAPE, POISSON_RATE = 25.0, 2.5
-ELECTION_SD = {"pollster": 0.06, "mode": 0.04, "population": 0.04}
+_POISSON_SHAPE, _POISSON_RATE = 25.0, 2.5
+_ELECTION_SD = {"pollster": 0.06, "mode": 0.04, "population": 0.04}
 _PILOTS = ("group", "scenario")
 
 
@@ -324,7 +324,7 @@ def template_factors(posterior: xr.Dataset, groups: Groups) -> list[Factor]:
         for g in _PILOTS:
             prior = partial(_normal, g, f"sigma_{g}")
             add(f"{g}_id", f"{g}_effect", posterior.get_index(g), prior, g)
-    for g, sd in ELECTION_SD.items():
+    for g, sd in _ELECTION_SD.items():
         if "nonresponse_mean" in posterior and holds(posterior, f"{g}_effect", f"{g}_level"):
             add(g, f"{g}_effect", posterior.get_index(f"{g}_level"), partial(_normal, g, sd))
     stored = groups["log_prior"] if "log_prior" in groups else xr.Dataset()
@@ -348,5 +348,5 @@ def _normal(name: str, scale: str | float, fit: Fit) -> Floats:
 
 def _gamma(fit: Fit) -> Floats:
     effects = flat_draws(fit.posterior["lambda"], fit.kept)
-    constant = POISSON_SHAPE * np.log(POISSON_RATE) - gammaln(POISSON_SHAPE)
-    return np.asarray((POISSON_SHAPE - 1) * np.log(effects) - POISSON_RATE * effects + constant)
+    constant = _POISSON_SHAPE * np.log(_POISSON_RATE) - gammaln(_POISSON_SHAPE)
+    return np.asarray((_POISSON_SHAPE - 1) * np.log(effects) - _POISSON_RATE * effects + constant)

@@ -24,9 +24,9 @@ from bayes_ij.posterior.groups.levels import are_codes
 from bayes_ij.remarks import doubt, note
 from bayes_ij.support import limits
 
-OPTION = "cluster_log_prior"
+_OPTION = "cluster_log_prior"
 # Whole words only: alpha and log_rate are effects.
-SOUNDS_LIKE_A_DENSITY = re.compile(
+_SOUNDS_LIKE_A_DENSITY = re.compile(
     r"prior|(?<![a-z])(lp|lpd|lpdf|logp|log_?(prob|pdf|dens|density))(?![a-z])", re.IGNORECASE
 )
 _MAX_SAMPLE, _MIN_CLUSTERS_FOR_SHAPE = 2000, 5
@@ -35,7 +35,7 @@ _SKEW_OF_ANY_DENSITY, _SKEW_OF_A_NAMED_DENSITY = (-0.3, -0.3), (-1.5, -0.6)
 
 
 @dataclass(frozen=True)
-class Match:
+class _Match:
     """The dimension that indexes clusters, and each cluster's position in it."""
 
     dim: Hashable
@@ -57,25 +57,25 @@ def cluster_log_prior(fit: Fit, spec: Any, design: Design) -> tuple[Floats, list
         for part in spec
     )
     parts = [part for each in (spec if several else [spec]) for part in _located(fit, each)]
-    names = [part.name for part in parts if part.name != OPTION]
+    names = [part.name for part in parts if part.name != _OPTION]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(
-            f"{OPTION} names {listing(sorted(repeated))} more than once, which would count it "
+            f"{_OPTION} names {listing(sorted(repeated))} more than once, which would count it "
             "twice. Name each variable once."
         )
     for part in parts:
-        refuse_effects(fit, part)
-    matches = [match(fit, part, design) for part in parts]
+        _refuse_effects(fit, part)
+    matches = [_match(fit, part, design) for part in parts]
     total = np.zeros((int(fit.kept.sum()), len(clusters)))
     for part, matched in zip(parts, matches, strict=True):
         values = _values(part, matched)[part.rows[fit.draws.grid[fit.kept]]]
-        if not effects_of(part) and not part.name.startswith("log_prior/"):
+        if not _effects_of(part) and not part.name.startswith("log_prior/"):
             _check_is_density(fit, part, values)
         total += values
     finite = np.isfinite(total).all(axis=0)
     if not finite.all():
         raise InputError(
-            f"{OPTION} is not finite for these clusters: {listing(clusters[~finite])}. "
+            f"{_OPTION} is not finite for these clusters: {listing(clusters[~finite])}. "
             "Give the log density of each cluster's effects at every draw."
         )
     used = [name.removeprefix("posterior/") for name in names if name.startswith("posterior/")]
@@ -89,7 +89,7 @@ def written_values(fit: Fit, design: Design, spec: Any) -> Floats | None:
     if not all(isinstance(text, str) for text in texts):
         return None
     parts = [part for text in texts for part in _located(fit, text)]
-    return np.asarray(sum(_values(part, match(fit, part, design)) for part in parts))
+    return np.asarray(sum(_values(part, _match(fit, part, design)) for part in parts))
 
 
 def _located(fit: Fit, spec: Any) -> list[Named]:
@@ -98,7 +98,7 @@ def _located(fit: Fit, spec: Any) -> list[Named]:
         # Arithmetic may keep the attributes that mark an expression.
         unmarked = spec.copy(deep=False)
         unmarked.attrs = {}
-        return [paired(OPTION, unmarked, fit.draws)]
+        return [paired(_OPTION, unmarked, fit.draws)]
     if not isinstance(spec, str):
         return [_plain(fit, spec)]
     try:
@@ -109,8 +109,8 @@ def _located(fit: Fit, spec: Any) -> list[Named]:
         return _written(fit, spec)
     if not name.startswith("posterior/"):
         return [paired(name, array, fit.draws)]
-    if spec != name and not SOUNDS_LIKE_A_DENSITY.search(spec):
-        raise not_a_density(fit, spec)
+    if spec != name and not _SOUNDS_LIKE_A_DENSITY.search(spec):
+        raise _not_a_density(fit, spec)
     return [_on_the_grid(fit, name, array)]
 
 
@@ -131,18 +131,18 @@ def _written(fit: Fit, text: str) -> list[Named]:
 def _plain(fit: Fit, given: Any) -> Named:
     if isinstance(given, pd.DataFrame) and not given.index.is_monotonic_increasing:
         raise InputError(
-            f"The rows of {OPTION} are not in the order of their labels, so it is unclear how to "
+            f"The rows of {_OPTION} are not in the order of their labels, so it is unclear how to "
             "pair them with the draws. Sort it, or pass to_numpy() if the rows already correspond."
         )
     if not isinstance(given, pd.DataFrame):
-        given = as_numbers(given, OPTION)
+        given = as_numbers(given, _OPTION)
         if given.ndim > 2 and given.shape[:2] != fit.kept.shape and len(given) == fit.draws.size:
             given = given.reshape(*given.shape[:2], -1).sum(axis=2)
     try:
-        return named_array(OPTION, given, fit.draws)
+        return named_array(_OPTION, given, fit.draws)
     except InputError:
         raise InputError(
-            f"{OPTION} has the shape {given.shape}. It must be numbers as (chain, draw, "
+            f"{_OPTION} has the shape {given.shape}. It must be numbers as (chain, draw, "
             f"cluster), where (chain, draw) is {fit.kept.shape}."
         ) from None
 
@@ -163,7 +163,7 @@ def _find(fit: Fit, name: str) -> tuple[str, xr.DataArray]:
     raise unknown_name("log prior variable", variable, dict.fromkeys(known))
 
 
-def _values(part: Named, matched: Match) -> Floats:
+def _values(part: Named, matched: _Match) -> Floats:
     """(row, cluster), summed over any other dimensions."""
     array, name = part.array, part.name
     if array.dtype.kind not in "fiu":
@@ -185,9 +185,9 @@ def _stored(fit: Fit) -> dict[str, xr.DataArray]:
     return {str(name): array for name, array in variables.items() if own_dims(array)}
 
 
-def not_a_density(fit: Fit, name: str) -> InputError:
+def _not_a_density(fit: Fit, name: str) -> InputError:
     return InputError(
-        f"{OPTION} is {name!r}, a posterior variable that seems to be the effect itself and not "
+        f"{_OPTION} is {name!r}, a posterior variable that seems to be the effect itself and not "
         f"its log prior density. {_fix(fit, name)}"
     )
 
@@ -202,18 +202,18 @@ def _fix(fit: Fit, name: str) -> str:
     return seen.advice if seen else f"Write the density, as in 'normal_lpdf({effects} | mu, tau)'."
 
 
-def refuse_effects(fit: Fit, part: Named) -> None:
+def _refuse_effects(fit: Fit, part: Named) -> None:
     """What a library calls an effect is certainly not a density."""
     if name := _variable_behind(fit, part):
         factors = named_factors(fit.posterior, fit.groups) or ()
         if any(Name.printed(own).variable == name for each in factors for own in each.own_effects):
-            raise not_a_density(fit, name)
+            raise _not_a_density(fit, name)
 
 
 def _check_is_density(fit: Fit, part: Named, values: Floats) -> None:
     """A log density has a long lower tail, among the groups or over the draws."""
     name = _variable_behind(fit, part)
-    named = name is not None and not SOUNDS_LIKE_A_DENSITY.search(name)
+    named = name is not None and not _SOUNDS_LIKE_A_DENSITY.search(name)
     values = values[:_MAX_SAMPLE, :_MAX_SAMPLE]
     if values.shape[1] < _MIN_CLUSTERS_FOR_SHAPE or not np.isfinite(values).all():
         return
@@ -223,7 +223,7 @@ def _check_is_density(fit: Fit, part: Named, values: Floats) -> None:
     least = _SKEW_OF_A_NAMED_DENSITY if named else _SKEW_OF_ANY_DENSITY
     if among_groups > least[0] and over_draws > least[1]:
         doubt(
-            f"{name or OPTION} does not look like a log density, which has a long lower tail. If "
+            f"{name or _OPTION} does not look like a log density, which has a long lower tail. If "
             "it holds the effects themselves, or minus their log density, the errors are wrong. "
             f"{_fix(fit, name or 'alpha')}"
         )
@@ -241,8 +241,8 @@ def _variable_behind(fit: Fit, part: Named) -> str | None:
 def _check_complete(fit: Fit, parts: list[Named], dim: Hashable, n_clusters: int) -> None:
     """Doubt expressions, or stored priors, that cover only some of the clusters' effects."""
     others: list[str] = []
-    if all(map(effects_of, parts)):
-        written = {name for part in parts for name in effects_of(part)}
+    if all(map(_effects_of, parts)):
+        written = {name for part in parts for name in _effects_of(part)}
         others = other_effects(fit.posterior, written, n_clusters)
     elif all(part.name.startswith("log_prior/") for part in parts):
         size, given = parts[0].array.sizes[dim], {part.name for part in parts}
@@ -253,17 +253,17 @@ def _check_complete(fit: Fit, parts: list[Named], dim: Hashable, n_clusters: int
     if others:
         doubt(
             f"{listing(others)} also seems to hold an effect for each cluster. Add the densities "
-            f"of all of the clusters' effects to {OPTION}, or the errors may be much too small. "
+            f"of all of the clusters' effects to {_OPTION}, or the errors may be much too small. "
             "Predictions of the outcome need none."
         )
 
 
-def effects_of(part: Named) -> tuple[str, ...]:
+def _effects_of(part: Named) -> tuple[str, ...]:
     """The effects, if the part is a density that was written as an expression."""
     return tuple(part.array.attrs.get("effects", ()))
 
 
-def match(fit: Fit, part: Named, design: Design) -> Match:
+def _match(fit: Fit, part: Named, design: Design) -> _Match:
     """An expression may also hold effects that lie inside the clusters."""
     clusters = design.labels
     indexes = {dim: part.array.get_index(dim) for dim in part.dims if dim not in DRAW_DIMS}
@@ -273,11 +273,11 @@ def match(fit: Fit, part: Named, design: Design) -> Match:
             if matched := attempt(part.name, dim, index, clusters):
                 return matched
     for dim, index in indexes.items():
-        may_nest = effects_of(part) and is_positions(index)
+        may_nest = _effects_of(part) and is_positions(index)
         inside = _nesting(fit, design, len(index)) if may_nest else None
         if inside:
             note(f"{part.name} is summed within each cluster, through the index {inside[0]}.")
-            return Match(dim, inside[1], is_nested=True)
+            return _Match(dim, inside[1], is_nested=True)
     found = [f"{dim} ({len(index)}: {listing(index[:3])}, ...)" for dim, index in indexes.items()]
     raise InputError(
         f"{part.name} has no dimension that matches the {counted(len(clusters), 'cluster')} "
@@ -287,7 +287,7 @@ def match(fit: Fit, part: Named, design: Design) -> Match:
     )
 
 
-def _by_label(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> Match | None:
+def _by_label(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> _Match | None:
     labels = label_keys(index)
     if is_positions(index) or not labels.is_unique:
         return None
@@ -306,10 +306,10 @@ def _by_label(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> 
             f"Clusters are matched to the labels of {dim} ({listing(index[:3])}, ...), not to its "
             "positions. If cluster holds positions, give the labels instead."
         )
-    return Match(dim, order)
+    return _Match(dim, order)
 
 
-def _by_position(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> Match | None:
+def _by_position(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) -> _Match | None:
     codes, unlabelled = are_codes(clusters), is_positions(index)
     # Numbers that are out of order and partly the clusters' own could be meant as labels.
     unclear = index.dtype.kind in "iuf" and not index.is_monotonic_increasing
@@ -318,7 +318,7 @@ def _by_position(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) 
         return None
     in_order = np.arange(len(clusters))
     if codes and unlabelled:
-        return Match(dim, in_order)
+        return _Match(dim, in_order)
     if _are_numbers_sorted_as_text(clusters):
         raise InputError(
             f"{name} has no labels, and the clusters are numbers written as text, which sort as "
@@ -326,11 +326,11 @@ def _by_position(name: str, dim: Hashable, index: pd.Index, clusters: pd.Index) 
             "cluster the integer index that the model used."
         )
     pairs = [f"{c} with {i}" for c, i in zip(clusters[:3], index[:3], strict=True)]
-    fix = (
-        "" if codes else " If the model numbers them otherwise, give its integer index as cluster."
-    )
-    note(f"Clusters are paired with {name} by position: {', '.join(pairs)}, and so on.{fix}")
-    return Match(dim, in_order)
+    text = f"Clusters are paired with {name} by position: {', '.join(pairs)}, and so on."
+    if not codes:
+        text += " If the model numbers them otherwise, give its integer index as cluster."
+    note(text)
+    return _Match(dim, in_order)
 
 
 def _are_numbers_sorted_as_text(clusters: pd.Index) -> bool:

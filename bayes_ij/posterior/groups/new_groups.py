@@ -182,6 +182,7 @@ def _outermost(named: _Named) -> _Named:
 
 
 def _check_factor(name: str, groups: Membership, inside: _Located, located: _Located) -> None:
+    """Refuse groups that hold no effects, and say where they may not be the ones meant."""
     if not inside:
         raise InputError(
             f"None of the model's effects lie inside the groups of {name}. To sample them as "

@@ -34,7 +34,7 @@ def check_pairing(log_lik: Tiled, design: Design, log_prior: Floats) -> None:
     if not np.isfinite(values).all():
         return
     own = np.searchsorted(rivals, clusters)
-    found = better_pairs(values, log_prior[rows][:, as_run(rivals)], own)
+    found = _better_pairs(values, log_prior[rows][:, as_run(rivals)], own)
     if not found:
         return
     labels = design.labels
@@ -65,7 +65,7 @@ def _sample(log_lik: Tiled, design: Design, n_draws: int, rows: slice) -> tuple[
     return clusters, values[:, :-1]
 
 
-def better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[int, int]]:
+def _better_pairs(log_lik: Floats, log_prior: Floats, own: Ints) -> list[tuple[int, int]]:
     """Pairs of columns, best first, or none unless they are clearly better than the `own` ones.
 
     Each half of the draws picks the best partners, and the other half judges them.

@@ -20,28 +20,32 @@ from bayes_ij.language.names import DRAW_DIMS
 from bayes_ij.posterior.flags.evidence import Evidence
 from bayes_ij.posterior.structure import per_observation_variables
 
+# The draws and the parameters that are looked at.
+_MIN_CHAIN_LENGTH = 50
+_MAX_DRAWS, _MAX_CHAINS, _MAX_ELEMENTS = 1600, 16, 100
+_MAX_PARAMETERS, _DRAWS_PER_PARAMETER = 16, 20
+# What varies less than this is a constant, but for rounding.
+_CONSTANT = 1e-12
+# With less of its variance left than this, a column repeats earlier ones but for rounding.
+_REPEATED = 1e-7
+
 # The products of more parameters are too many terms to fit.
 MAX_FOR_PRODUCTS, _DRAWS_PER_TERM = 8, 10
 # The skewness, and the log of the kurtosis's ratio, up to which curvature measures information.
 _NORMAL_SKEW, _NORMAL_TAILS = 0.6, 0.4
 # Up to this oddness it still measures it within a factor of two.
 NEARLY_NORMAL = 2.5
-_RUNS = 20
-# With less of its variance left than this, a column repeats earlier ones but for rounding.
-_REPEATED = 1e-7
 
-_MIN_CHAIN_LENGTH = 50
-_MAX_DRAWS, _MAX_CHAINS, _MAX_ELEMENTS = 1600, 16, 100
-_MAX_PARAMETERS, _DRAWS_PER_PARAMETER = 16, 20
+# The runs of draws whose means give a correlation time.
+_RUNS = 20
+_MIN_EFFECTIVE_DRAWS, _ROWS_PER_PARAMETER = 40, 10
+# A chain that drifts has a slope of its own, but gives no such variance for each parameter.
+_FAR_OFF = 1000
+
 # A longer vector is taken for effects, and not for coefficients or scales.
 FEW_ELEMENTS = 4
 # Elements and quantities decide by a majority, so that a few odd ones do not.
 MAJORITY = 0.5
-_MIN_EFFECTIVE_DRAWS, _ROWS_PER_PARAMETER = 40, 10
-# A chain that drifts has a slope of its own, but gives no such variance for each parameter.
-_FAR_OFF = 1000
-# What varies less than this is a constant, but for rounding.
-_CONSTANT = 1e-12
 
 
 def within_chains(values: Floats, n_chains: int) -> Floats:
