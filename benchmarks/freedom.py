@@ -74,9 +74,9 @@ def intervals(case, rng):
             dfs = [robust._effective_df(*call.args) for call in terms.call_args_list]
             changed = [
                 robust.Correction(**vars(each) | {"df": df})
-                for each, df in zip(corrections, dfs, strict=False)
+                for each, df in zip(corrections, dfs, strict=True)
             ]
-            found = robust.robust([*changed, *corrections[len(changed) :]], *variances)
+            found = robust.robust(changed, *variances)
         half = stats.t.ppf(0.975, found.df[0]) * np.sqrt(found.variance[0])
         yield case, name, abs(draws["slope"].mean() - TRUE_SLOPE) < half, half
 
