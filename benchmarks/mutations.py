@@ -20,7 +20,7 @@ _TOTAL = ["core/test_information.py", "posterior/test_total.py", "posterior/test
 _PLACES = ["posterior/test_places_and_panels.py"]
 TESTS = {
     "core/cancellation.py": _TOTAL,
-    "core/jackknife.py": ["core/jackknife"],
+    "core/jackknife.py": ["core/jackknife", "posterior/test_closed_forms.py"],
     "core/kernel.py": ["core/test_kernel.py", *_ROBUST],
     "core/monte_carlo.py": [*_ROBUST, "posterior/test_calibration.py"],
     "core/places.py": _PLACES,
