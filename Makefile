@@ -5,7 +5,9 @@ JOBS ?= auto
 SITE := build/site
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -q -n $(JOBS) --maxprocesses 4 --dist loadfile
 # For the edit loop: the numerical core, the language, and what the releases promise.
-QUICK := tests/core tests/language tests/support tests/promises $(wildcard tests/posterior/test_*.py)
+# The tests of gradients are left out, since they compile models.
+QUICK := tests/core tests/language tests/support tests/promises tests/test_remarks.py \
+	$(filter-out %/test_gradients.py,$(wildcard tests/posterior/test_*.py))
 
 .PHONY: demo quick test lint docs clean
 
