@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from scipy.special import softmax
 
-from bayes_ij.bridges.protocol import bridge_to
+from bayes_ij.bridges.choice import bridge_to
 from bayes_ij.core.plan import Plan
 from bayes_ij.core.terms import make_variance
 from bayes_ij.io.opening import open_fit

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 import bayes_ij as bij
-from bayes_ij.bridges.protocol import bridge_to
+from bayes_ij.bridges.choice import bridge_to
 from bayes_ij.io.opening import open_fit
 
 CHAINS, DRAWS, N = 3, 40, 12

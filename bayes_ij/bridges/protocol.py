@@ -1,9 +1,8 @@
-"""What the package asks of `model=`, whichever library it is from, and the bridge that suits it."""
+"""What the package asks of `model=`, whichever library it is from."""
 
-import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
@@ -83,20 +82,6 @@ class Bridge:
         raise NotImplementedError
 
 
-class _UnknownModel(Bridge):
-    """Refused only on use, since a fit with its own log-likelihood may not need it."""
-
-    library = ""
-
-    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
-        raise InputError(
-            f"model is a {type(self.given).__name__}, and must be a PyMC model or a Bambi "
-            "model, a NumPyro model's function, or a BridgeStan model."
-        )
-
-    log_lik = check = factors = space = _refuse
-
-
 def check_likelihood(names: list[str], observed: list[str], terms: list[str], kind: str) -> None:
     """Check the names of the likelihood, and say which of the model's `terms` are not among them.
 
@@ -144,42 +129,3 @@ def doubt_model(gap: float) -> None:
         f"{gap:,.3g} from what the sampler stored. If its data or its likelihood have changed, and "
         "not only a prior, the errors are wrong. Give the model and the data that were fitted."
     )
-
-
-def _is(value: Any, module: str, kind: str) -> bool:
-    """Without importing a library that the user has not."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], kind))
-
-
-def bridge_to(model: Any, data: Any = None) -> Bridge | None:
-    """`data` may be NumPyro's MCMC object, which holds a model too."""
-    runs = [each for each in (data, model) if _is(each, "numpyro.infer", "MCMC")]
-    if runs or ("numpyro" in sys.modules and callable(model) and not hasattr(model, "free_RVs")):
-        from bayes_ij.bridges.numpyro.bridge import NumpyroBridge
-
-        return NumpyroBridge(model, runs[0] if runs else None)
-    if model is None:
-        return None
-    if _is(model, "bambi", "Model"):
-        from bayes_ij.bridges.bambi import BambiBridge
-
-        return BambiBridge(model)
-    if _is(model, "bridgestan", "StanModel"):
-        from bayes_ij.bridges.stan import StanBridge
-
-        return StanBridge(model)
-    if _is(model, "pymc", "Model"):
-        from bayes_ij.bridges.pymc.bridge import PymcBridge
-
-        return PymcBridge(model)
-    return _UnknownModel(model)
-
-
-def with_bridge(data: Any, model: Any) -> tuple[Any, Bridge | None]:
-    """A fit in a form that `io` reads, and the bridge to its model. NumPyro's MCMC is both."""
-    bridge = bridge_to(model, data)
-    if _is(data, "numpyro.infer", "MCMC"):
-        from bayes_ij.bridges.numpyro.bridge import groups_of
-
-        return groups_of(data), bridge
-    return data, bridge

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from bayes_ij.classical.derivatives import dependent_columns
-from bayes_ij.core.design import Design, Floats, Ints, make_design
+from bayes_ij.core.design import Design, Floats, Ints, make_design, slices
 from bayes_ij.errors import InputError, counted, listing, warn
 from bayes_ij.support.arguments import check_same_rows, finite_floats, whole_number
 from bayes_ij.support.limits import MAX_DRAWS, MAX_VALUES_IN_MEMORY, check_limit
@@ -267,9 +267,8 @@ def _atom_count(n_atoms: Any, n_distinct: int) -> int:
 def _cross_products(rows: Floats, group: Ints) -> Iterator[tuple[Ints, Floats]]:
     """X'[X y], flattened, for runs of sorted groups. A group may go on into the next tile."""
     width = rows.shape[1]
-    tile = max(1, _WORKING_VALUES // max(width**2, _BLOCK_DRAWS))
-    for start in range(0, len(rows), tile):
-        part, ids = rows[start : start + tile], group[start : start + tile]
+    for tile in slices(len(rows), _WORKING_VALUES // max(width**2, _BLOCK_DRAWS)):
+        part, ids = rows[tile], group[tile]
         products = np.einsum("np,nq->npq", part[:, :-1], part).reshape(len(part), -1)
         firsts = np.flatnonzero(np.diff(ids, prepend=-1))
         if len(firsts) < len(ids):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from bayes_ij.classical.members import Counts
-from bayes_ij.core.design import Floats
+from bayes_ij.core.design import Floats, slices
 from bayes_ij.errors import InputError, counted, unknown_name
 from bayes_ij.support.limits import MAX_VALUES_IN_MEMORY, check_limit
 from bayes_ij.support.threads import threaded_map
@@ -154,8 +154,7 @@ class Resamples:
         return self.counts[:, tile] - self.means[tile]
 
     def _tiles(self, height: int) -> list[slice]:
-        width = max(1, _TILE_VALUES // height)
-        return [slice(start, start + width) for start in range(0, self.n_units, width)]
+        return slices(self.n_units, _TILE_VALUES // height)
 
     def _through(self, loadings: Callable[[slice], Floats]) -> Floats:
         """L L' predictions, for a (member, unit) matrix L given in tiles, in the cheaper order."""

@@ -16,6 +16,7 @@ from bayes_ij.io.fitted_table import FittedTable, read_fitted_table
 from bayes_ij.io.log_lik import finding
 from bayes_ij.io.log_lik.examination import examined
 from bayes_ij.io.log_lik.finding import Found
+from bayes_ij.io.log_lik.given import given_variables, is_given_as_values, log_lik_names
 from bayes_ij.io.log_lik.observations import Named, combined, make_terms
 from bayes_ij.io.log_lik.tiling import DaskLogLik, LogLik, Term
 from bayes_ij.io.readers.formats import prepared, read_source
@@ -133,11 +134,11 @@ def _check_left_out(groups: Groups, draws: Draws, model: "Bridge") -> None:
 def _find_log_lik(
     source: StoredFit, draws: Draws, log_lik: Any, model: "Bridge | None", table: FittedTable | None
 ) -> Found:
-    groups, names = source.groups, finding.log_lik_names(log_lik)
-    if finding.is_given_as_values(log_lik):
+    groups, names = source.groups, log_lik_names(log_lik)
+    if is_given_as_values(log_lik):
         if model is not None:
             raise InputError("Both log_lik and model would give the log-likelihood. Leave one out.")
-        return Found(finding.given_variables(log_lik, draws))
+        return Found(given_variables(log_lik, draws))
     texts = [n for n in names if finding.is_line(n) and not finding.holds_all(groups, [n])]
     if texts:
         from bayes_ij.io.line.log_lik import written_log_lik

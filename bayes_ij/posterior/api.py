@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_ij.bridges.protocol import with_bridge
+from bayes_ij.bridges.choice import with_bridge
 from bayes_ij.core.plan import OPTIONS, Plan
 from bayes_ij.errors import unknown_name, warn
 from bayes_ij.io.opening import open_fit
 from bayes_ij.posterior import storage
 from bayes_ij.posterior.analysis import analyse
+from bayes_ij.posterior.columns import split_survey
 from bayes_ij.posterior.estimates import METHODS
 from bayes_ij.posterior.quantities import Quantities
 from bayes_ij.posterior.reported import Request
 from bayes_ij.posterior.result import IJResult
-from bayes_ij.posterior.sampling import split_survey
 from bayes_ij.results.base import check_ci_prob
 from bayes_ij.support.files import PathLike
 

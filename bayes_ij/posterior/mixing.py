@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_ij.core.design import Floats, Ints
+from bayes_ij.core.design import Floats, Ints, slices
 from bayes_ij.posterior.quantities import QuantityDraws
 from bayes_ij.support.threads import threaded_map
 
@@ -40,7 +40,7 @@ def ess_and_r_hat(draws: QuantityDraws) -> tuple[Floats, Floats]:
     varying = np.flatnonzero(~draws.is_constant)
     step = max(min(_VALUES_PER_STEP // len(draws.values), -(-len(varying) // 2)), 1)
     step = len(varying) + 1 if draws.values.size < _VALUES_FOR_THREADS else step
-    runs = [varying[first : first + step] for first in range(0, len(varying), step)]
+    runs = [varying[run] for run in slices(len(varying), step)]
 
     def fill(columns: Ints) -> None:
         values = draws.values[:, columns]

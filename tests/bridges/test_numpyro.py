@@ -18,8 +18,8 @@ from one_fit import columns
 from scipy import stats
 
 import bayes_ij as bij
+from bayes_ij.bridges.choice import bridge_to
 from bayes_ij.bridges.numpyro.bridge import groups_of
-from bayes_ij.bridges.protocol import bridge_to
 from bayes_ij.core.design import make_design
 from bayes_ij.io.log_lik import tiling
 from bayes_ij.io.opening import open_fit

@@ -13,7 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ij.errors import InputError, listing
-from bayes_ij.io.log_lik.finding import given_shape, is_given_as_values, log_lik_names, shape_among
+from bayes_ij.io.log_lik.finding import shape_among
+from bayes_ij.io.log_lik.given import given_shape, is_given_as_values, log_lik_names
 from bayes_ij.io.readers import coda
 from bayes_ij.io.readers.approximations import check_groups
 from bayes_ij.io.readers.arrays import check_row_order, read_arrays, variables_of

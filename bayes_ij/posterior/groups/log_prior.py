@@ -14,7 +14,8 @@ from bayes_ij.core.moments import skewness
 from bayes_ij.errors import InputError, counted, listing, unknown_name
 from bayes_ij.io.draws import find_draws
 from bayes_ij.io.fit import Fit
-from bayes_ij.io.log_lik.finding import is_line, named_array
+from bayes_ij.io.log_lik.finding import is_line
+from bayes_ij.io.log_lik.given import named_array
 from bayes_ij.io.log_lik.observations import Named, paired
 from bayes_ij.io.readers.arrays import as_numbers
 from bayes_ij.language.names import DRAW_DIMS, Name, is_positions, is_unnamed, label_keys, own_dims
